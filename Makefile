@@ -1,0 +1,52 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: help install demo test lint bench chaos ground-truth kafka
+
+help: ## List the targets. ARGS="..." goes to a target's command
+	@awk -F ':.*## ' '/^[.a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+
+install: .venv/runtime-installed ## Install .venv/bin/saga-monitor
+
+demo: install ## Run the monitor with demo sagas. Needs Python alone
+	@exec $(BIN)/saga-monitor demo $(ARGS)
+
+test: .venv/dev-installed ## Run the tests, on the servers that are installed
+	@if command -v java >/dev/null && command -v mvn >/dev/null; then \
+		$(BIN)/python -m harness.servers install || [ "$$CI" != true ]; fi
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/dev-installed ## Check style, types and layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: kafka ## Measure speed beside the baselines
+	$(BIN)/python -m harness.bench $(ARGS)
+
+chaos: kafka ## Kill processes and servers under load, and check that nothing is lost
+	$(BIN)/python -m harness.chaos $(ARGS)
+
+ground-truth: kafka ## Compare the monitor with what the demo's services know
+	$(BIN)/python -m harness.ground_truth $(ARGS)
+
+.env: ## Write random passwords for docker-compose.yml
+	@umask 077; for name in POSTGRES_PASSWORD REDIS_PASSWORD SECRET_KEY GRAFANA_PASSWORD; do \
+		echo "$$name=$$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')"; done > $@
+
+kafka: .venv/dev-installed
+	@$(BIN)/python -m harness.servers install
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/runtime-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP_INSTALL) --editable .
+	@touch $@
+
+.venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[dev]'
+	@touch $@ .venv/runtime-installed
