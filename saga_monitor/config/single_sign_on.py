@@ -1,0 +1,97 @@
+"""Settings for signing in through an OIDC provider or a proxy, and for the roles that their groups give."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from saga_monitor.config.environment import PREFIX, Environment, SettingError
+from saga_monitor.config.site import Site, is_loopback, web_address
+
+_ROLES_HIGHEST_FIRST = ("admin", "operator", "viewer")
+_EVERYONE = "*"
+
+
+@dataclass(frozen=True)
+class Oidc:
+    issuer: str
+    client_id: str
+    client_secret: str = field(repr=False)
+    scopes: str
+    name_claim: str
+    groups_claim: str
+
+
+@dataclass(frozen=True)
+class ProxyHeaders:
+    user: str
+    groups: str
+
+
+@dataclass(frozen=True)
+class SingleSignOn:
+    oidc: Oidc | None = None
+    proxy: ProxyHeaders | None = None
+    groups_by_role: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def role_for(self, groups: Iterable[str]) -> str | None:
+        """The highest role that any of the groups gives."""
+        held = {_EVERYONE, *groups}
+        return next((role for role, giving in self.groups_by_role.items() if held.intersection(giving)), None)
+
+
+def read_single_sign_on(environment: Environment, site: Site) -> SingleSignOn:
+    groups = {role: environment.items(f"{role.upper()}_GROUPS") for role in _ROLES_HIGHEST_FIRST}
+    found = SingleSignOn(_read_oidc(environment, site), _read_proxy(environment, site), groups)
+    if (found.oidc or found.proxy) and not any(groups.values()):
+        raise SettingError(
+            "VIEWER_GROUPS", "or OPERATOR_GROUPS or ADMIN_GROUPS must be set, or nobody gets a role"
+        )
+    return found
+
+
+def _read_oidc(environment: Environment, site: Site) -> Oidc | None:
+    oidc = Oidc(
+        issuer=environment.text("OIDC_ISSUER"),
+        client_id=environment.text("OIDC_CLIENT_ID"),
+        client_secret=environment.secret("OIDC_CLIENT_SECRET"),
+        scopes=environment.text("OIDC_SCOPES", "openid profile email"),
+        name_claim=environment.text("OIDC_NAME_CLAIM", "preferred_username"),
+        groups_claim=environment.text("OIDC_GROUPS_CLAIM", "groups"),
+    )
+    if not (oidc.issuer or oidc.client_id or oidc.client_secret):
+        return None
+    needed = {
+        "OIDC_ISSUER": oidc.issuer,
+        "OIDC_CLIENT_ID": oidc.client_id,
+        "OIDC_CLIENT_SECRET": oidc.client_secret,
+        "PUBLIC_URL": site.url,
+    }
+    for name, value in needed.items():
+        if not value:
+            raise SettingError(name, "must be set for sign-in by OIDC")
+    issuer = web_address("OIDC_ISSUER", oidc.issuer)
+    if issuer.scheme != "https" and not is_loopback(issuer):
+        raise SettingError("OIDC_ISSUER", "must start with https://")
+    if "openid" not in oidc.scopes.split():
+        raise SettingError("OIDC_SCOPES", "must include openid; scopes are parted by spaces")
+    return oidc
+
+
+def _read_proxy(environment: Environment, site: Site) -> ProxyHeaders | None:
+    headers = ProxyHeaders(
+        *(_header(environment, name) for name in ("PROXY_USER_HEADER", "PROXY_GROUPS_HEADER"))
+    )
+    if not (headers.user or headers.groups):
+        return None
+    if not headers.user:
+        raise SettingError("PROXY_USER_HEADER", f"must be set beside {PREFIX}PROXY_GROUPS_HEADER")
+    if not site.trusted_proxies:
+        raise SettingError("TRUSTED_PROXIES", f"must say who may send {PREFIX}PROXY_USER_HEADER")
+    return headers
+
+
+def _header(environment: Environment, name: str) -> str:
+    header = environment.text(name).lower()
+    if not re.fullmatch(r"[a-z0-9-]*", header):
+        raise SettingError(name, f"must be a header's name such as X-Forwarded-User, not {header!r}")
+    return header
