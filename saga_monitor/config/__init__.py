@@ -1,0 +1,1 @@
+"""Reads what users write: definition files, dumps and settings."""

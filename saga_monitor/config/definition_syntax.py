@@ -1,0 +1,99 @@
+"""Reads one definition file."""
+
+import re
+from dataclasses import dataclass, field
+
+from saga_monitor.config.letter_syntax import letter_sources
+from saga_monitor.config.match_syntax import MatchSyntax, duration
+from saga_monitor.config.step_syntax import StepSyntax
+from saga_monitor.config.yaml_nodes import Node, parse_yaml
+from saga_monitor.domain.definition import DEFAULT_TIMEOUT, Definition
+from saga_monitor.domain.fields import KEY_WIDTHS
+from saga_monitor.domain.routes import nameless_routes, opener
+
+TOP_KEYS = (
+    "version",
+    "saga",
+    "id",
+    "time",
+    "search",
+    "redact",
+    "timeout",
+    "compensation_timeout",
+    "compensation_order",
+    "key_format",
+    "completed",
+    "failed",
+    "also",
+    "steps",
+    "dead_letters",
+)
+_SAGA_NAME = re.compile(r"\w[\w.-]{0,99}")
+
+
+@dataclass(frozen=True)
+class DefinitionFile:
+    """All that a definition is made from, so that the store can keep it and any process can read it again."""
+
+    name: str
+    text: str
+    topic_prefix: str = ""
+    attachments: dict[str, bytes] = field(default_factory=dict)
+    """The schema files that it names, by their path as written."""
+
+
+def parse_definition(file: DefinitionFile) -> Definition:
+    """Raises `InputError` with the file, the line and the cause."""
+    root = parse_yaml(file.name, file.text)
+    # A newer version may have keys that this one lacks, and the version is the better thing to be told.
+    if (version := root.entries().get("version")) and version[1].text() not in ("1", "1.0"):
+        version[1].refuse(f"version {version[1].text()!r} of the format is unknown: this release reads version 1")
+    keys = root.mapping(TOP_KEYS, required=("version", "saga", "id", "steps"))
+    syntax = MatchSyntax(keys["key_format"].choice(KEY_WIDTHS) if "key_format" in keys else "text", file.topic_prefix)
+    timeout = duration(keys["timeout"]) if "timeout" in keys else DEFAULT_TIMEOUT
+    steps = StepSyntax(syntax, timeout)
+    order = keys["compensation_order"].choice(("reverse", "any")) if "compensation_order" in keys else "any"
+    definition = Definition(
+        name=_saga_name(keys["saga"]),
+        id=syntax.fields(keys["id"], may_be_empty=False),
+        stages=steps.stages(keys["steps"]),
+        time=syntax.fields(keys.get("time")),
+        search=syntax.fields(keys.get("search")),
+        redact=syntax.fields(keys.get("redact")),
+        timeout=timeout,
+        compensation_timeout=duration(keys["compensation_timeout"]) if "compensation_timeout" in keys else timeout,
+        reverse_compensation=order == "reverse",
+        completed=syntax.matches(keys.get("completed")),
+        failed=syntax.matches(keys.get("failed")),
+        also=syntax.matches(keys.get("also"), may_be_empty=True),
+        dead_letters=letter_sources(keys.get("dead_letters"), syntax),
+    )
+    _check_ids_are_not_hidden(definition, keys)
+    _check_replies_can_be_placed(definition, steps)
+    return definition
+
+
+def _saga_name(node: Node) -> str:
+    name = node.text()
+    if not _SAGA_NAME.fullmatch(name):
+        node.refuse(f"{name!r} cannot name a saga: use up to 100 letters, digits, '_', '.' and '-'")
+    if name == "unknown":
+        node.refuse("a saga cannot be called 'unknown': metrics use that for dead letters with no saga")
+    return name
+
+
+def _check_ids_are_not_hidden(definition: Definition, keys: dict[str, Node]) -> None:
+    ids = [*definition.id, *(each for _, _, match in definition.matches() for each in (*match.id, match.alias) if each)]
+    for hidden in definition.redact:
+        if any(f"{each.path}.".startswith(f"{hidden.path}.") for each in ids):
+            keys["redact"].refuse(f"{hidden.path!r} holds the saga's id, which every page shows: it cannot be hidden")
+
+
+def _check_replies_can_be_placed(definition: Definition, steps: StepSyntax) -> None:
+    for route in nameless_routes(definition).values():
+        sharing = [definition.steps[name] for name in route.steps]
+        if not any(opener(step, route.signal) in step.signals for step in sharing):
+            steps.nodes[route.steps[1]].refuse(
+                f"the steps {', '.join(route.steps)} have the same {route.signal!r} match. Such a record goes to the "
+                "step that was started last, so give them 'started', or tell the matches apart with 'where'"
+            )

@@ -1,0 +1,107 @@
+"""Reads the small parts of a definition: topics, fields, durations and matches."""
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+from saga_monitor.config.durations import parse_duration
+from saga_monitor.config.errors import did_you_mean
+from saga_monitor.config.yaml_nodes import Node
+from saga_monitor.domain.definition import Condition, Match
+from saga_monitor.domain.fields import HEADERS, KEY, Field
+from saga_monitor.domain.originals import TOPIC_NAME
+from saga_monitor.domain.times import Micros
+from saga_monitor.domain.values import text_of
+
+MATCH_KEYS = ("topic", "where", "has", "lacks", "id", "error", "result", "alias")
+_DECIMAL = re.compile(r"-?\d{1,100}\.\d{1,100}")
+
+
+def duration(node: Node) -> Micros:
+    try:
+        return parse_duration(node.text())
+    except ValueError as error:
+        node.refuse(f"{node.name}: {error}")
+
+
+def pattern(node: Node) -> re.Pattern[str]:
+    try:
+        return re.compile(node.text())
+    except (re.error, RecursionError, OverflowError) as error:
+        node.refuse(f"{node.name} is not a regular expression: {error}")
+
+
+@dataclass(frozen=True)
+class MatchSyntax:
+    key_format: str
+    topic_prefix: str
+
+    def topic(self, node: Node) -> str:
+        topic = self.topic_prefix + node.text()
+        if not TOPIC_NAME.fullmatch(topic):
+            node.refuse(f"{topic!r} is not a topic's name: Kafka allows 249 letters, digits, '.', '_' and '-'")
+        return topic
+
+    def field(self, node: Node) -> Field:
+        path = node.text()
+        field = Field(path, self.key_format if path == KEY else "text")
+        if path.startswith("$") and field.in_value:
+            node.refuse(f"unknown field {path!r}. {did_you_mean(path, (KEY, HEADERS + 'NAME'))}")
+        if field.header == "" or (field.header is None and "" in path.split(".")):
+            node.refuse(f"{path!r} is not a field: a part of its path is empty")
+        return field
+
+    def optional_field(self, node: Node | None) -> Field | None:
+        return self.field(node) if node else None
+
+    def fields(self, node: Node | None, *, may_be_empty: bool = True) -> tuple[Field, ...]:
+        return tuple(self.field(item) for item in node.items(may_be_empty=may_be_empty)) if node else ()
+
+    def matches(self, node: Node | None, *, may_be_empty: bool = False) -> tuple[Match, ...]:
+        return tuple(self._match(item) for item in node.items(may_be_empty=may_be_empty)) if node else ()
+
+    def _match(self, node: Node) -> Match:
+        if not node.is_mapping:
+            return Match(self.topic(node))
+        keys = node.called(f"the match of {node.name}").mapping(MATCH_KEYS, required=["topic"])
+        where = keys["where"].entries().values() if "where" in keys else ()
+        match = Match(
+            topic=self.topic(keys["topic"]),
+            where=frozenset(self._condition(key, allowed) for key, allowed in where),
+            has=frozenset(self.fields(keys.get("has"))),
+            lacks=frozenset(self.fields(keys.get("lacks"))),
+            id=self.fields(keys.get("id"), may_be_empty=False),
+            error=self.optional_field(keys.get("error")),
+            result=self.optional_field(keys.get("result")),
+            alias=self.optional_field(keys.get("alias")),
+        )
+        for field in match.lacks & (match.has | {condition.field for condition in match.where}):
+            node.refuse(f"no record can fit this match: it both needs and lacks {field.path!r}")
+        return match
+
+    def _condition(self, key: Node, allowed: Node) -> Condition:
+        values: set[str] = set()
+        prefixes: list[str] = []
+        patterns: list[re.Pattern[str]] = []
+        for item in allowed.items():
+            if item.is_null:
+                item.refuse(f"{item.name} has no value. For a field that is null or absent, use 'lacks'")
+            if not item.is_mapping:
+                values |= _spellings(item)
+                continue
+            tests = item.called(f"the test of {item.name}").mapping(("prefix", "pattern"))
+            if len(tests) != 1:
+                item.refuse(f"the test of {item.name} takes either 'prefix' or 'pattern'")
+            prefixes += [each.text() for each in tests["prefix"].items()] if "prefix" in tests else []
+            patterns += [pattern(each) for each in tests["pattern"].items()] if "pattern" in tests else []
+        return Condition(self.field(key), frozenset(values), tuple(prefixes), tuple(patterns))
+
+
+def _spellings(node: Node) -> set[str]:
+    """The text as written, and as JSON's boolean or number of that meaning reads."""
+    text = node.text(may_be_empty=True)
+    if node.is_unquoted and text in ("True", "TRUE", "False", "FALSE"):
+        return {text, text.lower()}
+    if _DECIMAL.fullmatch(text):
+        return {text, text_of(Decimal(text)) or text}
+    return {text}

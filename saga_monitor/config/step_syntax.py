@@ -1,0 +1,72 @@
+"""Reads a definition's `steps`."""
+
+from saga_monitor.config.match_syntax import MatchSyntax, duration
+from saga_monitor.config.yaml_nodes import Node
+from saga_monitor.domain.definition import SIGNALS, Stage, Step
+from saga_monitor.domain.times import Micros
+
+STEP_KEYS = ("name", "timeout", "optional", *SIGNALS)
+MAX_STEPS = 500
+_GROUPS = ("parallel", "one_of")
+_LONGEST_NAME = 100
+
+
+class StepSyntax:
+    def __init__(self, syntax: MatchSyntax, default_timeout: Micros) -> None:
+        self._syntax = syntax
+        self._default_timeout = default_timeout
+        self.nodes: dict[str, Node] = {}
+        """Where each step was written."""
+
+    def stages(self, node: Node) -> tuple[Stage, ...]:
+        if not node.is_list:
+            node.refuse("'steps' must be a list, each entry beginning with '- '")
+        stages = tuple(self._stage(item.called("a step")) for item in node.items())
+        if all(step.optional for stage in stages for step in stage.steps):
+            node.refuse("every step is optional: at least one must not be")
+        return stages
+
+    def _stage(self, node: Node) -> Stage:
+        keys = node.mapping((*STEP_KEYS, *_GROUPS))
+        if not any(group in keys for group in _GROUPS):
+            return Stage("step", ((self._step(node),),))
+        if len(keys) > 1:
+            node.refuse("'parallel' and 'one_of' stand alone in their entry: put the other keys on their steps")
+        if "parallel" in keys:
+            return Stage("parallel", tuple((self._step(item),) for item in keys["parallel"].items()))
+        branches = keys["one_of"].items()
+        if len(branches) < 2:
+            node.refuse("'one_of' needs at least two branches")
+        return Stage("one_of", tuple(tuple(map(self._step, self._branch(branch))) for branch in branches))
+
+    def _branch(self, node: Node) -> list[Node]:
+        if node.is_mapping and "steps" in node.entries():
+            node = node.called("a branch").mapping(("steps",))["steps"]
+        return node.items()
+
+    def _step(self, node: Node) -> Step:
+        node = node.called("a step")
+        if any(group in node.entries() for group in _GROUPS):
+            node.refuse("'parallel' and 'one_of' cannot be nested")
+        keys = node.mapping(STEP_KEYS, required=["name"])
+        name = keys["name"].text()
+        if len(name) > _LONGEST_NAME or "," in name or not name.isprintable():
+            keys["name"].refuse(f"a step's name has at most {_LONGEST_NAME} printable characters, and no comma")
+        if name in self.nodes:
+            keys["name"].refuse(f"duplicate step name: two steps are called {name!r}")
+        if len(self.nodes) == MAX_STEPS:
+            node.refuse(f"a definition has at most {MAX_STEPS} steps")
+        self.nodes[name] = node
+        signals = {signal: self._syntax.matches(keys[signal]) for signal in SIGNALS if signal in keys}
+        if not signals:
+            node.refuse(f"step {name!r} has no signal: give it at least one of {', '.join(SIGNALS)}")
+        if set(signals.get("completed", ())) & set(signals.get("failed", ())):
+            keys["failed"].refuse(
+                f"step {name!r} has the same match for 'completed' and 'failed': tell them apart with 'where'"
+            )
+        return Step(
+            name,
+            signals,
+            timeout=duration(keys["timeout"]) if "timeout" in keys else self._default_timeout,
+            optional="optional" in keys and keys["optional"].flag(),
+        )

@@ -1,0 +1,1 @@
+"""Definitions, matching and the fold. No I/O, no clock and no Django."""

@@ -1,0 +1,143 @@
+"""The definitions in force, and what they make of each record."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from msgspec.structs import replace
+
+from saga_monitor.domain.definition import Definition, LetterSource
+from saga_monitor.domain.event import Event, Original, Reading
+from saga_monitor.domain.fields import Field, first_present, open_envelope
+from saga_monitor.domain.originals import unwrap
+from saga_monitor.domain.record import Record, UnreadableError
+from saga_monitor.domain.routes import Route, routes_of
+from saga_monitor.domain.times import record_time
+from saga_monitor.domain.topic_matcher import TopicMatcher
+from saga_monitor.domain.values import MAX_VALUE_BYTES, Decoder, PastLimitError, decode_json, text_of
+
+MAX_ID_LENGTH = 512
+
+
+class Catalog:
+    def __init__(self, definitions: Iterable[Definition], decode: Decoder = decode_json) -> None:
+        self.definitions = {each.name: each for each in sorted(definitions, key=lambda each: each.name)}
+        self.decode = decode
+        self.topics = frozenset(topic for each in self.definitions.values() for topic in each.topics)
+        routes: dict[str, list[tuple[Definition, Route]]] = defaultdict(list)
+        self._sources: dict[str, dict[Definition, LetterSource]] = {}
+        for definition in self.definitions.values():
+            for route in routes_of(definition):
+                routes[route.match.topic].append((definition, route))
+            for source in definition.dead_letters:
+                self._sources.setdefault(source.topic, {})[definition] = source
+        self._matchers = {topic: TopicMatcher(found) for topic, found in routes.items()}
+
+    def read(self, record: Record) -> Reading:
+        """Match a record. Raises only `DecoderUnavailableError`."""
+        if record.topic not in self.topics:
+            return Reading(record, "unmatched", [])
+        try:
+            value, problem = self._open(record)
+        except PastLimitError as error:
+            return Reading(record, "unreadable", [], str(error))
+        events, id_problem = self._match(record, value, readable=not problem)
+        if record.topic in self._sources:
+            try:
+                return self._read_letter(record, value, problem, events)
+            except UnreadableError as error:
+                problem = str(error)
+        if events:
+            return Reading(record, "matched", events)
+        reason = problem or id_problem
+        return Reading(record, "unreadable" if reason else "unmatched", events, reason)
+
+    def letter_source(self, topic: str, saga_type: str | None = None) -> LetterSource | None:
+        """How that saga type, or else the first that names it, describes a dead-letter topic."""
+        sources = self._sources.get(topic, {})
+        own = (source for definition, source in sources.items() if definition.name == saga_type)
+        return next(own, next(iter(sources.values()), None))
+
+    def _open(self, record: Record) -> tuple[Any, str]:
+        """The record's value, or None and the reason why it cannot be read."""
+        if record.value is not None and len(record.value) > MAX_VALUE_BYTES:
+            raise PastLimitError(f"the value has {len(record.value):,} bytes, and the limit is 10 MB")
+        try:
+            return open_envelope(self.decode(record)), ""
+        except PastLimitError:
+            raise
+        except UnreadableError as error:
+            return None, str(error)
+
+    def _match(self, record: Record, value: Any, *, readable: bool) -> tuple[list[Event], str]:
+        events: list[Event] = []
+        problem = ""
+        matcher = self._matchers.get(record.topic)
+        for definition, id_fields, routes in matcher.targets(record, value, readable=readable) if matcher else ():
+            try:
+                saga_id = _saga_id(id_fields, record, value)
+            except UnreadableError as error:
+                problem = f"it fits {definition.name}, but {error}"
+                continue
+            event = _event_for(events, definition, saga_id, record, value)
+            event.routes += routes
+            if definition.renames:
+                event.alias = event.alias or _alias(routes, record, value, saga_id)
+        return events, problem
+
+    def _read_letter(self, record: Record, value: Any, problem: str, events: list[Event]) -> Reading:
+        sources = self._sources[record.topic]
+        stray = None
+        for definition, source in sources.items():
+            original = unwrap(source, record, value, problem, self._open)
+            stray = stray or original
+            for owner, saga_id, routes in self._owners(definition, original):
+                contested = source.format == "inline" and len(sources) > 1
+                event = _event_for(events, owner, saga_id, record, value)
+                event.original = replace(original, routes=routes, contested=contested)
+                if not contested:
+                    return Reading(record, "matched", events)
+        if any(event.original for event in events):
+            return Reading(record, "matched", events)
+        return Reading(record, "matched", events, stray=stray)
+
+    def _owners(self, declarer: Definition, original: Original) -> list[tuple[Definition, str, tuple[Route, ...]]]:
+        """The one saga that a letter belongs to, if any: a letter in two sagas could be sent twice."""
+        if original.source.format == "inline":
+            overrides = [field for _, _, match in declarer.matches() for field in match.id]
+            try:
+                return [(declarer, _saga_id((*declarer.id, *overrides), original.record, original.value), ())]
+            except UnreadableError:
+                return []
+        matched, _ = self._match(original.record, original.value, readable=original.value is not None)
+        own = [event for event in matched if event.definition is declarer]
+        declarers = self._sources[original.source.topic]
+        foreign = [] if any(event.definition in declarers for event in matched) else matched
+        return [(event.definition, event.saga_id, event.routes) for event in (own or foreign)[:1]]
+
+
+def _event_for(events: list[Event], definition: Definition, saga_id: str, record: Record, value: Any) -> Event:
+    for event in events:
+        if event.definition is definition and event.saga_id == saga_id:
+            return event
+    time = record.time
+    if definition.time:
+        time = record_time(first_present(definition.time, record, value), time)
+    events.append(Event(definition, saga_id, record, value, time))
+    return events[-1]
+
+
+def _saga_id(fields: tuple[Field, ...], record: Record, value: Any) -> str:
+    found = first_present(fields, record, value)
+    saga_id = text_of(found)
+    if saga_id is None:
+        paths = " or ".join(field.path for field in fields)
+        raise UnreadableError(f"its saga id ({paths}) is {'missing' if found is None else 'an object or a list'}")
+    if len(saga_id) > MAX_ID_LENGTH:
+        raise UnreadableError(f"its saga id has {len(saga_id):,} characters, and the limit is {MAX_ID_LENGTH}")
+    return saga_id
+
+
+def _alias(routes: tuple[Route, ...], record: Record, value: Any, saga_id: str) -> str | None:
+    alias = text_of(first_present((route.match.alias for route in routes if route.match.alias), record, value))
+    return alias if alias and alias != saga_id and len(alias) <= MAX_ID_LENGTH else None

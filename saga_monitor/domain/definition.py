@@ -1,0 +1,162 @@
+"""What a definition file says about one saga type."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Final, Literal
+
+from saga_monitor.domain.fields import Field
+from saga_monitor.domain.times import MINUTE, Micros
+
+Signal = Literal["started", "completed", "failed", "compensating", "compensated"]
+SIGNALS: Final[tuple[Signal, ...]] = ("started", "completed", "failed", "compensating", "compensated")
+DEFAULT_TIMEOUT = 5 * MINUTE
+
+StageKind = Literal["step", "parallel", "one_of"]
+
+
+def slot(step: str, signal: str) -> str:
+    """The name under which a summary keeps one signal of one step. The saga's own have the step ''."""
+    return f"{step}/{signal}"
+
+
+SAGA_COMPLETED = slot("", "completed")
+SAGA_FAILED = slot("", "failed")
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One entry of a `where`: the field's text is one of the values, or fits a prefix or a pattern."""
+
+    field: Field
+    values: frozenset[str] = frozenset()
+    prefixes: tuple[str, ...] = ()
+    patterns: tuple[re.Pattern[str], ...] = ()
+
+    def accepts(self, text: str | None) -> bool:
+        return text is not None and (
+            text in self.values
+            or text.startswith(self.prefixes)
+            or any(pattern.search(text) for pattern in self.patterns)
+        )
+
+
+@dataclass(frozen=True)
+class Match:
+    """Two matches are equal when they pick the same records, whatever they then read from them."""
+
+    topic: str
+    where: frozenset[Condition] = frozenset()
+    has: frozenset[Field] = frozenset()
+    lacks: frozenset[Field] = frozenset()
+    id: tuple[Field, ...] = ()
+    error: Field | None = field(default=None, compare=False)
+    result: Field | None = field(default=None, compare=False)
+    alias: Field | None = field(default=None, compare=False)
+    """Holds another id under which records of the same saga come."""
+
+    @property
+    def tested_fields(self) -> set[Field]:
+        return {condition.field for condition in self.where} | self.has | self.lacks
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    name: str
+    signals: Mapping[Signal, tuple[Match, ...]]
+    timeout: Micros = DEFAULT_TIMEOUT
+    optional: bool = False
+
+    @cached_property
+    def slots(self) -> dict[Signal, str]:
+        return {signal: slot(self.name, signal) for signal in SIGNALS}
+
+    @cached_property
+    def undo_is_unanswered(self) -> bool:
+        """It declares `compensating` alone: sending that command is all that can be seen of its undoing."""
+        return "compensating" in self.signals and "compensated" not in self.signals
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One entry of `steps`. A lone step is one branch; a parallel group has a branch for each step."""
+
+    kind: StageKind
+    branches: tuple[tuple[Step, ...], ...]
+
+    @cached_property
+    def steps(self) -> tuple[Step, ...]:
+        return tuple(step for branch in self.branches for step in branch)
+
+
+@dataclass(frozen=True)
+class AutoRetry:
+    attempts: int
+    backoff: Micros
+    errors: re.Pattern[str] | None = None
+
+
+@dataclass(frozen=True)
+class LetterSource:
+    topic: str
+    format: str
+    error: Field | None = None
+    added: tuple[Field, ...] = ()
+    original_topic: Field | None = None
+    original_value: Field | None = None
+    retry_to: str | None = None
+    auto_retry: AutoRetry | None = None
+    idempotent: bool = False
+    poison_topic: str | None = None
+
+
+@dataclass(frozen=True)
+class TopicFormat:
+    """How one topic's values are written, where that cannot be told from the bytes."""
+
+    topic: str
+    format: str
+    schema: bytes | None = None
+    """The content of the local schema file, so that a stored definition needs no folder."""
+    message: str | None = None
+    envelope: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    name: str
+    id: tuple[Field, ...]
+    stages: tuple[Stage, ...]
+    time: tuple[Field, ...] = ()
+    search: tuple[Field, ...] = ()
+    redact: tuple[Field, ...] = ()
+    timeout: Micros = DEFAULT_TIMEOUT
+    compensation_timeout: Micros = DEFAULT_TIMEOUT
+    reverse_compensation: bool = False
+    completed: tuple[Match, ...] = ()
+    failed: tuple[Match, ...] = ()
+    also: tuple[Match, ...] = ()
+    dead_letters: tuple[LetterSource, ...] = ()
+    formats: tuple[TopicFormat, ...] = ()
+
+    @cached_property
+    def steps(self) -> dict[str, Step]:
+        return {step.name: step for stage in self.stages for step in stage.steps}
+
+    @cached_property
+    def topics(self) -> frozenset[str]:
+        signal_topics = {match.topic for _, _, match in self.matches()}
+        return frozenset(signal_topics | {source.topic for source in self.dead_letters})
+
+    @cached_property
+    def renames(self) -> bool:
+        return any(match.alias for _, _, match in self.matches())
+
+    def matches(self) -> Iterator[tuple[str, str, Match]]:
+        """Every match with its step and signal. The saga's own, and `also`, have the step ''."""
+        for step in self.steps.values():
+            for signal, matches in step.signals.items():
+                yield from ((step.name, signal, match) for match in matches)
+        for word, matches in (("completed", self.completed), ("failed", self.failed), ("also", self.also)):
+            yield from (("", word, match) for match in matches)

@@ -1,0 +1,55 @@
+"""What matching makes of a record."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from saga_monitor.domain.definition import Definition, LetterSource
+from saga_monitor.domain.record import Record
+from saga_monitor.domain.routes import Route
+from saga_monitor.domain.times import Micros
+
+Outcome = Literal["matched", "unmatched", "unreadable"]
+SagaKey = tuple[str, str]
+"""A saga's type and id."""
+
+
+class Original(Struct, frozen=True, gc=False):
+    """The record that a service gave up on, as far as its dead letter tells."""
+
+    source: LetterSource
+    topic: str | None
+    partition: int | None
+    offset: int | None
+    record: Record
+    """Its key, value and headers, less the framework's own headers."""
+    value: Any
+    digest: str
+    """Equal for values that are equal once parsed."""
+    error: str
+    trace: str = ""
+    routes: tuple[Route, ...] = ()
+    contested: bool = False
+    """An inline letter on a topic that several saga types share: only its original tells whose it is."""
+
+
+class Event(Struct, gc=False):
+    """A record matched to one saga."""
+
+    definition: Definition
+    saga_id: str
+    record: Record
+    value: Any
+    time: Micros
+    routes: tuple[Route, ...] = ()
+    original: Original | None = None
+    alias: str | None = None
+
+
+class Reading(Struct, gc=False):
+    record: Record
+    outcome: Outcome
+    events: list[Event]
+    reason: str = ""
+    stray: Original | None = None
+    """A dead letter that fits no saga."""

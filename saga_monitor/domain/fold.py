@@ -1,0 +1,30 @@
+"""The fold: from a saga's events to its summary. `replay`, `import`, `rebuild` and `ingest` all run this."""
+
+from collections.abc import Iterable, Sequence
+
+from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.event import Event
+from saga_monitor.domain.letters import Letter, letters_of
+from saga_monitor.domain.summary import Summary
+
+
+def fold(definition: Definition, saga_id: str, history: Iterable[Event]) -> tuple[Summary, list[Letter]]:
+    """Fold a saga's whole history, given in any order and with any repeats."""
+    once = {event.record.identity: event for event in history}
+    events = sorted(once.values(), key=lambda event: (event.record.time, event.record.identity[:3]))
+    summary = Summary()
+    summary.absorb(events)
+    letters = letters_of(definition, saga_id, events)
+    summary.holds = {letter.key: letter.hold for letter in letters}
+    return summary, letters
+
+
+def needs_history(summary: Summary, events: Sequence[Event]) -> bool:
+    """Whether new events may change the saga's letters, so that `Summary.absorb` is not enough."""
+    for event in events:
+        if event.original:
+            return True
+    if not summary.holds:
+        return False
+    oldest = min(event.record.time for event in events)
+    return any(hold.awaits_original or oldest <= hold.last_attempt for hold in summary.holds.values())

@@ -1,0 +1,40 @@
+"""What Kafka holds, apart from any client's types."""
+
+from msgspec import Struct
+
+from saga_monitor.domain.times import Micros
+
+Header = tuple[str, bytes | None]
+
+
+class Record(Struct, frozen=True, gc=False):
+    topic: str
+    partition: int
+    offset: int
+    time: Micros
+    """The Kafka time: see `times.kafka_time`."""
+    key: bytes | None = None
+    value: bytes | None = None
+    headers: tuple[Header, ...] = ()
+    timestamp: int | None = None
+    """Kafka's own timestamp in milliseconds, right or wrong."""
+
+    @property
+    def identity(self) -> tuple[str, int, int, int, bytes | None, bytes | None]:
+        """Equal for two readings of one record, whether they came from a cluster or from a dump."""
+        return self.topic, self.partition, self.offset, max(self.timestamp or 0, 0), self.key, self.value
+
+    def header(self, name: str) -> bytes | None:
+        """The value of the last header of that name."""
+        for header_name, value in reversed(self.headers):
+            if header_name == name:
+                return value
+        return None
+
+
+class UnreadableError(Exception):
+    """A record cannot be understood. The message is the reason, and quotes none of its content."""
+
+
+class DecoderUnavailableError(Exception):
+    """A record cannot be decoded just now, as when a schema registry is away. Try it again later."""

@@ -1,0 +1,104 @@
+"""The little that is kept of a saga's records, from which its state follows.
+
+Every update is a minimum, a maximum or a union, so neither order nor repeats change the result.
+"""
+
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from saga_monitor.domain.event import Event
+from saga_monitor.domain.fields import Field
+from saga_monitor.domain.times import Micros
+from saga_monitor.domain.values import fingerprint, text_of, to_json
+
+_LONGEST_RESULT = 40
+
+
+class Seen(Struct, array_like=True, frozen=True, gc=False):
+    """When one signal was first and last seen, by the records' time and by their Kafka time."""
+
+    first: Micros
+    last: Micros
+    first_kafka: Micros
+    last_kafka: Micros
+
+
+class Reply(Struct, array_like=True, frozen=True, gc=False):
+    """A reply that names no step. An older command can still arrive and change whose it is."""
+
+    time: Micros
+    kafka_time: Micros
+    results: tuple[str | None, ...]
+
+
+class Hold(Struct, array_like=True, frozen=True, gc=False):
+    """One dead letter of the saga, and the step that it holds up."""
+
+    attempts: int
+    first_attempt: Micros
+    last_attempt: Micros
+    signal: str
+    """What the original is: `started`, `compensating`, another signal, or '' where that is unknown."""
+    step: str
+    undoing: bool
+    """Whether it waits for the step's undoing, not for its outcome."""
+    awaits_original: bool
+    claimed: bool
+    """False while an inline letter may yet turn out to be another saga type's."""
+
+
+Signals = dict[str, Seen]
+Results = dict[str, list[str]]
+
+
+class Summary(Struct, array_like=True, gc=False):
+    """Stored with each saga. New fields go last, with a default."""
+
+    signals: Signals = {}
+    results: Results = {}
+    """Up to two different `result` values for each step: enough to tell a duplicate."""
+    openings: dict[str, set[Micros]] = {}
+    replies: dict[str, set[Reply]] = {}
+    holds: dict[str, Hold] = {}
+
+    def absorb(self, events: Iterable[Event]) -> None:
+        """Merge the events' signals. Dead letters need the whole history: see `fold`."""
+        for event in events:
+            time, kafka = event.time, event.record.time
+            for route in event.routes:
+                if route.nameless:
+                    results = tuple(result_of(field, event) for field in route.results)
+                    self.replies.setdefault(route.slot, set()).add(Reply(time, kafka, results))
+                elif route.signal != "also":
+                    see(self.signals, route.slot, time, kafka)
+                    if route.opens_replies:
+                        self.openings.setdefault(route.slot, set()).add(time)
+                    if route.results and route.results[0]:
+                        note_result(self.results, route.steps[0], result_of(route.results[0], event))
+
+
+def see(signals: Signals, slot: str, time: Micros, kafka: Micros) -> None:
+    old = signals.get(slot)
+    if old is None:
+        signals[slot] = Seen(time, time, kafka, kafka)
+    else:
+        signals[slot] = Seen(
+            min(old.first, time), max(old.last, time), min(old.first_kafka, kafka), max(old.last_kafka, kafka)
+        )
+
+
+def note_result(results: Results, step: str, result: str | None) -> None:
+    if result is not None:
+        known = results.get(step)
+        results[step] = sorted({*known, result})[:2] if known else [result]
+
+
+def result_of(field: Field | None, event: Event) -> str | None:
+    found = field.read(event.record, event.value) if field else None
+    if found is None:
+        return None
+    text = text_of(found)
+    if text is None:
+        text = to_json(found, canonical=True)
+    return text if len(text) <= _LONGEST_RESULT else fingerprint(text)

@@ -1,0 +1,136 @@
+"""JSON values, read and compared without losing a digit."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from saga_monitor.domain.record import Record, UnreadableError
+
+MAX_VALUE_BYTES = 10 * 1024 * 1024
+MAX_NESTING = 100
+
+Decoder = Callable[[Record], Any]
+"""Turns a record's value into dicts, lists, text, ints, Decimals, booleans and None.
+
+It raises `UnreadableError` or `DecoderUnavailableError`.
+"""
+
+_TOO_DEEP = f"the value is nested deeper than {MAX_NESTING} levels"
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_strict = msgspec.json.Decoder(float_hook=Decimal)
+
+
+class PastLimitError(UnreadableError):
+    """The record is set aside even where its key or headers alone would match."""
+
+
+def decode_json(record: Record) -> Any:
+    if record.value is None:
+        raise UnreadableError("the record is a tombstone: it has no value")
+    return parse_json(record.value)
+
+
+def parse_json(data: bytes) -> Any:
+    try:
+        value = _strict.decode(data)
+    except (ValueError, ArithmeticError, RecursionError):
+        value = _parse_untidy(data)
+    if len(data) > 2 * MAX_NESTING and data.count(b"{") + data.count(b"[") > MAX_NESTING:
+        check_nesting(value)
+    return value
+
+
+def _parse_untidy(data: bytes) -> Any:
+    """Accept what strict JSON does not: byte order marks, UTF-16, NaN, stray bytes and control characters."""
+    try:
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+        return json.loads(text, parse_float=Decimal, parse_int=_whole, parse_constant=Decimal, strict=False)
+    except RecursionError:
+        raise PastLimitError(_TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        raise UnreadableError(f"the value is not JSON: {error.msg} (character {error.pos})") from None
+    except UnicodeError:
+        raise UnreadableError("the value is not JSON: it is not text") from None
+    except ArithmeticError:
+        raise UnreadableError("the value holds a number whose exponent is out of range") from None
+
+
+def _whole(digits: str) -> int | Decimal:
+    # Python refuses to turn very long digit strings into ints, and back.
+    return int(digits) if len(digits) < 600 else Decimal(digits)
+
+
+def check_nesting(value: Any) -> None:
+    level = [value]
+    for _ in range(MAX_NESTING):
+        level = [
+            child
+            for parent in level
+            if isinstance(parent, dict | list)
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+        ]
+    if any(isinstance(item, dict | list) for item in level):
+        raise PastLimitError(_TOO_DEEP)
+
+
+def embedded_json(text: str) -> Any:
+    """The object or list that a text holds, or None."""
+    if not text.lstrip("\ufeff \t\r\n").startswith(("{", "[")):
+        return None
+    try:
+        return parse_json(text.encode("utf-8", "backslashreplace"))
+    except UnreadableError:
+        return None
+
+
+def well_formed(text: str) -> str:
+    """Spell out lone surrogates, which no database, socket or page accepts."""
+    return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()
+
+
+def text_of(value: Any) -> str | None:
+    """A scalar as text, so that `7` equals `"7"`. None for null, objects and lists."""
+    if isinstance(value, str):
+        return value if value.isascii() else well_formed(value)
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, int):
+        return str(value)
+    if isinstance(value, Decimal | float):
+        return _number_text(Decimal(str(value)))
+    return None
+
+
+def _number_text(number: Decimal) -> str:
+    if not number.is_finite() or abs(number.adjusted()) > 600:
+        return str(number)
+    plain = format(number, "f")
+    return plain.rstrip("0").rstrip(".") if "." in plain else plain
+
+
+def to_json(value: Any, *, canonical: bool = False) -> str:
+    """Write a value with its numbers as they were read. Values that are equal have one canonical text."""
+    if isinstance(value, dict):
+        names = sorted(value, key=str) if canonical else value
+        pairs = (f"{to_json(str(name))}: {to_json(value[name], canonical=canonical)}" for name in names)
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(to_json(item, canonical=canonical) for item in value) + "]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=bool(_SURROGATE.search(value)))
+    if isinstance(value, Decimal) and not canonical:
+        return str(value)
+    return text_of(value) or "null"
+
+
+def fingerprint(*parts: str | bytes | None) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    for part in parts:
+        data = part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part
+        digest.update(b"-" if data is None else b"%d:%b" % (len(data), data))
+    return digest.hexdigest()
