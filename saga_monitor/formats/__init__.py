@@ -1,0 +1,1 @@
+"""Turns the bytes of a record into a value: encodings, schema registries and envelopes."""

@@ -1,0 +1,1 @@
+"""Kafka clients, kept at the edge."""

@@ -1,0 +1,112 @@
+"""Says why Kafka cannot be used. A request only times out: the cause went to the client's error callback."""
+
+import re
+import time
+from enum import IntEnum, auto
+
+from confluent_kafka import KafkaError
+
+_REMEMBERED_SECONDS = 120
+_DEFAULT_PORT = 9092
+_BROKER = re.compile(r"(?:\w+://)?(\S+:\d+)(?:/(?:bootstrap|-?\d+))?: ")
+_NOISE = re.compile(r"^(\S+: )+| \(after \d+ms in state.*")
+_PERMISSIONS = {
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "a topic. It needs Describe and Read on the sagas' topics, and Write to retry",
+    KafkaError.GROUP_AUTHORIZATION_FAILED: "the consumer group. It needs Read on the group that GROUP_ID names",
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED: "the cluster. It needs IdempotentWrite, or Write on a topic, to retry",
+}
+
+
+class _Cause(IntEnum):
+    """From the vaguest to the most telling."""
+
+    DOWN = auto()
+    UNKNOWN_HOST = auto()
+    HUNG_UP = auto()
+    ADVERTISED = auto()
+    TLS = auto()
+    SIGN_IN = auto()
+    PERMISSION = auto()
+
+
+class Diagnosis:
+    def __init__(self, bootstrap: str) -> None:
+        self._bootstrap = bootstrap
+        self._addresses = {_with_port(each.strip().rpartition("://")[2].lower()) for each in bootstrap.split(",")}
+        self._noted: dict[_Cause, tuple[float, str]] = {}
+
+    def note(self, error: KafkaError) -> None:
+        """Give this to a client as its `error_cb`, which is called only while the client is polled."""
+        if found := self._judge(error):
+            self._noted[found[0]] = time.monotonic(), found[1]
+
+    def clear(self) -> None:
+        """Call it when a request has worked."""
+        self._noted = {}
+
+    def explain(self, error: KafkaError) -> str:
+        """The sentence for a person, after a request failed with that error."""
+        since = time.monotonic() - _REMEMBERED_SECONDS
+        causes = {cause: sentence for cause, (when, sentence) in self._noted.copy().items() if when > since}
+        if own := self._judge(error):
+            causes[own[0]] = own[1]
+        elif error.code() > 0:
+            return f"Kafka at {self._bootstrap} answered with an error: {error.str()}"
+        # An advertised address is to blame only while the bootstrap address itself answers.
+        if _Cause.DOWN in causes:
+            causes.pop(_Cause.ADVERTISED, None)
+        return causes[max(causes)] if causes else f"Kafka at {self._bootstrap} does not answer: {error.str()}"
+
+    def _judge(self, error: KafkaError) -> tuple[_Cause, str] | None:
+        code, text = error.code(), error.str()
+        broker = _BROKER.search(text)
+        address = broker[1] if broker else self._bootstrap
+        detail = _NOISE.sub("", text)
+        if code in _PERMISSIONS:
+            return _Cause.PERMISSION, f"The monitor's Kafka user has no permission for {_PERMISSIONS[code]} ({text})"
+        if code in (KafkaError._AUTHENTICATION, KafkaError.SASL_AUTHENTICATION_FAILED):
+            return _Cause.SIGN_IN, f"Kafka at {address} refused the sign-in: {_sign_in_advice(text)} ({detail})"
+        if code == KafkaError._SSL or "SSL alert" in text:
+            return _Cause.TLS, f"TLS with Kafka at {address} failed: {_tls_advice(text)} ({detail})"
+        if not broker or code not in (KafkaError._TRANSPORT, KafkaError._RESOLVE, KafkaError._TIMED_OUT):
+            return None
+        if re.search(r"Disconnected|Receive failed|SSL handshake|Invalid response", text):
+            if "in state UP" in text:
+                return None  # Brokers close idle connections.
+            return _Cause.HUNG_UP, (
+                f"Kafka at {address} closed the connection: it may be restarting, or security.protocol in "
+                "KAFKA_CONFIG is not the one of this port (PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL)"
+            )
+        if address.lower() not in self._addresses:
+            return _Cause.ADVERTISED, (
+                f"Kafka at {self._bootstrap} advertises the address {address}, which cannot be reached from here: "
+                f"that broker is down, or its advertised.listeners names an address of another network ({detail})"
+            )
+        if code == KafkaError._RESOLVE:
+            return _Cause.UNKNOWN_HOST, f"The host name in Kafka's address {address} is not known ({detail})"
+        return _Cause.DOWN, f"Kafka at {address} does not answer: it is down, or the address is wrong ({detail})"
+
+
+def _with_port(address: str) -> str:
+    return address if re.search(r":\d+$", address) else f"{address}:{_DEFAULT_PORT}"
+
+
+def _sign_in_advice(text: str) -> str:
+    if "Unsupported SASL mechanism" in text:
+        return "it does not offer the sasl.mechanism in KAFKA_CONFIG"
+    if "not valid in current SASL state" in text:
+        return "this port takes no SASL, so check security.protocol in KAFKA_CONFIG"
+    if re.search("token|OIDC|OAUTHBEARER", text, re.IGNORECASE):
+        return "no valid token was got, so check the token endpoint, the client id and its secret in KAFKA_CONFIG"
+    return "the user name or password in KAFKA_CONFIG is wrong"
+
+
+def _tls_advice(text: str) -> str:
+    if "certificate verify failed" in text:
+        return (
+            "the broker's certificate is not trusted, has expired or is for another host name, so check "
+            "ssl.ca.location or the truststore in KAFKA_CONFIG"
+        )
+    if re.search("certificate required|bad certificate|unknown ca|certificate (unknown|expired)", text):
+        return "the broker wants a client certificate that it trusts, so check the certificate and key in KAFKA_CONFIG"
+    return "check that this port speaks TLS, and the ssl settings in KAFKA_CONFIG"
