@@ -1,0 +1,3 @@
+from participants.cli import main
+
+main(prog_name="python -m participants")

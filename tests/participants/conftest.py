@@ -1,0 +1,26 @@
+import pytest
+
+from participants.chassis.database import metadata
+from tests.participants.bench import Bench
+
+
+@pytest.fixture(scope="session")
+def participants_postgres_url(postgres):
+    return postgres.create_database()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/participants.db"
+    return request.getfixturevalue("participants_postgres_url")
+
+
+@pytest.fixture
+def bench(database_url):
+    bench = Bench(database_url)
+    yield bench
+    with bench.engine.begin() as db:
+        for table in metadata.sorted_tables:
+            db.execute(table.delete())
+    bench.engine.dispose()

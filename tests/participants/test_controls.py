@@ -1,0 +1,120 @@
+from collections import Counter
+from threading import Event
+
+import pytest
+from click.testing import CliRunner
+
+from harness.ground_truth import books
+from participants.catalog import SAGAS
+from participants.chassis.faults import Fault, Kind
+from participants.cli import main
+from participants.incidents import INCIDENTS
+from participants.traffic import Traffic
+from tests.participants.bench import Bench
+
+
+@pytest.fixture
+def cli(bench, database_url):
+    return lambda line: CliRunner().invoke(main, line, env={"PARTICIPANTS_DATABASE_URL": database_url})
+
+
+def test_a_fault_holds_from_on_until_off(bench, cli):
+    cli("fault on payment refuse")
+    assert cli("fault list").stdout == "payment refuse for 100% of the sagas\n"
+    refused = cli("start order").stdout.strip()
+    bench.run()
+    cli("fault off payment refuse")
+    paid = cli("start order").stdout.strip()
+    bench.run()
+
+    assert (bench.status(refused), bench.status(paid)) == ("failed", "completed")
+
+
+def test_a_slow_service_catches_up_soon_after_the_fault_is_cleared(bench, cli):
+    cli("fault on shipping slow --seconds 600")
+    saga_id = cli("start order").stdout.strip()
+    bench.run(seconds=20)
+    assert bench.status(saga_id) == "shipping"
+
+    cli("fault clear")
+    bench.run(seconds=4)
+
+    assert bench.status(saga_id) == "completed"
+
+
+def test_a_share_strikes_about_that_many_sagas():
+    fault = Fault("payment", Kind.REFUSE, share=0.25)
+    assert 200 < sum(fault.strikes(f"ord-{number}") for number in range(1000)) < 300
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fault on laundry down", "'laundry' is not one of"),
+        ("fault on reminders compensation-fails", "reminders has no fault 'compensation-fails'"),
+        ("fault on payment refuse --share 2", "at most 1"),
+        ("fault on payment down --share 0.5", "for all sagas or for none"),
+        ("fault on payment slow --seconds nan", "The delay must be"),
+        ("traffic rate nan", "between 0 and 100"),
+    ],
+)
+def test_a_wrong_switch_is_refused_with_its_cause(bench, cli, line, cause):
+    result = cli(line)
+
+    assert result.exit_code == 2
+    assert cause in result.stderr
+    assert bench.controls.faults() == []
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [("", "Set PARTICIPANTS_DATABASE_URL"), ("nonsense", "cannot be read"), ("mysql://", "must begin with")],
+)
+def test_there_is_no_default_database(url, cause):
+    result = CliRunner().invoke(main, "start order", env={"PARTICIPANTS_DATABASE_URL": url})
+
+    assert result.exit_code == 2
+    assert cause in result.stderr
+
+
+def test_the_refund_outage_piles_up_letters_that_succeed_once_it_has_ended(bench, cli):
+    victims = cli("incident start refund-outage").stdout.split()
+    bench.run(seconds=7)
+    assert sorted(letter.saga_id for letter in bench.on("saga.dlq")) == sorted(victims)
+    assert INCIDENTS["refund-outage"].is_under_way(bench.controls.faults())
+
+    cli("incident end refund-outage")
+    for letter in bench.on("saga.dlq"):
+        bench.publish(*[r for r in bench.on(letter.body["original_topic"]) if r.saga_id == letter.saga_id])
+    bench.run()
+
+    assert [bench.status(victim) for victim in victims] == ["failed"] * 6
+    assert bench.imbalances() == []
+
+
+def test_the_double_charge_takes_two_payments_for_one_order(bench, cli):
+    victim = cli("incident start double-charge").stdout.strip()
+    bench.run()
+
+    assert bench.status(victim) == "completed"
+    assert bench.effects(victim) == {"reservations": 1, "payments": 2, "shipments": 1}
+    assert len(bench.imbalances()) == 1
+
+
+def test_traffic_starts_its_count_of_every_type(bench):
+    bench.controls.set_rate(100)
+    Traffic(bench.controls).run(Event(), count=10)
+
+    assert Counter(kind for kind, _ in bench.read(books.statuses).values()) == dict.fromkeys(SAGAS, 2)
+
+
+def test_the_same_seed_gives_the_same_sagas(tmp_path):
+    def play(name, seed):
+        bench = Bench(f"sqlite:///{tmp_path}/{name}.db")
+        traffic = Traffic(bench.controls, seed=seed)
+        for _ in range(15):
+            traffic.start_one()
+        bench.run()
+        return bench.read(books.statuses)
+
+    assert play("first", 7) == play("second", 7) != play("third", 8)
