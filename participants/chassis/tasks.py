@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 import msgspec
 from celery import Celery
-from kombu import Queue
 from sqlalchemy import Engine
 
 from participants.chassis.delivery import Delivery, attempt
@@ -29,6 +28,7 @@ class Tasks:
         self._engine = engine
         self.app = Celery("participants", set_as_current=False, fixups=[])
         handlers = [(saga, handler) for saga in sagas for handler in saga.handlers]
+        services = sorted({handler.service.name for _, handler in handlers})
         in_memory = broker_url == MEMORY_BROKER
         self.app.conf.update(
             # Unlike `broker_url`, these two do not yield to a CELERY_BROKER_URL that is meant for others.
@@ -37,9 +37,7 @@ class Tasks:
             broker_transport_options={"polling_interval": 0.05} if in_memory else _REDIS_OPTIONS,
             broker_connection_retry_on_startup=True,
             broker_connection_max_retries=None,
-            task_queues=[
-                Queue(name, routing_key=name) for name in sorted({handler.service.name for _, handler in handlers})
-            ],
+            task_queues={name: {"routing_key": name} for name in services},
             task_ignore_result=True,
             # A task is acknowledged after its transaction, so a worker that dies loses nothing.
             task_acks_late=True,

@@ -1,0 +1,39 @@
+"""Where the monitor's saga objects differ from the services' own tables."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from sqlalchemy import Connection
+
+from harness.ground_truth import books
+
+_STEP_STATUS = {"done": "completed", "refused": "failed", "undone": "compensated"}
+
+# A step may really answer after its timeout. Any other finding would blame services that kept the rules.
+_POSSIBLE_FINDINGS = {"late_success"}
+
+
+def differences(db: Connection, sagas: Iterable[dict[str, Any]]) -> Iterator[str]:
+    """For a system at rest, in which every saga has ended."""
+    monitored = {(saga["type"], saga["id"]): saga for saga in sagas}
+    steps = books.steps(db)
+    for saga_id, (saga_type, status) in books.statuses(db).items():
+        saga = monitored.pop((saga_type, saga_id), None)
+        if saga is None:
+            yield f"{saga_type} {saga_id}: the monitor does not know it"
+            continue
+        # Creating an order needs no idempotency key: the order's row is the proof.
+        ran = {"create_order": "done"} if saga_type == "order" else {}
+        ran |= steps.get(saga_id, {})
+        truth = {
+            "state": status,
+            "stuck": False,
+            "dead_letters": 0,
+            "steps": dict.fromkeys(saga["steps"], "pending") | {step: _STEP_STATUS[ran[step]] for step in ran},
+            "findings": [finding for finding in saga["findings"] if finding in _POSSIBLE_FINDINGS],
+        }
+        for field, true in truth.items():
+            if saga[field] != true:
+                yield f"{saga_type} {saga_id}: {field} is {saga[field]} in the monitor, but really {true}"
+    for saga_type, saga_id in monitored:
+        yield f"{saga_type} {saga_id}: no service knows it"

@@ -1,0 +1,116 @@
+"""Plays seeded traffic with faults, retries the dead letters through the monitor, and compares."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+
+import redis
+from sqlalchemy import func, select
+
+from harness.ground_truth import books, comparison, monitor, workers
+from harness.servers import Kafka, Postgres, Redis, wait_until
+from participants import catalog, fates
+from participants.chassis.faults import Fault
+from participants.chassis.outbox import outbox
+from participants.chassis.saga import Saga
+from participants.orchestrator.engine import orchestrator
+from participants.settings import Settings
+from participants.system import System
+from participants.traffic import Mix, Traffic
+
+_logger = logging.getLogger(__name__)
+
+
+def _reply_lost_where_someone_keeps_time(saga: Saga, random: Random) -> list[Fault]:
+    """Anywhere else the saga would never end."""
+    return fates.reply_lost(saga, random) if saga.entry.service is orchestrator.service else []
+
+
+MIX: Mix = {
+    fates.smooth: 35,
+    fates.refused: 20,
+    fates.repeated: 15,
+    fates.delayed: 12,
+    fates.dead_lettered: 10,
+    fates.hangs: 4,
+    _reply_lost_where_someone_keeps_time: 4,
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    outcomes: Counter[tuple[str, str]]
+    """Sagas by type and status, as the services have them."""
+    letters: Counter[str]
+    retries: int
+    killed: list[str]
+    imbalances: list[str]
+    differences: list[str]
+    seconds: float
+
+
+def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int, patience: float = 300) -> Report:
+    """On servers of its own. The logs of the monitor and the workers go into `folder`."""
+    with ExitStack() as stack:
+        kafka = stack.enter_context(Kafka())
+        postgres = stack.enter_context(Postgres())
+        queue = stack.enter_context(Redis())
+        system = System(Settings(postgres.create_database(), kafka.address, queue.url))
+        stack.callback(system.engine.dispose)
+        system.prepare()
+        api = stack.enter_context(monitor.running(system.settings, folder))
+        crew = stack.enter_context(workers.running(system, folder, Random(seed)))
+
+        began = time.monotonic()
+        _play(Traffic(system.controls, MIX, seed), crew, sagas, rate, kills)
+        retries = 0
+
+        def has_settled() -> bool:
+            nonlocal retries
+            retries += api.retry_open_letters()
+            return _is_at_rest(system)
+
+        def differences() -> list[str]:
+            monitored = list(api.items("/sagas"))
+            with system.engine.begin() as db:
+                return list(comparison.differences(db, monitored))
+
+        _give_time(has_settled, patience)
+        _give_time(lambda: not differences(), patience / 5)
+        with system.engine.begin() as db:
+            outcomes, imbalances = Counter(books.statuses(db).values()), list(books.imbalances(db))
+        letters = Counter(letter["status"] for letter in api.items("/dead-letters"))
+        return Report(outcomes, letters, retries, crew.killed, imbalances, differences(), time.monotonic() - began)
+
+
+def _play(traffic: Traffic, crew: workers.Workers, sagas: int, rate: float, kills: int) -> None:
+    while traffic.started < sagas:
+        due = time.monotonic() + 1 / rate
+        traffic.start_one()
+        while len(crew.killed) < kills and traffic.started >= sagas * (len(crew.killed) + 1) / (kills + 1):
+            crew.kill_next()
+            _logger.info("Killed %s after %d sagas", crew.killed[-1], traffic.started)
+        time.sleep(max(0, due - time.monotonic()))
+    _logger.info("Started all %d sagas. Retrying dead letters until they have ended", sagas)
+
+
+def _is_at_rest(system: System) -> bool:
+    """Every saga has ended, and no late command is still on its way to try to change that."""
+    with system.engine.begin() as db:
+        if any(status not in books.ENDED for _, status in books.statuses(db).values()):
+            return False
+        if db.scalar(select(func.count()).select_from(outbox)):
+            return False
+    with redis.Redis.from_url(system.settings.broker_url) as queue:
+        return not queue.exists(*(f"participants:{name}" for name in (*catalog.SERVICES, "unacked")))
+
+
+def _give_time(condition: Callable[[], bool], seconds: float) -> None:
+    """What is still wrong when the time is up shows in the report."""
+    with suppress(TimeoutError):
+        wait_until(condition, timeout=seconds, interval=2)
