@@ -1,12 +1,15 @@
 """Finds and reads the definition files in a folder."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from saga_monitor.config.definition_syntax import DefinitionFile, parse_definition
 from saga_monitor.config.errors import InputError
-from saga_monitor.config.yaml_nodes import MAX_FILE_BYTES
+from saga_monitor.config.format_syntax import topic_formats
+from saga_monitor.config.match_syntax import MatchSyntax
+from saga_monitor.config.yaml_nodes import MAX_FILE_BYTES, parse_yaml
 from saga_monitor.domain.definition import Definition
 
 
@@ -16,7 +19,7 @@ def read_definition_files(place: Path, topic_prefix: str = "") -> list[Definitio
         paths = sorted(path for path in place.iterdir() if _is_definition(path)) if place.is_dir() else [place]
         if not paths:
             raise InputError(f"{place}: no definitions here: the folder has no .yaml or .yml file")
-        return [DefinitionFile(str(path), _read_text(path), topic_prefix) for path in paths]
+        return [_definition_file(path, topic_prefix) for path in paths]
     except OSError as error:
         raise InputError(f"{error.filename or place}: cannot read the definitions: {error.strerror}") from None
 
@@ -35,6 +38,7 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
             other = parsed[definition.name][1].name
             faults.append(f"{file.name}:1: the saga {definition.name!r} is already defined in {other}")
         parsed.setdefault(definition.name, (definition, file))
+    faults += _conflicting_formats(parsed.values())
     if faults:
         raise InputError("\n".join(faults))
     return parsed
@@ -42,6 +46,34 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
 
 def load_definitions(place: Path, topic_prefix: str = "") -> list[Definition]:
     return [definition for definition, _ in parse_definitions(read_definition_files(place, topic_prefix)).values()]
+
+
+def _definition_file(path: Path, topic_prefix: str) -> DefinitionFile:
+    text = _read_text(path)
+    attachments: dict[str, bytes] = {}
+
+    def attach(name: str) -> bytes | None:
+        with suppress(OSError, ValueError):
+            if (path.parent / name).is_file():
+                with (path.parent / name).open("rb") as file:
+                    attachments[name] = file.read(MAX_FILE_BYTES + 1)
+        return attachments.get(name)
+
+    # What is wrong with the file is said when it is parsed.
+    with suppress(InputError):
+        if "formats" in text and (formats := parse_yaml(str(path), text).entries().get("formats")):
+            topic_formats(formats[1], MatchSyntax("text", topic_prefix), attach)
+    return DefinitionFile(str(path), text, topic_prefix, attachments)
+
+
+def _conflicting_formats(parsed: Iterable[tuple[Definition, DefinitionFile]]) -> Iterator[str]:
+    first: dict[str, tuple[object, str]] = {}
+    for definition, file in parsed:
+        for each in definition.formats:
+            meaning = each.format, each.message, [content for _, content in each.schema]
+            known, other = first.setdefault(each.topic, (meaning, file.name))
+            if known != meaning:
+                yield f"{file.name}:1: the topic {each.topic!r} has another format or schema in {other}"
 
 
 def _is_definition(path: Path) -> bool:

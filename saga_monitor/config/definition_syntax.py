@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
+from saga_monitor.config.errors import did_you_mean
+from saga_monitor.config.format_syntax import topic_formats
 from saga_monitor.config.letter_syntax import letter_sources
 from saga_monitor.config.match_syntax import MatchSyntax, duration
 from saga_monitor.config.step_syntax import StepSyntax
@@ -27,6 +29,7 @@ TOP_KEYS = (
     "also",
     "steps",
     "dead_letters",
+    "formats",
 )
 _SAGA_NAME = re.compile(r"\w[\w.-]{0,99}")
 
@@ -39,7 +42,7 @@ class DefinitionFile:
     text: str
     topic_prefix: str = ""
     attachments: dict[str, bytes] = field(default_factory=dict)
-    """The schema files that it names, by their path as written."""
+    """The schema files that it names, by their path from its folder."""
 
 
 def parse_definition(file: DefinitionFile) -> Definition:
@@ -67,7 +70,9 @@ def parse_definition(file: DefinitionFile) -> Definition:
         failed=syntax.matches(keys.get("failed")),
         also=syntax.matches(keys.get("also"), may_be_empty=True),
         dead_letters=letter_sources(keys.get("dead_letters"), syntax),
+        formats=topic_formats(keys.get("formats"), syntax, file.attachments.get),
     )
+    _check_formats_are_used(definition, keys)
     _check_ids_are_not_hidden(definition, keys)
     _check_replies_can_be_placed(definition, steps)
     return definition
@@ -80,6 +85,13 @@ def _saga_name(node: Node) -> str:
     if name == "unknown":
         node.refuse("a saga cannot be called 'unknown': metrics use that for dead letters with no saga")
     return name
+
+
+def _check_formats_are_used(definition: Definition, keys: dict[str, Node]) -> None:
+    for each in definition.formats:
+        if each.topic not in definition.topics:
+            advice = did_you_mean(each.topic, sorted(definition.topics))
+            keys["formats"].refuse(f"'formats' names the topic {each.topic!r}, which the saga does not read. {advice}")
 
 
 def _check_ids_are_not_hidden(definition: Definition, keys: dict[str, Node]) -> None:

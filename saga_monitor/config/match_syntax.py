@@ -12,6 +12,7 @@ from saga_monitor.domain.fields import HEADERS, KEY, Field
 from saga_monitor.domain.originals import TOPIC_NAME
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import text_of
+from saga_monitor.formats.plain import TYPE_FIELD
 
 MATCH_KEYS = ("topic", "where", "has", "lacks", "id", "error", "result", "alias")
 _DECIMAL = re.compile(r"-?\d{1,100}\.\d{1,100}")
@@ -45,8 +46,8 @@ class MatchSyntax:
     def field(self, node: Node) -> Field:
         path = node.text()
         field = Field(path, self.key_format if path == KEY else "text")
-        if path.startswith("$") and field.in_value:
-            node.refuse(f"unknown field {path!r}. {did_you_mean(path, (KEY, HEADERS + 'NAME'))}")
+        if path.startswith("$") and field.in_value and path != TYPE_FIELD:
+            node.refuse(f"unknown field {path!r}. {did_you_mean(path, (KEY, HEADERS + 'NAME', TYPE_FIELD))}")
         if field.header == "" or (field.header is None and "" in path.split(".")):
             node.refuse(f"{path!r} is not a field: a part of its path is empty")
         return field

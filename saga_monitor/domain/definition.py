@@ -117,10 +117,9 @@ class TopicFormat:
 
     topic: str
     format: str
-    schema: bytes | None = None
-    """The content of the local schema file, so that a stored definition needs no folder."""
+    schema: tuple[tuple[str, bytes], ...] = ()
+    """The name and content of its schema file, then of those that it refers to."""
     message: str | None = None
-    envelope: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,7 +121,6 @@ def _check_alone(name: str, value: str, written: Property) -> None:
         cause = error.args[0].str()
         if cause.startswith("No such") and "no.client" not in cause:
             close = get_close_matches(name, _USUAL, n=1, cutoff=0.8)
-            # What is not a dotted name may be the loose end of a secret.
             written.refuse(f"unknown property {name!r}." + (f" Did you mean '{close[0]}'?" if close else ""))
         if "no.client" not in cause:
             written.refuse(f"{name} is wrong" if _SECRET.search(name) else cause)

@@ -11,7 +11,7 @@ _DEFAULT_PORT = 9092
 _BROKER = re.compile(r"(?:\w+://)?(\S+:\d+)(?:/(?:bootstrap|-?\d+))?: ")
 _NOISE = re.compile(r"^(\S+: )+| \(after \d+ms in state.*")
 _PERMISSIONS = {
-    KafkaError.TOPIC_AUTHORIZATION_FAILED: "a topic. It needs Describe and Read on the sagas' topics, and Write to retry",
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "a topic. It needs Read on the sagas' topics, and Write to retry",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "the consumer group. It needs Read on the group that GROUP_ID names",
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "the cluster. It needs IdempotentWrite, or Write on a topic, to retry",
 }

@@ -21,9 +21,9 @@ def login_settings(jaas: Property) -> dict[str, str]:
         return {"sasl.username": options["username"], "sasl.password": options["password"]}
     if module == "OAuthBearerLoginModule":
         return _oauth_settings(options)
-    if module == "Krb5LoginModule":
-        return _renamed(options, {"keyTab": "sasl.kerberos.keytab", "principal": "sasl.kerberos.principal"})
-    jaas.refuse(f"the login module {module} exists only in Java: use PLAIN, SCRAM, OAUTHBEARER or a client certificate")
+    if module != "Krb5LoginModule":
+        jaas.refuse(f"the login module {module} exists only in Java: use PLAIN, SCRAM, OAUTHBEARER or a certificate")
+    return _renamed(options, {"keyTab": "sasl.kerberos.keytab", "principal": "sasl.kerberos.principal"})
 
 
 def _oauth_settings(options: dict[str, str]) -> dict[str, str]:

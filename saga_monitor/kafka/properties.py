@@ -31,14 +31,15 @@ class Property:
 
     def path(self, written: str) -> Path:
         """A file that it names: as seen from the working folder, or else from the properties file."""
-        path = Path(written)
         try:
-            for candidate in (path.expanduser(), self.file.parent / path):
-                if candidate.exists():
-                    return candidate
-        except (OSError, RuntimeError) as error:
-            self.refuse(f"{self.name} names a file that cannot be read: {error}")
-        self.refuse(f"{self.name} names a file that does not exist: {written[:200]}")
+            found = [each for each in (Path(written).expanduser(), self.file.parent / written) if each.exists()]
+        except (OSError, RuntimeError):
+            self.refuse(f"{self.name} names a file that cannot be read")
+        if not found:
+            self.refuse(
+                f"{self.name} names a file that does not exist" + (f": {written}" if len(written) < 200 else "")
+            )
+        return found[0]
 
 
 def unescape(text: str) -> str:

@@ -1,0 +1,51 @@
+"""What an encoding, such as Avro, has to provide. Each is one file in `encodings/`, found by its `ENCODING`."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+Reader = Callable[[bytes, bool], Any]
+"""Takes the bytes, and whether a registry's frame was taken off them. Raises `UnreadableError`."""
+
+Sources = tuple[tuple[str, bytes], ...]
+"""A schema's own name and content, then those of the schemas that it refers to."""
+
+
+class SchemaError(Exception):
+    """A schema is wrong. The message is the cause."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    name: str
+    """As `format` in a definition."""
+    build_reader: Callable[[Sources, str | None], Reader]
+    """Takes the schema and the name of the message in it. Heavy libraries are imported here. Raises `SchemaError`."""
+    registry_type: str | None = None
+    """As `schemaType` in a registry."""
+    needs_schema: bool = True
+    has_messages: bool = False
+    is_json: bool = False
+    first_bytes: frozenset[int] = frozenset()
+    """A value that is not JSON and starts with one of these is tried, on any topic."""
+    imports: Callable[[bytes], Iterable[str]] = lambda _: ()
+    """The files that a schema file names."""
+
+
+def members_of(package: str, name: str) -> list[Any]:
+    """What each module of a package holds under that name."""
+    modules = pkgutil.iter_modules(importlib.import_module(package).__path__, f"{package}.")
+    return [getattr(importlib.import_module(module.name), name) for module in modules]
+
+
+@cache
+def encodings() -> dict[str, Encoding]:
+    return {each.name: each for each in members_of("saga_monitor.formats.encodings", "ENCODING")}
+
+
+@lru_cache(maxsize=256)
+def reader_for(encoding: str, sources: Sources = (), message: str | None = None) -> Reader:
+    return encodings()[encoding].build_reader(sources, message)

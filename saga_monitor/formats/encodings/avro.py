@@ -1,0 +1,127 @@
+"""Avro. Times and dates stay the numbers that were written, so that a wrong one cannot make a record unreadable."""
+
+import io
+import json
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from saga_monitor.domain.record import UnreadableError
+from saga_monitor.domain.values import to_json
+from saga_monitor.formats.encoding import Encoding, Reader, SchemaError, Sources
+from saga_monitor.formats.plain import plain, scaled_decimal, schema_json, too_deep, typed
+
+_SINGLE_OBJECT_MARK = b"\xc3\x01"
+_SINGLE_OBJECT_HEAD = 10
+_LOGICAL_READERS: dict[str, Callable[..., Any]] = {
+    "bytes-exact-decimal": lambda data, schema, _: scaled_decimal(data, int(schema.get("scale", 0))),
+    "fixed-exact-decimal": lambda data, schema, _: scaled_decimal(data, int(schema.get("scale", 0))),
+    "fixed-exact-uuid": lambda data, *_: str(uuid.UUID(bytes=data)) if len(data) == 16 else data,
+}
+
+
+def _build_reader(sources: Sources, _: str | None) -> Reader:
+    import fastavro
+    from fastavro import _read_py
+
+    fastavro.read.LOGICAL_READERS.update(_LOGICAL_READERS)
+    named: dict[str, Any] = {}
+    try:
+        schema = _parse(sources, named)
+        recursive = _is_recursive(schema, named, (), set())
+    except SchemaError:
+        raise
+    except Exception as error:  # fastavro has no one error for a wrong schema.
+        raise SchemaError(f"not an Avro schema: {type(error).__name__}: {error}") from None
+    # The compiled reader has no limit on depth: a long enough chain of records would crash the process.
+    read_datum: Any = _read_py.schemaless_reader if recursive else fastavro.schemaless_reader
+    # A union of event types is read branch by branch, to learn which one a record is.
+    is_union = isinstance(schema, list)
+    branches = [named.get(each, each) if isinstance(each, str) else each for each in (schema if is_union else [schema])]
+    branches = [
+        {**each, "__fastavro_parsed": True, "__named_schemas": named} if isinstance(each, dict) else each
+        for each in branches
+    ]
+
+    def read(data: bytes, framed: bool) -> Any:
+        stream = io.BytesIO(data)
+        try:
+            index = read_datum(stream, "long") if is_union else 0
+            branch = branches[index if index >= 0 else len(branches)]
+            value = read_datum(stream, branch, handle_unicode_errors="surrogateescape")
+            fits = stream.tell() == len(data)
+        except RecursionError:
+            raise too_deep() from None
+        except Exception:  # Nor for wrong bytes.
+            fits = False
+        if fits:
+            return typed(plain(value), branch.get("name", "") if isinstance(branch, dict) else "")
+        if not framed and data.startswith(_SINGLE_OBJECT_MARK):
+            return read(data[_SINGLE_OBJECT_HEAD:], True)
+        raise UnreadableError("the value does not fit its Avro schema")
+
+    return read
+
+
+def _parse(sources: Sources, named: dict[str, Any]) -> Any:
+    """The first schema, parsed once those that it refers to are, in whatever order they come."""
+    from fastavro.schema import UnknownType, parse_schema
+
+    waiting = {name: _own_logical_types(json.loads(to_json(schema_json(name, text)))) for name, text in sources}
+    while True:
+        unknown = []
+        for name, schema in list(waiting.items()):
+            known = dict(named)
+            try:
+                parsed = parse_schema(schema, known)
+            except UnknownType as error:
+                unknown.append(error.name)
+                continue
+            named.update(known)
+            if name == sources[0][0]:
+                return parsed
+            del waiting[name]
+            break
+        else:
+            raise SchemaError(f"the Avro type {unknown[-1]!r} is not defined: list its file under 'schema' too")
+
+
+def _own_logical_types(schema: Any) -> Any:
+    """Also drops defaults, which only a writer needs, and which are often wrong in schemas that work."""
+    if isinstance(schema, list):
+        return [_own_logical_types(each) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    own = {key: _own_logical_types(part) for key, part in schema.items() if key not in ("default", "logicalType")}
+    return own | ({"logicalType": f"exact-{schema['logicalType']}"} if "logicalType" in schema else {})
+
+
+def _is_recursive(schema: Any, named: dict[str, Any], within: tuple[str, ...], seen: set[str]) -> bool:
+    """Also refuses an array whose items take no bytes: its length alone could fill the memory."""
+    if isinstance(schema, str):
+        if schema in within or schema not in named or schema in seen:
+            return schema in within
+        schema = named[schema]
+    if isinstance(schema, list):
+        parts = schema
+    elif "fields" in schema:
+        within = (*within, schema["name"])
+        seen.add(schema["name"])
+        parts = [field["type"] for field in schema["fields"]]
+    else:
+        if "items" in schema and _takes_no_bytes(schema["items"], named):
+            raise SchemaError("an Avro array of nulls or of empty records is not supported")
+        parts = [schema[key] for key in ("items", "values") if key in schema]
+    return sum(_is_recursive(part, named, within, seen) for part in parts) > 0
+
+
+def _takes_no_bytes(schema: Any, named: dict[str, Any]) -> bool:
+    schema = named.get(schema, {"type": schema}) if isinstance(schema, str) else schema
+    if isinstance(schema, list):
+        return False
+    if "fields" in schema:
+        return all(_takes_no_bytes(field["type"], named) for field in schema["fields"])
+    return bool(schema["type"] == "null" or schema.get("size") == 0)
+
+
+ENCODING = Encoding("avro", _build_reader, registry_type="AVRO")

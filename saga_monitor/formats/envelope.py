@@ -1,0 +1,24 @@
+"""What an envelope, such as CloudEvents, has to provide. Each is one file in `envelopes/`, found by its `ENVELOPE`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from saga_monitor.domain.record import Record
+from saga_monitor.domain.values import embedded_json
+
+
+@dataclass(frozen=True)
+class Envelope:
+    marker: str
+    """A top-level field that every such envelope has. No other value pays for a closer look."""
+    open: Callable[[dict[str, Any], Record], dict[str, Any]]
+    """Gives a `Layered` value with the content beneath the envelope, or the same value where it is none."""
+    header: str | None = None
+    """A header that marks the envelope too."""
+
+
+def content_of(carried: Any) -> dict[str, Any]:
+    """The fields of what an envelope carries, as an object or as JSON text."""
+    content = embedded_json(carried) if isinstance(carried, str) else carried
+    return content if isinstance(content, dict) else {}

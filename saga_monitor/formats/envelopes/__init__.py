@@ -1,0 +1,1 @@
+"""One file for each envelope: see `formats.envelope`."""

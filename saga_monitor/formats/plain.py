@@ -1,0 +1,92 @@
+"""Makes what a binary decoder gives look like parsed JSON."""
+
+import base64
+import json
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from saga_monitor.domain.record import UnreadableError
+from saga_monitor.domain.values import MAX_NESTING, PastLimitError, parse_json, to_json
+from saga_monitor.formats.encoding import SchemaError
+
+TYPE_FIELD = "$type"
+_LONGEST_DECIMAL = 256
+
+
+class Layered(dict[str, Any]):
+    """An object whose own fields are all that is shown, while a path also finds those of a layer beneath."""
+
+    __slots__ = ("_beneath", "headers")
+
+    def __init__(self, own: dict[str, Any], beneath: dict[str, Any], headers: dict[str, Any] | None = None) -> None:
+        super().__init__(own)
+        self._beneath = Layered(own._beneath, beneath) if isinstance(own, Layered) else beneath
+        self.headers = headers or {}
+        """What an envelope carries in place of Kafka's headers."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._beneath
+
+    def __missing__(self, name: str) -> Any:
+        return self._beneath[name]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+def typed(value: Any, type_name: str) -> Any:
+    """Lets `$type` tell apart the kinds of record that share a topic."""
+    return Layered(value, {TYPE_FIELD: type_name}) if isinstance(value, dict) else value
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    if value is None or isinstance(value, str | int | Decimal):
+        return value
+    if isinstance(value, float):
+        return Decimal(repr(value))
+    if isinstance(value, bytes):
+        return bytes_as_text(value)
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if depth >= MAX_NESTING:
+        raise too_deep()
+    if isinstance(value, dict):
+        return {_name(plain(name, depth + 1)): plain(item, depth + 1) for name, item in value.items()}
+    return [plain(item, depth + 1) for item in value]
+
+
+def too_deep() -> PastLimitError:
+    return PastLimitError(f"the value is nested deeper than {MAX_NESTING} levels")
+
+
+def bytes_as_text(data: bytes) -> str:
+    """Text where they are text, so that a path can enter the JSON in them, and otherwise base64."""
+    try:
+        if b"\0" not in data:
+            return data.decode()
+    except UnicodeDecodeError:
+        pass
+    return base64.b64encode(data).decode()
+
+
+def scaled_decimal(unscaled: bytes, scale: int) -> Decimal | str:
+    """A decimal as Java's BigDecimal is written."""
+    if len(unscaled) > _LONGEST_DECIMAL or abs(scale) > 2**31:
+        return bytes_as_text(unscaled)
+    return Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-scale}")
+
+
+def schema_text(content: bytes) -> str:
+    return content.decode(json.detect_encoding(content), "replace")
+
+
+def schema_json(name: str, content: bytes) -> Any:
+    try:
+        return parse_json(content)
+    except UnreadableError as error:
+        raise SchemaError(str(error).replace("the value", name, 1)) from None
+
+
+def _name(key: Any) -> str:
+    return key if isinstance(key, str) else to_json(key)
