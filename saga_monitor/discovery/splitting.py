@@ -1,0 +1,192 @@
+"""Finds what tells one kind of record from another: a field counts when it tells what else happens in the saga."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from functools import partial
+from math import lgamma, log
+
+from saga_monitor.discovery import words
+from saga_monitor.discovery.kinds import Kind, Test
+from saga_monitor.discovery.sightings import Sighting, grouped, is_prose, is_uuid, paths_of, share
+
+Split = dict[Test, list[Sighting]]
+
+_MOST_VALUES = 80
+_MOST_ROUNDS = 8
+# In nats: the split must explain the sagas about 15 times better than chance does.
+_ENOUGH = 2.7
+# With this many records on each side, no name outweighs the lack of evidence.
+_PLENTY = 10
+
+
+class Splitter:
+    """`sagas` hold their records in order of time."""
+
+    def __init__(self, sagas: list[list[Sighting]]) -> None:
+        self._sagas = sagas
+        self._home = {each: number for number, saga in enumerate(sagas) for each in saga}
+        self._attributes = _attributes(sagas)
+        self._telling: set[tuple[str, str]] = set()
+        self._contexts: dict[Sighting, tuple[Hashable, ...]] = {}
+
+    def kinds(self) -> dict[Sighting, Kind]:
+        leaves = [Kind(topic, seen) for topic, seen in grouped(self._home, lambda each: each.topic).items()]
+        for _ in range(_MOST_ROUNDS):
+            self._contexts = _contexts(self._sagas, leaves)
+            if not sum(self._split(kind) for kind in leaves):
+                break
+            leaves = [leaf for kind in leaves for leaf in kind.children or [kind]]
+        for kind in leaves:
+            self._pin_labels(kind)
+        return {each: kind for kind in leaves for each in kind.sightings}
+
+    def _split(self, kind: Kind) -> bool:
+        splits = list(self._splits(kind))
+        # What differs among the records that open sagas is the sagas' data, or else their type.
+        if share(map(self._opens, kind.sightings)) > 0.9:
+            splits = [split for split in splits if any(not any(map(self._opens, seen)) for seen in split.values())]
+        scored = [(self._worth(kind, split), split) for split in splits]
+        top = max((worth for worth, _ in scored), default=0)
+        if top < _ENOUGH:
+            return False
+        best = max((split for worth, split in scored if worth >= max(_ENOUGH, 0.6 * top)), key=_clarity)
+        kind.children = [kind.narrowed(test, seen) for test, seen in best.items()]
+        self._telling |= {(kind.topic, test.path) for test in best if any(test.values)}
+        return True
+
+    def _opens(self, sighting: Sighting) -> bool:
+        return self._sagas[self._home[sighting]][0] is sighting
+
+    def _splits(self, kind: Kind) -> Iterator[Split]:
+        repeats = len({self._home[each] for each in kind.sightings}) < 0.8 * len(kind.sightings)
+        for path in paths_of(kind.sightings):
+            attribute = path in self._attributes
+            if attribute and not repeats:
+                continue
+            blanks = any(each.fields.get(path) == "" for each in kind.sightings)
+            by_presence = grouped(kind.sightings, partial(_presence, path, blanks))
+            if len(by_presence) > 1:
+                yield by_presence
+            if not attribute and (by_value := self._by_value(kind, path)):
+                yield by_value
+
+    def _by_value(self, kind: Kind, path: str) -> Split | None:
+        texts = {each.fields[path] for each in kind.sightings if path in each.fields}
+        if None in texts or len(texts) < 2:
+            return None
+        split = grouped(kind.sightings, partial(value_test, path))
+        values = [value for test in split if test.operator == "is" for value in test.values]
+        if not 1 < len(split) <= _MOST_VALUES or any(len(value) > 200 or is_uuid(value) for value in values):
+            return None
+        recurring = sum(len(seen) for seen in split.values() if len({self._home[each] for each in seen}) > 1)
+        known = any(path == telling for _, telling in self._telling)
+        if not known and (recurring < 0.6 * len(kind.sightings) or words.ERROR_FIELD.fits(path)):
+            return None
+        return None if share(map(is_prose, values)) > 0.5 and not words.KIND_FIELD.fits(path) else split
+
+    def _worth(self, kind: Kind, split: Split) -> float:
+        path = next(iter(split)).path
+        values = [value for test in split for value in test.values if value]
+        # A field's values get no credit for what its mere presence tells.
+        groups = [seen for test, seen in split.items() if any(test.values) or not values]
+        sizes = sorted(map(len, groups))
+        if len(groups) < 2:
+            return 0
+        contexts = [[self._contexts[each] for each in seen] for seen in groups]
+        evidence = max(
+            _gain([Counter(context[aspect] for context in group) for group in contexts])
+            for aspect in range(len(contexts[0][0]))
+        )
+        # In a large sample even a faint link is certain, and a faint link makes no new kind.
+        if evidence < 0.12 * _entropy(sizes):
+            if sizes[-2] >= _PLENTY:
+                return 0
+            evidence = 0
+        if not values:
+            return evidence + 2.5 * words.ERROR_FIELD.fits(path)
+        if (kind.topic, path) in self._telling:
+            return max(evidence, _ENOUGH)
+        known = any(path == telling for _, telling in self._telling)
+        outcome = words.FAILURE.fits(*values) or words.UNDO.fits(*values)
+        named = words.KIND_FIELD.fits(path)
+        return evidence + 2.5 * known + named + 2.5 * (outcome and (named or "false" not in values))
+
+    def _pin_labels(self, kind: Kind) -> None:
+        """Where a type field had one value only, name it: a value that comes later will mean something else."""
+        if any(test.values for test in kind.tests):
+            return
+        for path in sorted({path for _, path in self._telling}):
+            texts = {each.fields.get(path) for each in kind.sightings}
+            if len(texts) == 1 and (text := texts.pop()) and not is_prose(text):
+                kind.tests += (Test(path, "is", (text,)),)
+                return
+
+
+def _presence(path: str, blanks: bool, sighting: Sighting) -> Test:
+    """With `blanks` the field is left empty rather than out, as Protobuf does."""
+    if sighting.fields.get(path) == "":
+        return Test(path, "is", ("",))
+    if path not in sighting.fields:
+        return Test(path, "lacks")
+    return Test(path, "filled" if blanks and sighting.fields[path] else "has")
+
+
+def value_test(path: str, sighting: Sighting) -> Test:
+    text = sighting.fields.get(path)
+    if text is None:
+        return Test(path, "lacks")
+    head, colon, _ = text.partition(": ")
+    return Test(path, "prefix", (head + ":",)) if colon and " " not in head else Test(path, "is", (text,))
+
+
+def _clarity(split: Split) -> tuple[bool, bool, int, bool]:
+    """Of splits that explain about as much, a field that every record fills reads best and lasts longest."""
+    path = next(iter(split)).path
+    by_value = all(any(test.values) for test in split)
+    return by_value, by_value and words.KIND_FIELD.fits(path), len(split), words.ERROR_FIELD.fits(path)
+
+
+def _attributes(sagas: list[list[Sighting]]) -> set[str]:
+    """The fields that a saga's first record sets and later ones pass on unchanged, such as a currency."""
+    passed_on = {path for saga in sagas for each in saga[1:] for path in each.fields if path in saga[0].fields}
+    varying = {
+        path
+        for saga in sagas
+        for path in paths_of(saga)
+        if len({each.fields[path] for each in saga if path in each.fields}) > 1
+    }
+    return passed_on - varying
+
+
+def _contexts(sagas: list[list[Sighting]], leaves: list[Kind]) -> dict[Sighting, tuple[Hashable, ...]]:
+    """For each record, several views of what happens around it."""
+    numbers = {each: number for number, kind in enumerate(leaves) for each in kind.sightings}
+    contexts: dict[Sighting, tuple[Hashable, ...]] = {}
+    for saga in sagas:
+        kinds = [-1, *(numbers[each] for each in saga), -1, -1]
+        company = frozenset(kinds)
+        ranks: Counter[int] = Counter()
+        for place, each in enumerate(saga):
+            before, own, after, later = kinds[place : place + 4]
+            ranks[own] += 1
+            contexts[each] = (before, after, (before, after), later, ranks[own], company, len(saga) - place)
+    return contexts
+
+
+def _gain(groups: list[Counter[Hashable]]) -> float:
+    """The log of how much likelier the counts are with a distribution for each group than with one for all."""
+    pooled: Counter[Hashable] = Counter()
+    for group in groups:
+        pooled.update(group)
+    total = pooled.total()
+    apart = sum(
+        sum(lgamma(count + pooled[key] / total) - lgamma(pooled[key] / total) for key, count in group.items())
+        - lgamma(group.total() + 1)
+        for group in groups
+    )
+    return apart + _entropy(list(pooled.values()))
+
+
+def _entropy(counts: list[int]) -> float:
+    total = sum(counts)
+    return -sum(count * log(count / total) for count in counts)
