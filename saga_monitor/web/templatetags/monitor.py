@@ -1,0 +1,115 @@
+"""`{% load monitor %}`: the words of the pages' design."""
+
+import json
+from html import escape
+from typing import Any
+
+from django import template
+from django.template.base import Parser, Token
+from django.template.loader import render_to_string
+from django.urls import get_script_prefix
+from django.utils.html import format_html
+from django.utils.safestring import SafeString
+
+from saga_monitor.domain.record import Record
+from saga_monitor.domain.times import MILLISECOND, Micros, describe_span, iso
+from saga_monitor.services.definitions import in_force
+from saga_monitor.services.health import health
+from saga_monitor.store import clock
+from saga_monitor.web.pages import links, looks
+from saga_monitor.web.pages.live_page import LiveNode
+from saga_monitor.web.pages.record_html import record_html
+
+register = template.Library()
+register.simple_tag(links.link, name="link")
+register.simple_tag(links.saga_url, name="saga_url")
+register.simple_tag(looks.icon, name="icon")
+register.simple_tag(looks.badge, name="badge")
+register.filter("visible", looks.visible)
+
+_LAST_INSTANT = 253_402_300_799_000_000
+
+
+@register.tag
+def live(parser: Parser, token: Token) -> LiveNode:
+    """`{% live "name" "css classes" %}`. It is also rendered alone, so it may use only its view's context."""
+    name, *classes = (word.strip("\"'") for word in token.split_contents()[1:])
+    nodelist = parser.parse(("endlive",))
+    parser.delete_first_token()
+    return LiveNode(name, " ".join(classes), nodelist)
+
+
+@register.simple_tag(takes_context=True)
+def here(context: template.Context, **changes: object) -> str:
+    """This page's address with some parameters changed, and back at its first page."""
+    ask = context["ask"]
+    params = ask.params.copy()
+    for name, value in {"cursor": None, **changes}.items():
+        params.pop(name, None)
+        if value is not None and value != "":
+            params[name] = str(value)
+    return f"{ask.path}?{params.urlencode()}" if params else str(ask.path)
+
+
+@register.simple_tag(takes_context=True)
+def nav(context: template.Context, name: str, title: str, *relatives: str) -> str:
+    """It is marked on each page whose URL name begins with its own, or with a relative's."""
+    if not (url := links.link(name)):
+        return ""
+    current = getattr(context["request"].resolver_match, "url_name", None) or ""
+    mark = SafeString(' aria-current="page"' if current.startswith((name, *relatives)) else "")
+    return format_html('<a href="{}"{}>{}</a>', url, mark, title)
+
+
+@register.simple_tag
+def monitor_status() -> str:
+    return SafeString(render_to_string("parts/status.html", {"problems": health().problems}).strip())
+
+
+@register.simple_tag
+def socket_url() -> str:
+    return f"{get_script_prefix()}{links.SOCKET_PATH}"
+
+
+@register.simple_tag
+def now_ms() -> str:
+    return str(clock.now() // MILLISECOND)
+
+
+@register.simple_tag
+def record(shown: Record, whole_url: str = "") -> str:
+    """Key, headers and value. Redact it first. With `whole_url`, long parts are cut and lead there."""
+    return record_html(shown, in_force().with_retired.decode, whole_url)
+
+
+@register.simple_tag
+def copy_button(text: str, what: str) -> str:
+    return looks.copy_button(json.dumps(text), what)
+
+
+@register.filter
+def when(instant: Micros | None, show: str = "full") -> str:
+    """`full`, `exact`, `clock`, `minute`, `ago` or `since`. The browser puts it into the viewer's zone."""
+    if not instant or not 0 < instant < _LAST_INSTANT:
+        return "–"
+    stamp = iso(instant - instant % MILLISECOND)
+    if show in ("ago", "since"):
+        text = describe_span(clock.now() - instant) + (" ago" if show == "ago" else "")
+    else:
+        text = f"{stamp[:10]} {stamp[11:19]} UTC"
+    return SafeString(f'<time datetime="{stamp}" data-show="{escape(show)}">{text}</time>')
+
+
+@register.filter
+def span(length: Micros | None) -> str:
+    return describe_span(length) if isinstance(length, int) else "–"
+
+
+@register.filter
+def number(amount: Any) -> str:
+    return f"{amount:,}" if isinstance(amount, int) else str(amount)
+
+
+@register.filter
+def words(name: str) -> str:
+    return name.replace("_", " ")
