@@ -1,6 +1,7 @@
 """Finds and reads the definition files in a folder."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,8 @@ from saga_monitor.config.format_syntax import topic_formats
 from saga_monitor.config.match_syntax import MatchSyntax
 from saga_monitor.config.yaml_nodes import MAX_FILE_BYTES, parse_yaml
 from saga_monitor.domain.definition import Definition
+
+_COMMENT = re.compile(r"""^([^"']*?\s)?#.*""")
 
 
 def read_definition_files(place: Path, topic_prefix: str = "") -> list[DefinitionFile]:
@@ -85,8 +88,13 @@ def _read_text(path: Path) -> str:
         data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}:1: the file is larger than the limit of 1 MB")
+    encoding = json.detect_encoding(data)
     try:
-        return data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: the file is not UTF-8 or UTF-16 text: save it as UTF-8") from None
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode(encoding, "replace")
+    # Which code page it is cannot be told, and only in a comment does that not matter.
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in _COMMENT.sub(r"\1", line):
+            raise InputError(f"{path}:{number}: the file is not UTF-8 or UTF-16 text: save it as UTF-8")
+    return text

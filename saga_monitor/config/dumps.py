@@ -23,6 +23,7 @@ _strict = msgspec.json.Decoder(dict, float_hook=Decimal)
 _lenient = json.JSONDecoder(parse_float=Decimal, parse_constant=Decimal, strict=False)
 # Byte order marks of files that were joined, and what `jq --slurp` puts around records.
 _BETWEEN_RECORDS = re.compile(r"[\s\ufeff\x1a,\[\]]*")
+_WHOLE = re.compile(r"(-?[0-9]{1,19})(\.0+)?")
 _NO_ESCAPED_BYTE = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 
 
@@ -38,7 +39,7 @@ def read_dumps(
     `advance` is given the number of bytes each time that some are taken from a file.
     """
     for path in paths:
-        name = dump_name(path)
+        name, number = dump_name(path), 0
         for number, entry in _entries(dump_lines(path, warn, advance), name, warn):
             try:
                 yield _record(entry, arrived)
@@ -46,6 +47,8 @@ def read_dumps(
                 raise _refusal(name, number, str(error)) from None
             except RecursionError:
                 raise _refusal(name, number, "it is nested too deeply") from None
+        if not number:
+            warn(f"{name}: the dump has no records")
 
 
 def read_dump(path: Path, arrived: Micros) -> Iterator[Record]:
@@ -66,7 +69,7 @@ def _entries(lines: Iterable[bytes], name: str, warn: Callable[[str], None]) -> 
     broken: InputError | None = None
     for number, line in _joined(lines):
         # kcat's own remarks start with %, and get into a dump by `2>&1`.
-        if line.isspace() or line.startswith(b"% "):
+        if line.isspace() or line.startswith((b"% ", b"#")):
             continue
         if broken:
             raise broken
@@ -120,7 +123,8 @@ def _untidy_entries(line: bytes) -> tuple[list[Any], str, str]:
 
 
 def _may_be_cut_off(rest: str) -> bool:
-    return re.match(r'\{\s*("|\ufffd?$)', rest) is not None
+    """A line that was closed and ended is whole, and wrong."""
+    return bool(re.match(r'\{\s*("|\ufffd?$)', rest)) and not rest.endswith(("}\n", "}\r\n"))
 
 
 def _refusal(name: str, number: int, cause: str) -> InputError:
@@ -150,6 +154,8 @@ def _record(entry: Any, arrived: Micros) -> Record:
 
 def _whole(entry: dict[str, Any], name: str, least: int, beyond: int) -> int:
     number = entry.get(name)
+    if isinstance(number, str | Decimal) and (digits := _WHOLE.fullmatch(str(number))):
+        number = int(digits[1])
     if type(number) is not int or not least <= number < beyond:
         raise ValueError(f"it has no {name!r}" if number is None else f"its {name!r} is not a whole number in range")
     return number

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from difflib import get_close_matches
 
 from saga_monitor.config.durations import parse_duration
 from saga_monitor.config.errors import did_you_mean
@@ -15,6 +16,7 @@ from saga_monitor.domain.values import text_of
 from saga_monitor.formats.plain import TYPE_FIELD
 
 MATCH_KEYS = ("topic", "where", "has", "lacks", "id", "error", "result", "alias")
+_TESTS = ("prefix", "pattern")
 _DECIMAL = re.compile(r"-?\d{1,100}\.\d{1,100}")
 
 
@@ -46,6 +48,8 @@ class MatchSyntax:
     def field(self, node: Node) -> Field:
         path = node.text()
         field = Field(path, self.key_format if path == KEY else "text")
+        if path.startswith("$."):
+            node.refuse(f"{path!r} is JSONPath: leave out the '$.', and write a list's index as in 'items.0.sku'")
         if path.startswith("$") and field.in_value and path != TYPE_FIELD:
             node.refuse(f"unknown field {path!r}. {did_you_mean(path, (KEY, HEADERS + 'NAME', TYPE_FIELD))}")
         if field.header == "" or (field.header is None and "" in path.split(".")):
@@ -90,7 +94,10 @@ class MatchSyntax:
             if not item.is_mapping:
                 values |= _spellings(item)
                 continue
-            tests = item.called(f"the test of {item.name}").mapping(("prefix", "pattern"))
+            for name in item.entries():
+                if not get_close_matches(name, _TESTS):
+                    item.refuse(f"a field inside another takes a dotted path, such as '{key.text()}.{name}'")
+            tests = item.called(f"the test of {item.name}").mapping(_TESTS)
             if len(tests) != 1:
                 item.refuse(f"the test of {item.name} takes either 'prefix' or 'pattern'")
             prefixes += [each.text() for each in tests["prefix"].items()] if "prefix" in tests else []

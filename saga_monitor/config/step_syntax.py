@@ -1,5 +1,7 @@
 """Reads a definition's `steps`."""
 
+import re
+
 from saga_monitor.config.match_syntax import MatchSyntax, duration
 from saga_monitor.config.yaml_nodes import Node
 from saga_monitor.domain.definition import SIGNALS, Stage, Step
@@ -9,6 +11,7 @@ STEP_KEYS = ("name", "timeout", "optional", *SIGNALS)
 MAX_STEPS = 500
 _GROUPS = ("parallel", "one_of")
 _LONGEST_NAME = 100
+_NOT_IN_NAMES = re.compile(r"[,\x00-\x1f\x7f-\x9f\u2028-\u202e]")
 
 
 class StepSyntax:
@@ -50,7 +53,7 @@ class StepSyntax:
             node.refuse("'parallel' and 'one_of' cannot be nested")
         keys = node.mapping(STEP_KEYS, required=["name"])
         name = keys["name"].text()
-        if len(name) > _LONGEST_NAME or "," in name or not name.isprintable():
+        if len(name) > _LONGEST_NAME or _NOT_IN_NAMES.search(name):
             keys["name"].refuse(f"a step's name has at most {_LONGEST_NAME} printable characters, and no comma")
         if name in self.nodes:
             keys["name"].refuse(f"duplicate step name: two steps are called {name!r}")

@@ -1,5 +1,6 @@
 """YAML read as text with its line numbers, so that `NO`, `on` and `007` stay what was written."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NoReturn
@@ -10,6 +11,8 @@ from saga_monitor.config.errors import InputError, did_you_mean
 
 MAX_FILE_BYTES = 1024 * 1024
 _DEEPEST = 30
+_PASTED_SPACES = re.compile("(?:^|(?<=[-:, ]))\xa0+", re.MULTILINE)
+_FENCE = re.compile(r"^```\w*(?=\s*?$)", re.MULTILINE)
 _NULL = "tag:yaml.org,2002:null"
 _MERGE = "tag:yaml.org,2002:merge"
 
@@ -100,12 +103,34 @@ class Node:
         return Node(self.file, self.yaml, name)
 
 
+class _Loader(yaml.SafeLoader):
+    def scan_to_next_token(self) -> None:
+        """YAML allows a tab between tokens, though not as indentation. PyYAML allows it nowhere."""
+        super().scan_to_next_token()
+        while self.peek() == "\t" and (self.flow_level or not self.allow_simple_key or self._rest_is_blank()):
+            self.forward()
+            super().scan_to_next_token()
+
+    def _rest_is_blank(self) -> bool:
+        ahead = 0
+        while ahead < 200 and self.peek(ahead) in " \t":
+            ahead += 1
+        return self.peek(ahead) in "#\r\n\0"
+
+
 def parse_yaml(file: str, text: str) -> Node:
+    # What comes along from web pages and chats: no-break spaces, and Markdown's fences.
+    text = _FENCE.sub("", _PASTED_SPACES.sub(lambda spaces: " " * len(spaces[0]), text))
     try:
-        root = yaml.compose(text, Loader=yaml.SafeLoader)
+        # A `---` at the end, or before a comment, starts a document with nothing in it.
+        documents = [each for each in yaml.compose_all(text, Loader=_Loader) if each.tag != _NULL]
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
+        if "'\\t'" in cause:
+            cause = "it has a tab here, where YAML takes only spaces"
+        elif "unknown escape character" in cause:
+            cause += ". Put a pattern in single quotes"
         raise InputError(f"{file}:{mark.line + 1 if mark else 1}: not valid YAML: {cause}") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
@@ -114,24 +139,28 @@ def parse_yaml(file: str, text: str) -> Node:
         raise InputError(f"{file}:1: nested deeper than {_DEEPEST} levels") from None
     except (ValueError, OverflowError) as error:
         raise InputError(f"{file}:1: not valid YAML: {error}") from None
-    if root is None:
+    if not documents:
         raise InputError(f"{file}:1: the file is empty")
-    node = Node(file, root, "the definition")
-    _expanded_size(node, root, {}, 0)
+    if len(documents) > 1:
+        Node(file, documents[1], "").refuse("a second document starts here: give each saga a file of its own")
+    node = Node(file, documents[0], "the definition")
+    _measure(node, {}, 0)
     return node
 
 
-def _expanded_size(root: Node, node: yaml.Node, known: dict[int, int], depth: int) -> int:
-    if id(node) not in known:
-        here = Node(root.file, node, "")
-        if depth > _DEEPEST:
-            here.refuse(f"nested deeper than {_DEEPEST} levels, or an alias refers to itself")
-        if isinstance(node, yaml.ScalarNode):
-            size = len(node.value) + 1
+def _measure(node: Node, known: dict[int, tuple[int, int]], depth: int) -> tuple[int, int]:
+    """The size and the height of a node with its aliases expanded. Refuses either past its limit."""
+    raw = node.yaml
+    if id(raw) not in known and depth <= _DEEPEST:
+        if isinstance(raw, yaml.ScalarNode):
+            known[id(raw)] = len(raw.value) + 1, 0
         else:
-            children = [part for pair in node.value for part in pair] if here.is_mapping else node.value
-            size = 1 + sum(_expanded_size(root, child, known, depth + 1) for child in children)
-        if size > MAX_FILE_BYTES:
-            here.refuse("with its aliases expanded the file is larger than the limit of 1 MB")
-        known[id(node)] = size
-    return known[id(node)]
+            children = [part for pair in raw.value for part in pair] if node.is_mapping else raw.value
+            measures = [(1, 0), *(_measure(Node(node.file, child, ""), known, depth + 1) for child in children)]
+            known[id(raw)] = sum(size for size, _ in measures), 1 + max(height for _, height in measures)
+    size, height = known.get(id(raw), (0, 0))
+    if depth + height > _DEEPEST:
+        node.refuse(f"nested deeper than {_DEEPEST} levels, or an alias refers to itself")
+    if size > MAX_FILE_BYTES:
+        node.refuse("with its aliases expanded the file is larger than the limit of 1 MB")
+    return size, height

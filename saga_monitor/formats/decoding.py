@@ -81,7 +81,7 @@ class _OtherEncodings:
         if record.topic in self._local:
             return self._decode_declared(data, frame, *self._local[record.topic])
         # JSON in UTF-16 starts with a zero byte too.
-        if frame and (frame.in_header or not data.startswith(b"\0{\0")):
+        if frame and (frame.in_header or not data.startswith((b"\0{\0", b'\0"\0'))):
             return self._decode_framed(frame)
         if data and data[0] in self._by_first_byte:
             return self._by_first_byte[data[0]](data, False)

@@ -20,7 +20,7 @@ _MOST_FAULTS = 10_000
 _MOST_REFERENCES = 500
 # Only the registry's own word that it has no such schema is final. A bare 404 is a proxy's, or a wrong URL's.
 _NOT_FOUND = (40401, 40402, 40403)
-_CREDENTIALS = re.compile(r"(?<=://)([^,]*)@")
+_CREDENTIALS = re.compile(r"(?:(?<=://)|^(?!\w+://))([^,]*)@")
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,8 @@ class Registry:
         return tuple(sources.items())
 
     def _connected(self) -> Any:
+        if not self._url.startswith(("http://", "https://")):
+            raise ValueError("SCHEMA_REGISTRY_URL must start with http:// or https://")
         with self._lock:
             if self._client is None:
                 from confluent_kafka.schema_registry import SchemaRegistryClient

@@ -1,12 +1,14 @@
 """Says why Kafka cannot be used. A request only times out: the cause went to the client's error callback."""
 
 import re
+import socket
 import time
 from enum import IntEnum, auto
 
 from confluent_kafka import KafkaError
 
 _REMEMBERED_SECONDS = 120
+_PROBE_SECONDS = 1
 _DEFAULT_PORT = 9092
 _BROKER = re.compile(r"(?:\w+://)?(\S+:\d+)(?:/(?:bootstrap|-?\d+))?: ")
 _NOISE = re.compile(r"^(\S+: )+| \(after \d+ms in state.*")
@@ -22,7 +24,6 @@ class _Cause(IntEnum):
 
     DOWN = auto()
     UNKNOWN_HOST = auto()
-    HUNG_UP = auto()
     ADVERTISED = auto()
     TLS = auto()
     SIGN_IN = auto()
@@ -52,10 +53,20 @@ class Diagnosis:
             causes[own[0]] = own[1]
         elif error.code() > 0:
             return f"Kafka at {self._bootstrap} answered with an error: {error.str()}"
-        # An advertised address is to blame only while the bootstrap address itself answers.
-        if _Cause.DOWN in causes:
-            causes.pop(_Cause.ADVERTISED, None)
-        return causes[max(causes)] if causes else f"Kafka at {self._bootstrap} does not answer: {error.str()}"
+        cause = max(causes, default=_Cause.DOWN)
+        if cause > _Cause.ADVERTISED:
+            return causes[cause]
+        # The client reports no connection that was merely closed, and blames a broker that went down by its
+        # advertised address. Whether the port is open tells these apart.
+        if not any(map(_is_open, self._addresses)):
+            down = f"Kafka at {self._bootstrap} does not answer: it is down, or the address is wrong"
+            return causes.get(_Cause.UNKNOWN_HOST, down)
+        if cause == _Cause.ADVERTISED:
+            return causes[cause]
+        return (
+            f"Kafka at {self._bootstrap} takes connections but gives no answer: it is starting or overloaded, or "
+            "security.protocol in KAFKA_CONFIG is not that of this port (PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL)"
+        )
 
     def _judge(self, error: KafkaError) -> tuple[_Cause, str] | None:
         code, text = error.code(), error.str()
@@ -71,12 +82,7 @@ class Diagnosis:
         if not broker or code not in (KafkaError._TRANSPORT, KafkaError._RESOLVE, KafkaError._TIMED_OUT):
             return None
         if re.search(r"Disconnected|Receive failed|SSL handshake|Invalid response", text):
-            if "in state UP" in text:
-                return None  # Brokers close idle connections.
-            return _Cause.HUNG_UP, (
-                f"Kafka at {address} closed the connection: it may be restarting, or security.protocol in "
-                "KAFKA_CONFIG is not the one of this port (PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL)"
-            )
+            return None
         if address.lower() not in self._addresses:
             return _Cause.ADVERTISED, (
                 f"Kafka at {self._bootstrap} advertises the address {address}, which cannot be reached from here: "
@@ -84,7 +90,16 @@ class Diagnosis:
             )
         if code == KafkaError._RESOLVE:
             return _Cause.UNKNOWN_HOST, f"The host name in Kafka's address {address} is not known ({detail})"
-        return _Cause.DOWN, f"Kafka at {address} does not answer: it is down, or the address is wrong ({detail})"
+        return None
+
+
+def _is_open(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), _PROBE_SECONDS).close()
+    except (OSError, UnicodeError, OverflowError):
+        return False
+    return True
 
 
 def _with_port(address: str) -> str:

@@ -1,0 +1,148 @@
+"""The JSON Schema of definition files, for editors. It checks their shape; `check` knows the remaining rules."""
+
+from typing import Any
+
+from saga_monitor.domain.fields import KEY_WIDTHS
+from saga_monitor.domain.frameworks import LETTER_FORMATS
+from saga_monitor.formats.encoding import encodings
+
+Schema = dict[str, Any]
+
+_SCALAR = {"type": ["string", "number", "boolean"]}
+_TEXT = {"type": "string", "minLength": 1}
+_FLAG = {"enum": [True, False, "true", "false", "yes", "no", "on", "off"]}
+
+
+def definition_schema() -> Schema:
+    saga = _object(
+        ["version", "saga", "id", "steps"],
+        version=("The version of this format.", {"enum": [1, "1"]}),
+        saga=("The saga type's name, and the saga_type label.", _SCALAR),
+        id=("The field that holds the saga's id. Of a list, the first one present wins.", _some(_ref("field"))),
+        time=("The field that says when a record's event happened.", _any(_ref("field"))),
+        search=("Fields that an operator can look a saga up by.", _any(_ref("field"))),
+        redact=("Fields that are hidden from viewers.", _any(_ref("field"))),
+        timeout=("The longest wait for the next signal. Default: 5m.", _ref("duration")),
+        compensation_timeout=("The longest wait during a rollback. Default: timeout.", _ref("duration")),
+        compensation_order=("With reverse, the last step must be undone first.", {"enum": ["reverse", "any"]}),
+        key_format=("How $key is written: as text, or by Java's serializers for numbers.", {"enum": list(KEY_WIDTHS)}),
+        completed=("The services' own word that the saga ended well.", _ref("matches")),
+        failed=("The services' own word that the rollback is over.", _ref("matches")),
+        also=("Records for the timeline, with no effect on the state.", _any(_ref("match"))),
+        steps=("The steps, in order.", {"type": "array", "minItems": 1, "items": _stage()}),
+        dead_letters=("The topics where services put records that they gave up on.", _any(_ref("letterSource"))),
+        formats=("How topics are encoded, where there is no Schema Registry.", _any(_ref("topicFormat"))),
+    )
+    parts = {
+        "topic": {**_SCALAR, "pattern": "^[A-Za-z0-9._-]{1,249}$"},
+        "field": {**_SCALAR, "pattern": r"^([^$].*|\$type|\$key(\..+)?|\$headers\..+)$"},
+        "duration": {"type": "string", "pattern": r"^\s*([0-9.]+\s*[A-Za-z]+\s*)+$|^[Pp][0-9Tt]", "examples": ["30s"]},
+        "match": {"anyOf": [_ref("topic"), _match()]},
+        "matches": _some(_ref("match")),
+        "step": _step(),
+        "letterSource": _letter_source(),
+        "topicFormat": _topic_format(),
+    }
+    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Saga Monitor definition"}
+    return {**head, **saga, "definitions": parts}
+
+
+def _match() -> Schema:
+    test = _object(
+        [],
+        prefix=("The field's text starts with this.", _some(_SCALAR)),
+        pattern=("A regular expression that is found in the field's text.", _some(_SCALAR)),
+    )
+    allowed = _some({"anyOf": [_SCALAR, test | {"oneOf": [{"required": ["prefix"]}, {"required": ["pattern"]}]}]})
+    return _object(
+        ["topic"],
+        topic=("The topic that the record is on.", _ref("topic")),
+        where=("Fields and their allowed values. All must hold.", {"type": "object", "additionalProperties": allowed}),
+        has=("Fields that must be present and not null.", _any(_ref("field"))),
+        lacks=("Fields that must be absent or null.", _any(_ref("field"))),
+        id=("Overrides the saga's id for these records.", _some(_ref("field"))),
+        error=("The field that holds the failure's text.", _ref("field")),
+        result=("The field that identifies the step's effect, such as a payment id.", _ref("field")),
+        alias=("The field that holds another id of the same saga.", _ref("field")),
+    )
+
+
+def _step() -> Schema:
+    signals = {
+        "started": ("The command or event that starts the step.", _ref("matches")),
+        "completed": ("The record that says that it worked.", _ref("matches")),
+        "failed": ("The record that says that it did not.", _ref("matches")),
+        "compensating": ("The command that undoes it.", _ref("matches")),
+        "compensated": ("The record that says that it was undone.", _ref("matches")),
+    }
+    step = _object(
+        ["name"],
+        name=("The step's name, unique in the saga.", _SCALAR),
+        timeout=("The longest wait for this step. Default: the saga's.", _ref("duration")),
+        optional=("A saga may skip this step.", _FLAG),
+        **signals,
+    )
+    return step | {"anyOf": [{"required": [signal]} for signal in signals]}
+
+
+def _stage() -> Schema:
+    steps = _some(_ref("step"))
+    branch = {"anyOf": [steps, _object(["steps"], steps=("The branch's steps, in order.", steps))]}
+    branches = {"type": "array", "minItems": 2, "items": branch}
+    parallel = _object(["parallel"], parallel=("Steps that run side by side.", steps))
+    one_of = _object(["one_of"], one_of=("Branches, of which a saga takes one.", branches))
+    return {"anyOf": [_ref("step"), parallel, one_of]}
+
+
+def _letter_source() -> Schema:
+    auto_retry = _object(
+        ["attempts", "backoff"],
+        attempts=("How often to retry.", {"type": "integer", "minimum": 1, "maximum": 20}),
+        backoff=("The wait before the first retry.", _ref("duration")),
+        errors=("A regular expression: only letters whose error holds it are retried.", _SCALAR),
+    )
+    return _object(
+        ["topic", "format"],
+        topic=("The dead-letter topic.", _ref("topic")),
+        format=("Where the original record is in a letter.", {"enum": list(LETTER_FORMATS)}),
+        error=("The field that holds the error.", _ref("field")),
+        added=("For inline: the fields that were added to the original.", _any(_ref("field"))),
+        original_topic=("For wrapped: the field that holds the original's topic.", _ref("field")),
+        original_value=("For wrapped: the field that holds the original's value.", _ref("field")),
+        retry_to=("Send retries here, and not to the original's topic.", _ref("topic")),
+        auto_retry=("Retry these letters without an operator.", auto_retry),
+        idempotent=("The services handle a repeated record safely.", _FLAG),
+        poison_topic=("Where a letter goes when its automatic retries are used up.", _ref("topic")),
+    )
+
+
+def _topic_format() -> Schema:
+    return _object(
+        ["topic", "format"],
+        topic=("The topics that are written this way.", _some(_ref("topic"))),
+        format=("The encoding of their values.", {"enum": sorted(encodings())}),
+        schema=("The schema file, from this file's folder; then those that it refers to.", _some(_TEXT)),
+        message=("For protobuf: the message, where the file has several.", _TEXT),
+    )
+
+
+def _object(required: list[str], **keys: tuple[str, Schema]) -> Schema:
+    return {
+        "type": "object",
+        "required": required,
+        "properties": {name: {"description": meaning, **shape} for name, (meaning, shape) in keys.items()},
+        "patternProperties": {"^x-": {}},
+        "additionalProperties": False,
+    }
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+def _some(item: Schema) -> Schema:
+    return {"anyOf": [item, {"type": "array", "minItems": 1, "items": item}]}
+
+
+def _any(item: Schema) -> Schema:
+    return {"anyOf": [item, {"type": ["array", "null"], "items": item}]}

@@ -1,0 +1,212 @@
+import gzip
+import io
+import json
+import random
+import re
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+
+from saga_monitor.config import dump_files
+from saga_monitor.config.dumps import dump_line, read_dumps
+from saga_monitor.config.errors import InputError
+from saga_monitor.domain.record import Record
+from tests.config.cases import CASES, NOW
+from tests.formats.mutations import mutants
+
+ENTRY = {"topic": "t", "partition": 0, "offset": 9, "ts": 5, "key": None, "payload": '{"name": "Zoë\u2028😀"}'}
+LINE = json.dumps(ENTRY, ensure_ascii=False) + "\n"
+CLEAN = "".join((CASES / "parallel-cloudevents" / "traffic.jsonl").read_text().splitlines(keepends=True)[:9]) + LINE
+ENTRIES = [json.loads(line) for line in CLEAN.split("\n")[:-1]]
+
+SAVED = {
+    "CRLF": CLEAN.replace("\n", "\r\n").encode(),
+    "CR": CLEAN.replace("\n", "\r").encode(),
+    "byte order mark": CLEAN.encode("utf-8-sig"),
+    "joined files with byte order marks": ("\ufeff" + CLEAN.replace("\n", "\n\ufeff")).encode(),
+    "PowerShell": CLEAN.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "blank lines": ("\n" + CLEAN.replace("\n", " \n\t\r\n\n")).encode(),
+    "no last line break": CLEAN.rstrip().encode(),
+    "kcat's remarks": (CLEAN + "% Reached end of topic t [0] at offset 10: exiting\n").encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip of UTF-16": gzip.compress(CLEAN.encode("utf-16")),
+    "joined gzip files": gzip.compress(CLEAN[:99].encode()) + gzip.compress(CLEAN[99:].encode()),
+    "jq": "".join(json.dumps(entry, indent=2) + "\n" for entry in ENTRIES).encode("utf-8-sig"),
+    "jq --slurp": json.dumps(ENTRIES, indent=2).encode(),
+    "jq --slurp --compact": json.dumps(ENTRIES).encode(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_content(content):
+        (tmp_path / "dump").write_bytes(content)
+        warnings = []
+        return list(read_dumps([str(tmp_path / "dump")], NOW, warn=warnings.append)), warnings
+
+    return read_content
+
+
+def changed(**fields):
+    return json.dumps(ENTRY | fields).encode()
+
+
+@pytest.mark.parametrize("variant", SAVED)
+def test_dumps_as_people_save_them_give_the_clean_records(read, variant, monkeypatch):
+    clean, _ = read(CLEAN.encode())
+    assert (len(clean), clean[-1].value) == (10, ENTRY["payload"].encode())
+    assert read(SAVED[variant]) == (clean, [])
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BufferedReader(io.BytesIO(SAVED[variant]), 1)))
+    assert list(read_dumps(["-"], NOW, warn=pytest.fail)) == clean
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_a_last_line_cut_off_anywhere_is_left_out_with_a_warning(read, encoding):
+    whole, width = LINE.encode(encoding), len("x".encode(encoding))
+    for cut in range(width, len(whole) - 2 * width):
+        records, warnings = read(whole * 2 + whole[:cut])
+        assert len(records) == 2
+        assert len(warnings) == 1
+        assert warnings[0].endswith("dump:3: the last line is cut off, and was left out")
+
+
+def test_a_last_line_that_is_whole_but_wrong_is_not_passed_over(read):
+    with pytest.raises(InputError, match="dump:2: "):
+        read((LINE + LINE.replace('"}\n', '",}\n')).encode())
+
+
+def test_an_empty_dump_gets_a_warning(read):
+    records, (warning,) = read(b"\n")
+    assert (records, warning.rpartition(": ")[2]) == ([], "the dump has no records")
+
+
+def test_a_gzip_file_that_is_cut_off_gives_what_it_holds(read):
+    clean, _ = read(CLEAN.encode())
+    records, warnings = read(SAVED["gzip"][:-60])
+    assert records == clean[: max(len(records), 1)]
+    assert "the gzip file is cut off" in warnings[0]
+
+
+def test_progress_counts_the_bytes_of_the_files(tmp_path):
+    for name in ("gzip", "PowerShell"):
+        (tmp_path / name).write_bytes(SAVED[name])
+    taken = []
+    records = read_dumps([str(each) for each in tmp_path.iterdir()], NOW, warn=pytest.fail, advance=taken.append)
+    assert (len(list(records)), sum(taken)) == (20, len(SAVED["gzip"] + SAVED["PowerShell"]))
+
+
+def test_binary_values_as_kcat_prints_them(read):
+    line = b'{"topic":"t","partition":1,"offset":2,"ts":-1,'
+        b'"headers":["a","\xff","a",null],"key":"","payload":"\\u0000\x80"}'
+    assert read(line) == ([Record("t", 1, 2, NOW, b"", b"\0\x80", (("a", b"\xff"), ("a", None)), -1)], [])
+
+
+@pytest.mark.parametrize(
+    ("line", "part", "expected"),
+    [
+        (changed(payload={"id": 2**64 + 1}), "value", b'{"id": 18446744073709551617}'),
+        (changed(payload="\ud800"), "value", b"\\ud800"),
+        (changed(payload=None), "value", None),
+        (changed(offset="12"), "offset", 12),
+        (changed(offset=12.0), "offset", 12),
+        (changed(key=42), "key", b"42"),
+        (changed(headers={"a": "b"}), "headers", (("a", b"b"),)),
+        (changed(ts=1_772_452_792_000_000), "time", NOW),
+        (changed(ts=None), "time", NOW),
+        (changed(payload="x" * 11_000_000), "offset", 9),
+    ],
+    ids=[
+        "decoded value",
+        "lone surrogate",
+        "tombstone",
+        "text",
+        "float",
+        "number key",
+        "header map",
+        "µs",
+        "no time",
+        "huge value",
+    ],
+)
+def test_untidy_lines(read, line, part, expected):
+    assert getattr(read(line)[0][0], part) == expected
+
+
+def test_a_written_line_is_valid_json_and_is_read_back_byte_for_byte(read):
+    chance = random.Random(5)
+    tricky = [
+        None,
+        b"",
+        b"\\udc80",
+        b"\\\x80",
+        b"\xed\xa0\x80",
+        b"\xef\xbb\xbf",
+        "é\u2028\r\n".encode(),
+        bytes(range(256)),
+    ]
+    parts = tricky + [chance.randbytes(chance.randrange(40)) for _ in range(300)]
+    records = [Record("t", 3, 2**62, 5000, part, part, (("é", part), ("é", None)), 5) for part in parts]
+    lines = [dump_line(each) for each in records]
+    assert all(json.loads(line.decode()) for line in lines)
+    assert read(b"".join(lines)) == (records, [])
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (b"order-1 paid", "it is not JSON"),
+        (LINE[:30].encode(), "it is not JSON"),
+        (b"7", "not a JSON object"),
+        (b'{"order_id": 1}', "it has no 'topic'"),
+        (b'{"topic": "t", "value": "x"}', "it has no 'payload'"),
+        (changed(topic="a\0"), "not a topic's name"),
+        (changed(offset=None), "it has no 'offset'"),
+        (changed(offset=2**63), "'offset' is not a whole number in range"),
+        (changed(partition=True), "'partition' is not a whole number"),
+        (changed(ts="today"), "'ts' is not a whole number"),
+        (changed(headers=["lone"]), "names and values by turns"),
+        (b'{"a":' * 100_000, "nested too deeply"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_wrong_line_is_refused_with_its_number(read, line, cause):
+    with pytest.raises(InputError, match=f"dump:2: not a line of `kcat -C -J`: .*{cause}"):
+        read(LINE.encode() + line + b"\n" + LINE.encode())
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"topic,offset\n", "dump:1: not a line"),
+        (b"PK\x03\x04....", "this is a zip file"),
+        (b"\x1f\x8b\x07" + bytes(20), "the gzip file is damaged"),
+        (gzip.compress(b"{" * 2**21), "a line is longer than 1 MB"),
+    ],
+    ids=["CSV", "zip", "damaged gzip", "endless line"],
+)
+def test_a_file_that_is_no_dump_is_refused(read, content, cause, monkeypatch):
+    monkeypatch.setattr(dump_files, "LONGEST_LINE", 2**20)
+    with pytest.raises(InputError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("gone", "No such file"), ("", "Is a directory")])
+def test_a_path_that_cannot_be_read_is_named(tmp_path, name, cause):
+    with pytest.raises(InputError, match=f"cannot read the dump: {cause}"):
+        list(read_dumps([str(tmp_path / name)], NOW, warn=pytest.fail))
+
+
+def test_a_damaged_dump_is_read_or_refused_with_its_place(read):
+    outcomes = Counter()
+    for content in mutants([SAVED[name] for name in ("CRLF", "PowerShell", "gzip", "jq")], 3000, seed=11):
+        try:
+            records, _ = read(content)
+        except InputError as refusal:
+            outcomes["refused" if re.match(rb".*dump(:\d+)?: \S", str(refusal).encode()) else content] += 1
+        else:
+            outcomes["read"] += 1
+            assert read(b"".join(map(dump_line, records)))[0] == records, content
+    assert outcomes.keys() == {"read", "refused"}
