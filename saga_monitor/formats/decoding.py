@@ -21,7 +21,7 @@ def build_decoder(definitions: Iterable[Definition], registry_url: str | None) -
     decode_other = _OtherEncodings(declared, Registry(registry_url) if registry_url else None).decode
     envelopes: list[Envelope] = members_of("saga_monitor.formats.envelopes", "ENVELOPE")
     markers = (*(each.marker for each in envelopes), "schema")
-    marking_headers = frozenset(each.header for each in envelopes if each.header)
+    marking_headers = {each.header: each for each in envelopes if each.header}
 
     def decode(record: Record) -> Any:
         data = record.value
@@ -43,7 +43,7 @@ def build_decoder(definitions: Iterable[Definition], registry_url: str | None) -
                 return _opened(value, record, envelopes)
         for name, _ in record.headers:
             if name in marking_headers:
-                return _opened(value, record, envelopes)
+                return marking_headers[name].open(value, record)
         return value
 
     return decode

@@ -18,21 +18,22 @@ class Layered(dict[str, Any]):
     """An object whose own fields are all that is shown, while a path also finds those of a layer beneath."""
 
     __slots__ = ("_beneath", "headers")
+    _beneath: dict[str, Any]
 
     def __init__(self, own: dict[str, Any], beneath: dict[str, Any], headers: dict[str, Any] | None = None) -> None:
-        super().__init__(own)
+        dict.update(self, own)
         self._beneath = Layered(own._beneath, beneath) if isinstance(own, Layered) else beneath
         self.headers = headers or {}
         """What an envelope carries in place of Kafka's headers."""
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in self._beneath
+        return dict.__contains__(self, name) or name in self._beneath
 
     def __missing__(self, name: str) -> Any:
         return self._beneath[name]
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
+        return self[name] if dict.__contains__(self, name) else self._beneath.get(name, default)
 
 
 def typed(value: Any, type_name: str) -> Any:

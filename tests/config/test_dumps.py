@@ -100,7 +100,7 @@ def test_progress_counts_the_bytes_of_the_files(tmp_path):
 
 def test_binary_values_as_kcat_prints_them(read):
     line = b'{"topic":"t","partition":1,"offset":2,"ts":-1,'
-        b'"headers":["a","\xff","a",null],"key":"","payload":"\\u0000\x80"}'
+    line += b'"headers":["a","\xff","a",null],"key":"","payload":"\\u0000\x80"}'
     assert read(line) == ([Record("t", 1, 2, NOW, b"", b"\0\x80", (("a", b"\xff"), ("a", None)), -1)], [])
 
 

@@ -3,7 +3,6 @@
 import io
 import json
 import uuid
-from collections.abc import Callable
 from typing import Any
 
 from saga_monitor.domain.record import UnreadableError
@@ -13,11 +12,18 @@ from saga_monitor.formats.plain import plain, scaled_decimal, schema_json, too_d
 
 _SINGLE_OBJECT_MARK = b"\xc3\x01"
 _SINGLE_OBJECT_HEAD = 10
-_LOGICAL_READERS: dict[str, Callable[..., Any]] = {
-    "bytes-exact-decimal": lambda data, schema, _: scaled_decimal(data, int(schema.get("scale", 0))),
-    "fixed-exact-decimal": lambda data, schema, _: scaled_decimal(data, int(schema.get("scale", 0))),
-    "fixed-exact-uuid": lambda data, *_: str(uuid.UUID(bytes=data)) if len(data) == 16 else data,
-}
+
+
+def _decimal(data: bytes, schema: Any, _reader_schema: Any) -> Any:
+    return scaled_decimal(data, int(schema.get("scale", 0)))
+
+
+def _uuid(data: bytes, _schema: Any, _reader_schema: Any) -> Any:
+    return str(uuid.UUID(bytes=data)) if len(data) == 16 else data
+
+
+# Under names of our own, so that fastavro's readers are neither used nor replaced.
+_LOGICAL_READERS = {"bytes-exact-decimal": _decimal, "fixed-exact-decimal": _decimal, "fixed-exact-uuid": _uuid}
 
 
 def _build_reader(sources: Sources, _: str | None) -> Reader:

@@ -11,20 +11,20 @@ from saga_monitor.formats.plain import Layered
 
 _HEADER = "ce_specversion"
 # Not `id`: a payload that lacks its own must not be given the event's, and so become a saga of its own.
-_ATTRIBUTES = {f"ce_{name}": name for name in ("type", "source", "subject", "time")}
+_ATTRIBUTES = [(f"ce_{name}", name) for name in ("type", "source", "subject", "time")]
 
 
 def _open(value: dict[str, Any], record: Record) -> dict[str, Any]:
     if "specversion" in value and "type" in value:
         return _structured(value)
-    if record.header(_HEADER) is None:
+    headers = dict(record.headers)
+    if _HEADER not in headers:
         return value
-    attributes = {
-        _ATTRIBUTES[name]: text.decode("utf-8", "backslashreplace")
-        for name, text in record.headers
-        if name in _ATTRIBUTES and text is not None
-    }
-    return Layered(value, {**attributes, "data": value})
+    beneath: dict[str, Any] = {"data": value}
+    for header, name in _ATTRIBUTES:
+        if text := headers.get(header):
+            beneath[name] = text.decode("utf-8", "backslashreplace")
+    return Layered(value, beneath)
 
 
 def _structured(event: dict[str, Any]) -> Layered:
