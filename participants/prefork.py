@@ -34,15 +34,13 @@ def command(name: str, services: Sequence[str]) -> list[str]:
 
 @contextmanager
 def running(settings: Settings, log: Path) -> Iterator[list["subprocess.Popen[bytes]"]]:
-    # Another project's Celery or Django settings must not reach these workers.
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("CELERY_", "DJANGO_"))}
     workers: list[subprocess.Popen[bytes]] = []
     try:
         with log.open("ab") as output:
             for name, services in WORKERS.items():
                 worker = subprocess.Popen(
                     command(name, services),
-                    env=inherited | settings.as_environment(),
+                    env=os.environ | settings.as_environment(),
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,

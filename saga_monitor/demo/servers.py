@@ -1,0 +1,54 @@
+"""Decides which servers the demo uses: those that its flags name, and otherwise its own."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import redis
+from confluent_kafka import Producer
+
+from participants.chassis.tasks import MEMORY_BROKER
+from participants.settings import DEFINITIONS, Settings
+from saga_monitor.config.environment import PREFIX
+from saga_monitor.config.errors import InputError
+
+_FOREIGN = (PREFIX, "PARTICIPANTS_", "CELERY_")
+_HARMLESS = (f"{PREFIX}LOG_FORMAT", f"{PREFIX}LOG_LEVEL")
+
+
+@contextmanager
+def in_process_kafka() -> Iterator[str]:
+    """The address of librdkafka's own cluster, which lives as long as the client that made it."""
+    owner = Producer({"test.mock.num.brokers": 1, "logger": logging.getLogger(__name__)})
+    (broker,) = owner.list_topics(timeout=60).brokers.values()
+    yield f"{broker.host}:{broker.port}"
+
+
+def take_over_the_environment(folder: Path, kafka: str, database_url: str, redis_url: str) -> Settings:
+    """Settings meant for a real monitor go first, so that no fake payment can reach a real cluster."""
+    for name in list(os.environ):
+        if name.startswith(_FOREIGN) and name not in _HARMLESS:
+            del os.environ[name]
+    # On SQLite they keep a file of their own, or they would wait for the monitor's lock.
+    shared = database_url if database_url.startswith("postgres") else ""
+    participants = Settings(shared or f"sqlite:///{folder / 'participants.sqlite3'}", kafka, redis_url or MEMORY_BROKER)
+    monitor = {
+        "DATA_DIR": str(folder),
+        "DEFINITIONS": str(DEFINITIONS),
+        "KAFKA": kafka,
+        "DATABASE_URL": database_url,
+        "REDIS_URL": redis_url,
+    }
+    os.environ.update(participants.as_environment(), **{PREFIX + name: value for name, value in monitor.items()})
+    return participants
+
+
+def require_redis(url: str) -> None:
+    """Celery would wait for it in silence."""
+    try:
+        with redis.Redis.from_url(url, socket_connect_timeout=10, socket_timeout=10) as client:
+            client.ping()
+    except redis.RedisError as error:
+        raise InputError(f"The Redis of --redis-url does not answer: {error}") from None

@@ -1,0 +1,14 @@
+from harness.ground_truth.run import run
+from participants.catalog import SAGAS
+
+
+def test_the_monitor_agrees_with_the_services_after_faults_kills_and_retries(tmp_path):
+    report = run(tmp_path, sagas=60, seed=1, rate=5, kills=2)
+
+    assert report.imbalances == []
+    assert report.differences == []
+    assert report.outcomes.total() == 60
+    assert set(report.outcomes) == {(name, status) for name in SAGAS for status in ("completed", "failed")}
+    assert set(report.letters) == {"recovered"}
+    assert report.retries > 0
+    assert len(report.killed) == 2
