@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
-from django.http import HttpRequest, HttpResponse, QueryDict
+from django.http import HttpRequest, QueryDict
+from django.http.response import HttpResponseBase
 from django.shortcuts import render
 from django.template import Context, Engine, Node, NodeList
+from django.template.loader import render_to_string
 from django.utils.html import format_html
 from django.utils.safestring import SafeString
 from django.views.decorators.cache import never_cache
@@ -16,10 +18,11 @@ from django.views.decorators.http import require_safe
 from saga_monitor.live.changes import Changes
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import RefusalError
+from saga_monitor.services.health import health
 from saga_monitor.store.paging import BadCursorError
 from saga_monitor.web.identity import actor_of
 
-View = Callable[..., HttpResponse]
+View = Callable[..., HttpResponseBase]
 Concern = Callable[[Changes], bool]
 
 _HEADINGS = {403: "Not allowed", 404: "Not found", 409: "That cannot be done now"}
@@ -102,13 +105,18 @@ def live_page(
 
         @require_safe
         @refusing
-        def view(request: HttpRequest, **arguments: Any) -> HttpResponse:
+        def view(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
             return render(request, template, page.context(ask_of(request), arguments))
 
         view.live_page = page  # type: ignore[attr-defined]
         return view
 
     return decorate
+
+
+def status_html() -> SafeString:
+    """The warning that every page carries while the monitor's picture is not current."""
+    return SafeString(render_to_string("parts/status.html", {"problems": health().problems}).strip())
 
 
 def ask_of(request: HttpRequest) -> Ask:
@@ -121,7 +129,7 @@ def refusing(view: View) -> View:
 
     @never_cache
     @functools.wraps(view)
-    def guarded(request: HttpRequest, **arguments: Any) -> HttpResponse:
+    def guarded(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
         try:
             return view(request, **arguments)
         except (RefusalError, BadCursorError) as error:

@@ -5,6 +5,9 @@ from html import escape
 
 from django.utils.safestring import SafeString
 
+from saga_monitor.domain.times import MILLISECOND, Micros, describe_span, iso
+from saga_monitor.store import clock
+
 # Each has its tone, its icon, and whether it needs a person and so stands out.
 LOOKS = {
     "started": ("busy", "play", False),
@@ -26,11 +29,13 @@ LOOKS = {
     "stuck": ("warn", "alert", True),
     "paused": ("warn", "pause", True),
     "unconfirmed": ("warn", "question", True),
+    "dead_letter": ("bad", "letter", True),
     "finding": ("warn", "flag", True),
     "open": ("bad", "letter", True),
     "poisoned": ("bad", "cross", True),
     "halted": ("bad", "alert", True),
 }
+_LAST_INSTANT = 253_402_300_799_000_000
 _PLAIN = ("calm", "circle", False)
 _INVISIBLE = re.compile("[\x00-\x1f\x7f\u202a-\u202e\u2066-\u2069]")
 
@@ -55,6 +60,18 @@ def copy_button(json_text: str, what: str) -> SafeString:
         f'<button type="button" class="button small quiet" data-copy="{escape(json_text)}" '
         f'aria-label="{label}" title="{label}">{icon("copy")}</button>'
     )
+
+
+def time_html(instant: Micros | None, show: str = "full") -> str:
+    """`full`, `exact`, `clock`, `minute`, `ago` or `since`. The browser puts it into the viewer's zone."""
+    if not instant or not 0 < instant < _LAST_INSTANT:
+        return "–"
+    stamp = iso(instant - instant % MILLISECOND)
+    if show in ("ago", "since"):
+        text = describe_span(clock.now() - instant) + (" ago" if show == "ago" else "")
+    else:
+        text = f"{stamp[:10]} {stamp[11:19]} UTC"
+    return SafeString(f'<time datetime="{stamp}" data-show="{escape(show)}">{text}</time>')
 
 
 def visible(text: str) -> str:

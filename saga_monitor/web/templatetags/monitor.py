@@ -1,23 +1,20 @@
 """`{% load monitor %}`: the words of the pages' design."""
 
 import json
-from html import escape
 from typing import Any
 
 from django import template
 from django.template.base import Parser, Token
-from django.template.loader import render_to_string
 from django.urls import get_script_prefix
 from django.utils.html import format_html
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.record import Record
-from saga_monitor.domain.times import MILLISECOND, Micros, describe_span, iso
+from saga_monitor.domain.times import MILLISECOND, Micros, describe_span
 from saga_monitor.services.definitions import in_force
-from saga_monitor.services.health import health
 from saga_monitor.store import clock
 from saga_monitor.web.pages import links, looks
-from saga_monitor.web.pages.live_page import LiveNode
+from saga_monitor.web.pages.live_page import LiveNode, status_html
 from saga_monitor.web.pages.record_html import record_html
 
 register = template.Library()
@@ -25,9 +22,9 @@ register.simple_tag(links.link, name="link")
 register.simple_tag(links.saga_url, name="saga_url")
 register.simple_tag(looks.icon, name="icon")
 register.simple_tag(looks.badge, name="badge")
+register.simple_tag(status_html, name="monitor_status")
 register.filter("visible", looks.visible)
-
-_LAST_INSTANT = 253_402_300_799_000_000
+register.filter("when", looks.time_html)
 
 
 @register.tag
@@ -62,11 +59,6 @@ def nav(context: template.Context, name: str, title: str, *relatives: str) -> st
 
 
 @register.simple_tag
-def monitor_status() -> str:
-    return SafeString(render_to_string("parts/status.html", {"problems": health().problems}).strip())
-
-
-@register.simple_tag
 def socket_url() -> str:
     return f"{get_script_prefix()}{links.SOCKET_PATH}"
 
@@ -85,19 +77,6 @@ def record(shown: Record, whole_url: str = "") -> str:
 @register.simple_tag
 def copy_button(text: str, what: str) -> str:
     return looks.copy_button(json.dumps(text), what)
-
-
-@register.filter
-def when(instant: Micros | None, show: str = "full") -> str:
-    """`full`, `exact`, `clock`, `minute`, `ago` or `since`. The browser puts it into the viewer's zone."""
-    if not instant or not 0 < instant < _LAST_INSTANT:
-        return "–"
-    stamp = iso(instant - instant % MILLISECOND)
-    if show in ("ago", "since"):
-        text = describe_span(clock.now() - instant) + (" ago" if show == "ago" else "")
-    else:
-        text = f"{stamp[:10]} {stamp[11:19]} UTC"
-    return SafeString(f'<time datetime="{stamp}" data-show="{escape(show)}">{text}</time>')
 
 
 @register.filter

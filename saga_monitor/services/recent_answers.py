@@ -1,0 +1,36 @@
+"""Keeps the answer of a query for as long as it was slow, so that a large store is not asked the same by every page."""
+
+import functools
+import time
+from collections.abc import Callable, Hashable
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_QUICK_SECONDS = 0.015
+_LONGEST_SECONDS = 60.0
+_MOST_KEPT = 200
+
+
+def kept_while_slow(times: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """An answer stands for `times` the time that it took. A quick one is never kept, so it is always exact."""
+
+    def decorate(query: Callable[P, T]) -> Callable[P, T]:
+        kept: dict[Hashable, tuple[float, T]] = {}
+
+        @functools.wraps(query)
+        def answer(*args: P.args, **kwargs: P.kwargs) -> T:
+            key, began = (args, tuple(kwargs.items())), time.monotonic()
+            if (earlier := kept.get(key)) and earlier[0] > began:
+                return earlier[1]
+            result = query(*args, **kwargs)
+            if (took := time.monotonic() - began) > _QUICK_SECONDS:
+                if len(kept) >= _MOST_KEPT:
+                    kept.clear()
+                kept[key] = began + min(took * times, _LONGEST_SECONDS), result
+            return result
+
+        return answer
+
+    return decorate

@@ -1,0 +1,104 @@
+"""The pages' websocket: it sends the regions of one page as they change."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+from urllib.parse import parse_qs, unquote
+
+import msgspec
+from channels.generic.websocket import AsyncWebsocketConsumer
+from django.db import Error as DatabaseError
+from django.urls import Resolver404, path, resolve, set_script_prefix
+
+from saga_monitor.domain.times import MILLISECOND
+from saga_monitor.store import clock
+from saga_monitor.web.identity import socket_actor
+from saga_monitor.web.pages import feeds
+from saga_monitor.web.pages.feeds import Feed, Lane
+from saga_monitor.web.pages.links import SOCKET_PATH
+from saga_monitor.web.pages.live_page import Ask, LivePage, status_html
+
+_HEARTBEAT_SECONDS = 5
+_STATUS_SECONDS = 2
+_RECHECK_SECONDS = 30
+_SIGNED_OUT = 4401
+
+
+class PageSocket(AsyncWebsocketConsumer):
+    channel_layer_alias = "none"
+
+    async def connect(self) -> None:
+        self._tasks: list[asyncio.Task[None]] = []
+        actor = await socket_actor(self.scope)
+        # Accepted either way, since a browser is not told why a handshake was refused.
+        await self.accept()
+        if actor is None:
+            await self.close(_SIGNED_OUT)
+        else:
+            self._tasks = [asyncio.create_task(work(actor.role)) for work in (self._push, self._watch_access)]
+
+    async def disconnect(self, code: int) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _push(self, role: str) -> None:
+        """A slow browser blocks this task alone, and then gets the newest of each region."""
+        rendered, joined = asyncio.Event(), time.monotonic()
+        sent: dict[str, msgspec.Raw] = {}
+        told, told_at = None, joined
+        with ExitStack() as stack, suppress(OSError, RuntimeError):
+            watched = [stack.enter_context(lane.watching(key, feed, rendered)) for lane, key, feed in self._feeds(role)]
+            while True:
+                rendered.clear()
+                # An earlier render may be older than the page that the browser has just loaded.
+                fresh = [feed for feed in watched if feed.rendered_at >= joined]
+                news = {
+                    name: json for feed in fresh for name, json in feed.regions.items() if sent.get(name) is not json
+                }
+                state = len(fresh) == len(watched), next((feed.trouble for feed in fresh if feed.trouble), "")
+                if news or state != told or time.monotonic() - told_at >= _HEARTBEAT_SECONDS:
+                    sent |= news
+                    told, told_at = state, time.monotonic()
+                    message = {"regions": news, "current": state[0], "trouble": state[1]}
+                    await self.send(msgspec.json.encode({**message, "now": clock.now() // MILLISECOND}).decode())
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_HEARTBEAT_SECONDS):
+                        await rendered.wait()
+
+    def _feeds(self, role: str) -> list[tuple[Lane, object, Feed]]:
+        prefix = self.scope.get("root_path", "")
+
+        def under_prefix(render: Callable[[], dict[str, str]]) -> Callable[[], dict[str, str]]:
+            def prefixed() -> dict[str, str]:
+                set_script_prefix(prefix)
+                return render()
+
+            return prefixed
+
+        status = Feed(under_prefix(lambda: {"status": status_html()}), lambda _: False, _STATUS_SECONDS)
+        found: list[tuple[Lane, object, Feed]] = [(feeds.details, "status", status)]
+        url = parse_qs(self.scope["query_string"].decode("latin-1")).get("page", [""])[0]
+        page_path, _, query = url.partition("?")
+        with suppress(Resolver404):
+            match = resolve(unquote(page_path).removeprefix(prefix))
+            if isinstance(page := getattr(match.func, "live_page", None), LivePage):
+                ask = Ask(page_path, query, role)
+                feed = Feed(under_prefix(lambda: page.regions(ask, match.kwargs)), page.concern(ask, **match.kwargs))
+                found.append((feeds.details if page.urgent else feeds.lists, ask, feed))
+        return found
+
+    async def _watch_access(self, role: str) -> None:
+        while True:
+            await asyncio.sleep(_RECHECK_SECONDS)
+            with suppress(DatabaseError):
+                actor = await socket_actor(self.scope)
+                if actor is None or actor.role != role:
+                    self._tasks[0].cancel()
+                    await self.close(_SIGNED_OUT if actor is None else None)
+                    return
+
+
+_application: Any = PageSocket.as_asgi()
+websocket_urlpatterns: list[Any] = [path(SOCKET_PATH, _application)]
