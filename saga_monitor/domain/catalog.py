@@ -10,13 +10,14 @@ from saga_monitor.domain.definition import Definition, LetterSource
 from saga_monitor.domain.event import Event, Original, Reading
 from saga_monitor.domain.fields import Field, first_present, open_envelope
 from saga_monitor.domain.originals import unwrap
-from saga_monitor.domain.record import Record, UnreadableError
+from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
 from saga_monitor.domain.routes import Route, routes_of
 from saga_monitor.domain.times import record_time
 from saga_monitor.domain.topic_matcher import TopicMatcher
 from saga_monitor.domain.values import MAX_VALUE_BYTES, Decoder, PastLimitError, decode_json, text_of
 
 MAX_ID_LENGTH = 512
+UNEXPECTED = "the monitor failed to read it"
 
 
 class Catalog:
@@ -35,6 +36,15 @@ class Catalog:
 
     def read(self, record: Record) -> Reading:
         """Match a record. Raises only `DecoderUnavailableError`."""
+        try:
+            return self._read(record)
+        except (DecoderUnavailableError, MemoryError):
+            raise
+        except Exception as error:
+            # No record may stop its partition, not even one that a decoding library chokes on.
+            return Reading(record, "unreadable", [], f"{UNEXPECTED} ({type(error).__name__})")
+
+    def _read(self, record: Record) -> Reading:
         if record.topic not in self.topics:
             return Reading(record, "unmatched", [])
         try:

@@ -44,6 +44,8 @@ class Event(Struct, gc=False):
     routes: tuple[Route, ...] = ()
     original: Original | None = None
     alias: str | None = None
+    stored_as: int = 0
+    """The id of the record's row, where it was read from the store."""
 
 
 class Reading(Struct, gc=False):

@@ -58,13 +58,19 @@ def open_envelope(value: Any) -> Any:
 def _reader(path: str, key_width: int) -> Reader:
     if path.startswith(HEADERS):
         name = path.removeprefix(HEADERS)
-        return lambda record, _: _text(record.header(name))
+        return lambda record, value: _header(record, value, name)
     parts = path.split(".")
     if parts[0] == KEY:
         return lambda record, _: _follow(_key(record.key, key_width), parts[1:])
     if len(parts) == 1:
         return lambda _, value: value.get(path) if type(value) is dict else _follow(value, parts)
     return lambda _, value: _follow(value, parts)
+
+
+def _header(record: Record, value: Any, name: str) -> Any:
+    """An envelope, such as a structured CloudEvent, carries in the value what would otherwise be headers."""
+    found = record.header(name)
+    return getattr(value, "headers", {}).get(name) if found is None else _text(found)
 
 
 def _text(data: bytes | None) -> str | None:

@@ -5,16 +5,21 @@ from collections.abc import Iterable, Sequence
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.letters import Letter, letters_of
-from saga_monitor.domain.summary import Summary
+from saga_monitor.domain.summary import Signals, Summary
 
 
-def fold(definition: Definition, saga_id: str, history: Iterable[Event]) -> tuple[Summary, list[Letter]]:
-    """Fold a saga's whole history, given in any order and with any repeats."""
+def fold(
+    definition: Definition, saga_id: str, history: Iterable[Event], inherited: Signals | None = None
+) -> tuple[Summary, list[Letter]]:
+    """Fold a saga's whole history, given in any order and with any repeats.
+
+    `inherited` are the signals of records that retention has removed.
+    """
     once = {event.record.identity: event for event in history}
     events = sorted(once.values(), key=lambda event: (event.record.time, event.record.identity[:3]))
-    summary = Summary()
+    summary = Summary(dict(inherited or {}))
     summary.absorb(events)
-    letters = letters_of(definition, saga_id, events)
+    letters = letters_of(definition, saga_id, events, Summary(dict(inherited or {})))
     summary.holds = {letter.key: letter.hold for letter in letters}
     return summary, letters
 

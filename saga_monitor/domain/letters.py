@@ -44,8 +44,8 @@ def stray_key(original: Original) -> str:
     return fingerprint(None, original.topic or original.source.topic, original.digest, original.record.key)
 
 
-def letters_of(definition: Definition, saga_id: str, events: Sequence[Event]) -> list[Letter]:
-    """`events` is the saga's whole history in order of Kafka time, each record once."""
+def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], before: Summary) -> list[Letter]:
+    """`events` is the saga's history in order of Kafka time, each record once. `before` is used up."""
     attempts: dict[str, list[tuple[Event, Original]]] = defaultdict(list)
     for event in events:
         if event.original:
@@ -59,7 +59,7 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event]) ->
             by_digest[value_digest(event.record, event.value)].append(event)
 
     letters = []
-    before, absorbed = Summary(), 0
+    absorbed = 0
     for key, tries in attempts.items():
         first, last, original = tries[0][0].record.time, tries[-1][0].record.time, tries[-1][1]
         while absorbed < len(events) and events[absorbed].record.time <= first:

@@ -26,7 +26,7 @@ def value_digest(record: Record, value: Any) -> str:
 def unwrap(source: LetterSource, letter: Record, value: Any, problem: str, open_value: Opener) -> Original:
     """`problem` says why the letter's own value could not be read, which only some formats need."""
     topic = partition = offset = None
-    error, trace = _field_text(source.error, letter, value), ""
+    error, trace = field_text(source.error, letter, value), ""
     data = letter.value
     if framework := FRAMEWORKS.get(source.format):
         topic = framework.text(letter, framework.topic, first=framework.origin_is_first)
@@ -40,7 +40,7 @@ def unwrap(source: LetterSource, letter: Record, value: Any, problem: str, open_
         wrapped = source.original_value.read(letter, value) if source.original_value else None
         # Without its original a letter has nothing to send, so it gets no topic to be sent to.
         if wrapped is not None:
-            topic = _field_text(source.original_topic, letter, value)
+            topic = field_text(source.original_topic, letter, value)
             data = (wrapped if isinstance(wrapped, str) else to_json(wrapped)).encode("utf-8", "backslashreplace")
     else:
         for added in source.added:
@@ -58,7 +58,7 @@ def unwrap(source: LetterSource, letter: Record, value: Any, problem: str, open_
     return Original(source, topic, partition, offset, record, value, value_digest(record, value), error, trace)
 
 
-def _field_text(field: Field | None, record: Record, value: Any) -> str:
+def field_text(field: Field | None, record: Record, value: Any) -> str:
     found = field.read(record, value) if field else None
     return "" if found is None else to_json(found) if isinstance(found, dict | list) else text_of(found) or ""
 

@@ -31,6 +31,8 @@ class Shape:
     """The steps that owe their undoing, in the definition's order."""
     waiting: tuple[str, ...]
     """The steps that an open saga waits for, the most pressing first."""
+    at: tuple[str, ...]
+    """Where the saga stands: the steps that it waits for first or, once it has failed, those that failed."""
     implied: tuple[str, ...]
     """The steps whose declared `completed` should have been seen, and was not."""
     timeout: Micros
@@ -135,6 +137,7 @@ def _shape(
         unannounced = bool(definition.failed) and SAGA_FAILED not in seen
         state = "compensating" if waiting or unannounced else "failed"
         timeout = definition.compensation_timeout
+        at = waiting[:1] or [name for name in steps if name in failed]
     else:
         waiting = _next_steps(definition, completed | unneeded)
         if SAGA_COMPLETED in seen or not (definition.completed or waiting):
@@ -142,6 +145,7 @@ def _shape(
         else:
             state = "started" if begun <= {step.name for step in definition.stages[0].steps} else "pending"
         timeout = min((steps[name].timeout for name in waiting), default=definition.timeout)
+        at = waiting
 
     start_was_seen = any(step.name in begun | undoing for step in definition.stages[0].steps)
     implied = [name for name in steps if name in completed - announced and "completed" in steps[name].signals]
@@ -153,6 +157,7 @@ def _shape(
         failed=tuple(name for name in steps if name in failed),
         owed=tuple(owed),
         waiting=tuple(waiting),
+        at=tuple(at),
         implied=tuple(implied) if start_was_seen else (),
         timeout=timeout,
     )

@@ -1,0 +1,119 @@
+"""The monitor's own settings. Flags reach them through the environment, and so win over it."""
+
+import os
+import secrets
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from platformdirs import user_data_path
+
+from saga_monitor.config.durations import parse_duration
+from saga_monitor.config.environment import Environment, SettingError
+from saga_monitor.domain.times import Micros, parse_instant
+
+
+@dataclass(frozen=True)
+class Settings:
+    data_dir: Path
+    database_url: str = field(repr=False)
+    redis_url: str = field(repr=False)
+    kafka: str
+    kafka_config: Path | None
+    group_id: str
+    definitions: Path | None
+    topic_prefix: str
+    since: Micros | None
+    """Where a partition is read for the first time: an instant or, when negative, that long before now."""
+    schema_registry_url: str | None = field(repr=False)
+    retention: Micros
+    max_lag: Micros
+    read_only: bool
+    metrics_token: str = field(repr=False)
+    trace_url: str
+
+
+def read_settings(environment: Environment) -> Settings:
+    return Settings(
+        data_dir=_path(environment, "DATA_DIR") or user_data_path("saga-monitor"),
+        database_url=_url(environment, "DATABASE_URL", ("postgresql", "postgres", "sqlite")),
+        redis_url=_url(environment, "REDIS_URL", ("redis", "rediss", "unix")),
+        kafka=environment.text("KAFKA"),
+        kafka_config=_path(environment, "KAFKA_CONFIG"),
+        group_id=environment.text("GROUP_ID"),
+        definitions=_path(environment, "DEFINITIONS"),
+        topic_prefix=environment.text("TOPIC_PREFIX"),
+        since=_since(environment),
+        schema_registry_url=_url(environment, "SCHEMA_REGISTRY_URL", ("http", "https")) or None,
+        retention=_duration(environment, "RETENTION", "30d"),
+        max_lag=_duration(environment, "MAX_LAG", "10s"),
+        read_only=environment.choice("READ_ONLY", ("false", "true", "0", "1")) in ("true", "1"),
+        metrics_token=environment.secret("METRICS_TOKEN"),
+        trace_url=_trace_url(environment),
+    )
+
+
+def prepare_data_dir(data_dir: Path) -> None:
+    try:
+        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise SettingError("DATA_DIR", f"cannot be made a folder: {data_dir}: {error.strerror}") from None
+
+
+def generated_secret_key(data_dir: Path) -> str:
+    prepare_data_dir(data_dir)
+    path = data_dir / "secret-key"
+    try:
+        if not path.exists():
+            # Linked into place whole, so that processes which start together read one and the same key.
+            with tempfile.NamedTemporaryFile("w", dir=data_dir) as draft:
+                draft.write(secrets.token_urlsafe(50))
+                draft.flush()
+                os.link(draft.name, path)
+    except FileExistsError:
+        pass
+    except OSError as error:
+        raise SettingError("DATA_DIR", f"cannot be written: {data_dir}: {error.strerror}") from None
+    return path.read_text().strip()
+
+
+def _path(environment: Environment, name: str) -> Path | None:
+    return Path(text).expanduser() if (text := environment.text(name)) else None
+
+
+def _url(environment: Environment, name: str, schemes: tuple[str, ...]) -> str:
+    url = environment.secret(name)
+    try:
+        fits = not url or (urlsplit(url).scheme in schemes and urlsplit(url).port != 0)
+    except ValueError:
+        fits = False
+    if not fits:
+        raise SettingError(name, f"must be a URL that begins with {' or '.join(f'{each}://' for each in schemes)}")
+    return url
+
+
+def _duration(environment: Environment, name: str, default: str) -> Micros:
+    try:
+        return parse_duration(environment.text(name, default))
+    except ValueError as error:
+        raise SettingError(name, f"is wrong: {error}") from None
+
+
+def _since(environment: Environment) -> Micros | None:
+    if not (text := environment.text("SINCE")):
+        return None
+    try:
+        return -parse_duration(text)
+    except ValueError:
+        instant = parse_instant(text)
+    if instant is None or instant <= 0:
+        raise SettingError("SINCE", f"(--since) takes a duration such as 2h, or an ISO 8601 time, not {text!r}")
+    return instant
+
+
+def _trace_url(environment: Environment) -> str:
+    url = environment.text("TRACE_URL")
+    if url and not (url.startswith(("http://", "https://")) and "{trace_id}" in url):
+        raise SettingError("TRACE_URL", "must be a web address with {trace_id} in it")
+    return url

@@ -1,0 +1,1 @@
+"""Models, queries and the batch write."""

@@ -1,0 +1,149 @@
+"""The batch write in SQL, for PostgreSQL and SQLite. Values pass as they are: escape text first."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import msgspec
+import psycopg
+from django.db import connection
+from django.db.models import Model
+
+Row = Sequence[Any]
+
+_POSTGRES_TYPES = {
+    "BigAutoField": "int8",
+    "BigIntegerField": "int8",
+    "ForeignKey": "int8",
+    "IntegerField": "int4",
+    "BooleanField": "bool",
+    "TextField": "text",
+    "BinaryField": "bytea",
+}
+
+
+def is_postgres() -> bool:
+    return connection.vendor == "postgresql"
+
+
+@contextmanager
+def _cursor() -> Iterator[Any]:
+    """The driver's own cursor, without the work that Django's does for each value."""
+    connection.ensure_connection()
+    driver = connection.connection
+    with connection.wrap_database_errors:
+        cursor = psycopg.Cursor(driver) if is_postgres() else driver.cursor()
+        try:
+            yield cursor
+        finally:
+            cursor.close()
+
+
+def select(model: type[Model], columns: Sequence[str], where: str, *values: object, lock: str = "") -> list[Any]:
+    """`where` marks each value with `?`, and a list as `among` writes it. SQLite needs no `lock`."""
+    sql = f"SELECT {_names(columns)} FROM {model._meta.db_table} WHERE {where}"
+    parameters = [_json(value) if isinstance(value, list) else value for value in values]
+    with _cursor() as cursor:
+        if is_postgres():
+            return list(cursor.execute(f"{sql.replace('?', '%s')} {lock}", parameters, binary=True).fetchall())
+        return list(cursor.execute(sql, parameters).fetchall())
+
+
+def among(model: type[Model], column: str) -> str:
+    """The condition that a column's value is in a list, of any length."""
+    if is_postgres():
+        return f'"{column}" = ANY(ARRAY(SELECT json_array_elements_text(%s::json)::{_type(model, column)}))'
+    return f'"{column}" IN (SELECT value FROM json_each(?))'
+
+
+def insert(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> None:
+    if not rows:
+        return
+    target = f"{model._meta.db_table} ({_names(columns)})"
+    with _cursor() as cursor:
+        if not is_postgres():
+            cursor.executemany(f"INSERT INTO {target} VALUES ({_marks(columns)})", rows)
+            return
+        with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as copy:
+            copy.set_types([_type(model, column) for column in columns])
+            for row in rows:
+                copy.write_row(row)
+
+
+def update(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> None:
+    """The first column is the id of the row to change."""
+    if not rows:
+        return
+    table = model._meta.db_table
+    with _cursor() as cursor:
+        if is_postgres():
+            key, *values = _from_json(model, columns)
+            changes = ", ".join(f'"{column}" = {value}' for column, value in zip(columns[1:], values, strict=True))
+            source = "jsonb_array_elements(%s::jsonb) AS given"
+            cursor.execute(f"UPDATE {table} SET {changes} FROM {source} WHERE id = {key}", [_json(rows)])
+        else:
+            changes = ", ".join(f'"{column}" = ?{number}' for number, column in enumerate(columns[1:], 2))
+            cursor.executemany(f"UPDATE {table} SET {changes} WHERE id = ?1", rows)
+
+
+def add(model: type[Model], keys: Sequence[str], amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
+    """Add each amount to the `value` of the row with that key. Sorted, so that writers cannot deadlock."""
+    rows = sorted((*key, amount) for key, amount in amounts if amount)
+    if not rows:
+        return
+    table, columns = model._meta.db_table, (*keys, "value")
+    conflict = f"ON CONFLICT ({_names(keys)}) DO UPDATE SET value = {table}.value + excluded.value"
+    with _cursor() as cursor:
+        if is_postgres():
+            source = f"SELECT {', '.join(_from_json(model, columns))} FROM jsonb_array_elements(%s::jsonb) AS given"
+            cursor.execute(f"INSERT INTO {table} ({_names(columns)}) {source} {conflict}", [_json(rows)])
+        else:
+            cursor.executemany(f"INSERT INTO {table} ({_names(columns)}) VALUES ({_marks(columns)}) {conflict}", rows)
+
+
+def delete(model: type[Model], column: str, values: list[Any]) -> None:
+    if values:
+        with _cursor() as cursor:
+            cursor.execute(f"DELETE FROM {model._meta.db_table} WHERE {among(model, column)}", [_json(values)])
+
+
+def new_ids(model: type[Model], count: int) -> Sequence[int]:
+    """Ids for rows that this transaction will insert."""
+    table = model._meta.db_table
+    if not count:
+        return ()
+    with _cursor() as cursor:
+        if is_postgres():
+            sequence = "(SELECT pg_get_serial_sequence(%s, 'id')::regclass)"
+            sql = f"SELECT array_agg(nextval({sequence})) FROM generate_series(1, %s)"
+            return list(cursor.execute(sql, [table, count], binary=True).fetchone()[0])
+        sql = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
+        (last,) = cursor.execute(sql, [table]).fetchone()
+        return range(last + 1, last + 1 + count)
+
+
+@cache
+def _type(model: type[Model], column: str) -> str:
+    field = next(field for field in model._meta.fields if field.column == column)
+    return _POSTGRES_TYPES[field.get_internal_type()]
+
+
+def _from_json(model: type[Model], columns: Sequence[str]) -> list[str]:
+    types = (_type(model, column) for column in columns)
+    return [
+        f"decode(given->>{index}, 'base64')" if kind == "bytea" else f"(given->>{index})::{kind}"
+        for index, kind in enumerate(types)
+    ]
+
+
+def _names(columns: Sequence[str]) -> str:
+    return ", ".join(f'"{column}"' for column in columns)
+
+
+def _marks(columns: Sequence[str]) -> str:
+    return ", ".join("?" * len(columns))
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()

@@ -1,0 +1,44 @@
+"""Column types for text that comes from records."""
+
+from typing import Any
+
+from django.db import models
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from saga_monitor.domain.values import well_formed
+
+# PostgreSQL refuses NUL. It is stored behind a code point that Unicode keeps for a program's own use.
+_ESCAPE = "\ufdd0"
+
+
+def escape(text: str) -> str:
+    if text.isascii() and "\0" not in text:
+        return text
+    return well_formed(text).replace(_ESCAPE, _ESCAPE + "1").replace("\0", _ESCAPE + "0")
+
+
+def unescape(text: str) -> str:
+    return text if text.isascii() else text.replace(_ESCAPE + "0", "\0").replace(_ESCAPE + "1", _ESCAPE)
+
+
+class AnyText(models.TextField):  # type: ignore[type-arg]
+    """Holds any text, and sorts by bytes on every database, so that a range finds a prefix."""
+
+    def db_parameters(self, connection: BaseDatabaseWrapper) -> dict[str, Any]:
+        return {**super().db_parameters(connection), "collation": "C" if connection.vendor == "postgresql" else None}
+
+    def get_prep_value(self, value: Any) -> Any:
+        text = super().get_prep_value(value)
+        return None if text is None else escape(text)
+
+    def from_db_value(self, value: str | None, *_: object) -> str | None:
+        return None if value is None else unescape(value)
+
+
+def join_names(names: tuple[str, ...] | list[str]) -> str:
+    """A list in one column. With a comma on each side, `contains` finds a whole name."""
+    return f",{','.join(names)}," if names else ""
+
+
+def split_names(column: str) -> list[str]:
+    return column[1:-1].split(",") if column else []

@@ -1,0 +1,70 @@
+"""Counters, gauges and rollups: gathered during a transaction, and added to the store at its end."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from saga_monitor.domain.durations import fine_bucket, histogram_bucket
+from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, Micros
+from saga_monitor.store import bulk
+from saga_monitor.store.models import Rollup, Tally
+from saga_monitor.store.models.sagas import NO_SIGNAL
+from saga_monitor.store.saga_rows import SagaRow
+
+# Tallies, with the meaning of their subject, label and detail.
+RECORDS = "records"  # topic, outcome
+GAPS = "gaps"  # topic
+SAGAS = "sagas"  # saga type, one of started, completed, failed and compensating
+FINDINGS = "findings"  # saga type, finding
+SAGA_DURATION = "saga_duration"  # saga type, outcome, a histogram bucket or SUM
+STEP_DURATION = "step_duration"  # saga type, step, a histogram bucket or SUM
+SEND_FAILURES = "send_failures"
+# These two count the stored sagas as they stand now, so they also fall. A stuck saga is in both.
+STANDING = "standing"  # saga type, state, `Saga.at_steps`
+STUCK = "stuck"  # saga type, state, `Saga.at_steps`
+SUM = "sum_ms"
+
+# Rollups have the series SAGA_DURATION and STEP_DURATION, in fine buckets by the time of the end, and:
+COHORT = "cohort"  # the stored sagas that started in that period, with their present state as the label
+MINUTES_KEPT = 2 * DAY
+
+TallyKey = tuple[str, str, str, str]
+
+
+class Figures:
+    def __init__(self, now: Micros) -> None:
+        self._oldest_minute = now - MINUTES_KEPT
+        self._tallies: dict[TallyKey, int] = defaultdict(int)
+        self._minutes: dict[tuple[str, int, str, str, int], int] = defaultdict(int)
+
+    def count(self, name: str, subject: str = "", label: str = "", amount: int = 1) -> None:
+        self._tallies[name, subject, label, ""] += amount
+
+    def place(self, row: SagaRow, amount: int) -> None:
+        """Add a saga to the figures of where it stands or, with -1, take it out of them."""
+        if row.state != NO_SIGNAL:
+            self._tallies[STANDING, row.type, row.state, row.at_steps] += amount
+            if row.stuck:
+                self._tallies[STUCK, row.type, row.state, row.at_steps] += amount
+            self._minutes[COHORT, row.started_at // MINUTE, row.type, row.state, 0] += amount
+
+    def observe(self, name: str, saga_type: str, label: str, began: Micros, ended: Micros) -> None:
+        span = ended - began
+        self._tallies[name, saga_type, label, str(histogram_bucket(span))] += 1
+        self._tallies[name, saga_type, label, SUM] += round(span / MILLISECOND)
+        self._minutes[name, ended // MINUTE, saga_type, label, fine_bucket(span)] += 1
+
+    def save(self) -> None:
+        """Call it last: every writer shares these rows, and holds them from here to its commit."""
+        rollups: dict[tuple[int, str, int, str, str, int], int] = defaultdict(int)
+        for (series, minute, saga_type, label, bucket), amount in self._minutes.items():
+            start = minute * MINUTE
+            rollups[HOUR, series, start - start % HOUR, saga_type, label, bucket] += amount
+            if start >= self._oldest_minute:
+                rollups[MINUTE, series, start, saga_type, label, bucket] += amount
+        bulk.add(Rollup, ("grain", "series", "start", "saga_type", "label", "bucket"), rollups.items())
+        bulk.add(Tally, ("name", "subject", "label", "detail"), self._tallies.items())
+
+
+def read_tallies(names: Collection[str] | None = None) -> dict[TallyKey, int]:
+    tallies = Tally.objects.all() if names is None else Tally.objects.filter(name__in=names)
+    return {row[:4]: row[4] for row in tallies.values_list("name", "subject", "label", "detail", "value")}

@@ -1,0 +1,40 @@
+from typing import ClassVar
+
+from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
+from django.db import models
+
+from saga_monitor.store.columns import AnyText
+
+
+class Account(AbstractBaseUser):
+    """A person."""
+
+    name = AnyText(unique=True)
+    role = models.TextField()
+    is_active = models.BooleanField(default=True)
+
+    USERNAME_FIELD = "name"
+    objects: ClassVar[BaseUserManager["Account"]] = BaseUserManager()
+
+    class Meta:
+        db_table = "monitor_account"
+
+
+class Token(models.Model):
+    """A script's access to the API. Only the secret's hash is kept."""
+
+    name = AnyText(unique=True)
+    role = models.TextField()
+    digest = models.TextField(unique=True)
+    created_at = models.BigIntegerField()
+
+    class Meta:
+        db_table = "monitor_token"
+
+
+class SignInLink(models.Model):
+    digest = models.TextField(primary_key=True)
+    expires_at = models.BigIntegerField()
+
+    class Meta:
+        db_table = "monitor_sign_in_link"

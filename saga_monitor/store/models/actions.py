@@ -1,0 +1,70 @@
+import uuid
+
+from django.db import models
+from django.db.models import Q
+
+from saga_monitor.store.columns import AnyText
+
+QUEUED, SENDING, SENT, FAILED, CANCELLED, UNKNOWN = "queued", "sending", "sent", "failed", "cancelled", "unknown"
+UNDER_WAY = (QUEUED, SENDING)
+
+
+class Action(models.Model):
+    """An entry of the audit log. It outlives its saga and its letter."""
+
+    uid = models.UUIDField(default=uuid.uuid4, unique=True)
+    time = models.BigIntegerField()
+    actor = AnyText()
+    action = models.TextField()
+    target = AnyText()
+    reason = AnyText(default="")
+    saga_type = AnyText(null=True)
+    saga_external_id = AnyText(null=True)
+    letter_id = models.BigIntegerField(null=True, db_index=True)
+    details = models.JSONField(default=dict)
+    """Never text from a record: PostgreSQL's JSON cannot hold all of it."""
+
+    class Meta:
+        db_table = "monitor_action"
+        indexes = [models.Index(fields=["saga_external_id"], name="action_by_saga")]
+
+
+class Send(models.Model):
+    """The outbox. Nothing reaches Kafka but through a row of it."""
+
+    action = models.OneToOneField(Action, models.PROTECT)
+    letter = models.ForeignKey("DeadLetter", models.CASCADE, related_name="sends")
+    topic = models.TextField()
+    partition = models.IntegerField(null=True)
+    key = models.BinaryField(null=True)
+    value = models.BinaryField(null=True)
+    headers = models.BinaryField(null=True)
+    as_given = models.BooleanField(default=False)
+    """Otherwise the record is looked up again before the send, since its original may have been read by then."""
+    accepted_risks = models.JSONField(default=list)
+    """Those that the operator saw and forced. Any other stops the send."""
+    earlier_mark = models.TextField(default="")
+    """What the letter goes back to if nothing is sent."""
+    earlier_attempts = models.IntegerField(default=0)
+
+    state = models.TextField(default=QUEUED)
+    requested_at = models.BigIntegerField()
+    not_before = models.BigIntegerField()
+    """It waits until the saga's topics are read up to this time."""
+    tries = models.IntegerField(default=0)
+    sender = models.BigIntegerField(null=True)
+    """The presence lock of the process that is sending it."""
+    claimed_at = models.BigIntegerField(null=True)
+    ends_before = models.JSONField(default=dict)
+    """The destination just before the send: where to look for the record after a crash."""
+    absent_at = models.BigIntegerField(null=True)
+    """When the destination was first found not to hold it."""
+    finished_at = models.BigIntegerField(null=True)
+    sent_partition = models.IntegerField(null=True)
+    sent_offset = models.BigIntegerField(null=True)
+    problem = AnyText(default="")
+
+    class Meta:
+        db_table = "monitor_send"
+        constraints = [models.UniqueConstraint(fields=["letter"], condition=Q(state__in=UNDER_WAY), name="one_send")]
+        indexes = [models.Index(fields=["state", "not_before"], name="send_by_state")]

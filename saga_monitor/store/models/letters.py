@@ -1,0 +1,54 @@
+from django.db import models
+from django.db.models import Q
+
+from saga_monitor.store.columns import AnyText
+
+NO_SAGA_TYPE = "unknown"
+
+
+class DeadLetter(models.Model):
+    """Change one only under its saga's lock: see `services.letter_locks`."""
+
+    key = models.TextField(unique=True)
+    saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="letters")
+    saga_type = AnyText(default=NO_SAGA_TYPE)
+    saga_external_id = AnyText(null=True)
+    step = AnyText(default="")
+    source_topic = models.TextField(default="")
+    """The dead-letter topic."""
+    original_topic = models.TextField(null=True)
+    original_record = models.ForeignKey(
+        "StoredRecord", models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="+"
+    )
+    error = AnyText(default="")
+    """With the values of hidden fields masked."""
+    cause = AnyText(default="")
+    group = models.TextField(default="")
+    """Equal for the letters of one saga type, step and cause."""
+    attempts = models.IntegerField(default=0)
+    first_at = models.BigIntegerField(default=0)
+    last_at = models.BigIntegerField(default=0)
+    imported = models.BooleanField(default=False)
+    unplaced = models.BooleanField(default=False)
+    """It has lost its saga in a rebuild, or several saga types may yet claim it."""
+
+    traffic = models.TextField(default="open")
+    """The status by the records alone."""
+    mark = models.TextField(default="")
+    """The status that an action gave it."""
+    marked_attempts = models.IntegerField(null=True)
+    """The mark lapses once `attempts` passes this."""
+    status = models.TextField(default="open")
+    changed_at = models.BigIntegerField(default=0)
+    answer_due_at = models.BigIntegerField(null=True)
+    """When a retry that Kafka took becomes unconfirmed."""
+    send_problem = AnyText(default="")
+    """Why the last retry was not sent."""
+
+    class Meta:
+        db_table = "monitor_letter"
+        indexes = [
+            models.Index(fields=["status", "saga_type", "first_at"], name="letter_by_status"),
+            models.Index(fields=["group", "status"], name="letter_by_group"),
+            models.Index(fields=["answer_due_at"], name="letter_due", condition=Q(answer_due_at__isnull=False)),
+        ]

@@ -1,0 +1,73 @@
+from django.db import models
+from django.db.models import Q
+
+from saga_monitor.store.columns import AnyText
+
+CLUSTER = "kafka"
+NOT_BEGUN = -1
+
+
+class Topic(models.Model):
+    """What the last survey of the cluster found."""
+
+    name = models.TextField(primary_key=True)
+    kafka_id = models.TextField(default="")
+    incarnation = models.TextField(default="")
+    """Changes when the topic is deleted and made again."""
+    partitions = models.IntegerField(default=0)
+    """Zero while the topic does not exist."""
+    surveyed_at = models.BigIntegerField(default=0)
+    read_to = models.BigIntegerField(default=0)
+    """Every record that the topic held at this time is stored."""
+    lag_records = models.BigIntegerField(default=0)
+    reachable = models.BooleanField(default=False)
+    problem = AnyText(default="")
+    """Why the last survey of it failed."""
+    read_problem = AnyText(default="")
+    """Why ingest last failed to read it. It stands until the topic is read again."""
+
+    class Meta:
+        db_table = "monitor_topic"
+
+
+class Stream(models.Model):
+    """One partition of one incarnation of a topic, in the cluster or in a dump, and how far it is stored."""
+
+    source = models.TextField()
+    topic = AnyText()
+    incarnation = models.TextField()
+    partition = models.IntegerField()
+    position = models.BigIntegerField(default=NOT_BEGUN)
+    """The next offset to store or, for a dump, the next line."""
+    last_time = models.BigIntegerField(null=True)
+    """The Kafka time of the last record stored."""
+
+    class Meta:
+        db_table = "monitor_stream"
+        constraints = [models.UniqueConstraint(fields=["source", "topic", "incarnation", "partition"], name="stream")]
+
+
+class StoredRecord(models.Model):
+    """A record's exact bytes. One that belongs to several sagas has a row for each, so each can expire alone."""
+
+    stream = models.ForeignKey(Stream, models.DO_NOTHING, db_constraint=False, db_index=False)
+    offset = models.BigIntegerField()
+    timestamp = models.BigIntegerField(null=True)
+    time = models.BigIntegerField()
+    stored_at = models.BigIntegerField()
+    saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
+    letter = models.ForeignKey("DeadLetter", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
+    """Set on each attempt of a dead letter."""
+    outcome = models.TextField()
+    reason = AnyText()
+    key = models.BinaryField(null=True)
+    value = models.BinaryField(null=True)
+    headers = models.BinaryField(null=True)
+
+    class Meta:
+        db_table = "monitor_record"
+        indexes = [
+            models.Index(fields=["saga", "time"], name="record_of_saga", condition=Q(saga__isnull=False)),
+            models.Index(fields=["letter"], name="record_of_letter", condition=Q(letter__isnull=False)),
+            models.Index(fields=["outcome", "id"], name="record_loose", condition=Q(saga__isnull=True)),
+        ]

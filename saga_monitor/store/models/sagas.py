@@ -1,0 +1,101 @@
+from django.db import models
+from django.db.models import Q
+
+from saga_monitor.store.columns import AnyText
+
+NO_SIGNAL = ""
+"""The state of a row that keeps records for a saga which does not exist yet."""
+
+
+class Saga(models.Model):
+    """Derived from records, but for `resolved_at` and the ledger. Only `services.restating` writes it."""
+
+    started_at = models.BigIntegerField(default=0)
+    progress_at = models.BigIntegerField(default=0)
+    stored_at = models.BigIntegerField()
+    """When a record of it was last stored, or it was resolved."""
+    expires_from = models.BigIntegerField(null=True)
+    """`stored_at`, once it has ended, is counted and has no open letter. Retention counts from here."""
+    moved_at = models.BigIntegerField(default=0)
+    """When a stored record last changed where it stands."""
+    judged_at = models.BigIntegerField(default=0)
+    """The time that `stuck` and the findings hold for. All its topics were read up to then."""
+    due_at = models.BigIntegerField(null=True)
+    """The sweep judges it again once its topics are read up to this time."""
+    resolved_at = models.BigIntegerField(null=True)
+    version = models.BigIntegerField(default=0)
+    records = models.IntegerField(default=0)
+    dead_letters = models.IntegerField(default=0)
+    stuck = models.BooleanField(default=False)
+    type = AnyText()
+    external_id = AnyText()
+    state = AnyText(default=NO_SIGNAL)
+    at_steps = AnyText(default="")
+    findings = AnyText(default="")
+    summary = models.BinaryField(default=b"")
+    ledger = models.BinaryField(default=b"")
+
+    class Meta:
+        db_table = "monitor_saga"
+        constraints = [models.UniqueConstraint(fields=["external_id", "type"], name="saga_identity")]
+        indexes = [
+            models.Index(fields=["started_at"], name="saga_by_start"),
+            models.Index(fields=["state", "type", "started_at"], name="saga_by_state"),
+            models.Index(fields=["started_at"], name="saga_stuck", condition=Q(stuck=True)),
+            models.Index(fields=["type", "state", "progress_at"], name="saga_stuck_longest", condition=Q(stuck=True)),
+            models.Index(fields=["type", "due_at"], name="saga_due", condition=Q(due_at__isnull=False)),
+            models.Index(fields=["expires_from"], name="saga_expiry", condition=Q(expires_from__isnull=False)),
+        ]
+
+
+class SearchTerm(models.Model):
+    """The value of one of a saga's `search` fields."""
+
+    saga = models.ForeignKey(Saga, models.DO_NOTHING, db_constraint=False, related_name="terms")
+    field = AnyText()
+    value = AnyText()
+
+    class Meta:
+        db_table = "monitor_search_term"
+        indexes = [models.Index(fields=["value"], name="term_by_value")]
+
+
+class Finding(models.Model):
+    """One of a saga's findings, for as long as it holds."""
+
+    saga = models.ForeignKey(Saga, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="finding_rows")
+    saga_type = AnyText()
+    kind = AnyText()
+    raised_at = models.BigIntegerField()
+    acknowledged_at = models.BigIntegerField(null=True)
+    acknowledged_by = AnyText(default="")
+
+    class Meta:
+        db_table = "monitor_finding"
+        constraints = [models.UniqueConstraint(fields=["saga", "kind"], name="finding_once")]
+        indexes = [models.Index(fields=["kind", "saga_type", "acknowledged_at"], name="finding_by_kind")]
+
+
+class Alias(models.Model):
+    """A later id of a saga, and the id that it leads back to."""
+
+    saga_type = AnyText()
+    alias = AnyText()
+    earlier_id = AnyText()
+
+    class Meta:
+        db_table = "monitor_alias"
+        constraints = [models.UniqueConstraint(fields=["alias", "saga_type"], name="alias_once")]
+        indexes = [models.Index(fields=["earlier_id"], name="alias_by_earlier_id")]
+
+
+class Tombstone(models.Model):
+    """What retention leaves of a saga: a hash of its id and its signals' times, so a late record is no new saga."""
+
+    digest = AnyText(primary_key=True)
+    removed_at = models.BigIntegerField(db_index=True)
+    resolved_at = models.BigIntegerField(null=True)
+    ledger = models.BinaryField()
+
+    class Meta:
+        db_table = "monitor_tombstone"

@@ -1,0 +1,28 @@
+"""How far each partition is stored."""
+
+from collections.abc import Collection
+
+from saga_monitor.domain.times import Micros
+from saga_monitor.store import bulk
+from saga_monitor.store.models import Stream, Topic
+from saga_monitor.store.models.records import CLUSTER
+
+Place = tuple[str, int]
+"""A topic and a partition."""
+
+
+def lock_positions(stream_ids: Collection[int]) -> dict[int, tuple[int, Micros | None]]:
+    where = f"{bulk.among(Stream, 'id')} ORDER BY id"
+    rows = bulk.select(Stream, ("id", "position", "last_time"), where, list(stream_ids), lock="FOR UPDATE")
+    return {id_: (position, last_time) for id_, position, last_time in rows}
+
+
+def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
+    bulk.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
+
+
+def current_streams(topics: Collection[Topic]) -> dict[Place, Stream]:
+    """The cluster's streams of those topics' present incarnations."""
+    incarnations = {topic.name: topic.incarnation for topic in topics}
+    streams = Stream.objects.filter(source=CLUSTER, topic__in=incarnations)
+    return {(each.topic, each.partition): each for each in streams if each.incarnation == incarnations[each.topic]}
