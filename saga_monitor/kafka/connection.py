@@ -1,0 +1,38 @@
+"""What every client of one cluster is made from."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+from saga_monitor.config.settings import Settings
+from saga_monitor.kafka.client_config import client_config
+from saga_monitor.kafka.diagnosis import Diagnosis
+
+# The clients' errors reach people through `Diagnosis`, once, in place of a line for each reconnection.
+_client_log = logging.getLogger("librdkafka")
+_client_log.setLevel(logging.CRITICAL)
+
+
+class KafkaAwayError(Exception):
+    """The message is a sentence for a person."""
+
+
+@dataclass(frozen=True)
+class Connection:
+    bootstrap: str
+    config: dict[str, Any] = field(repr=False)
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> "Connection":
+        return cls(settings.kafka, client_config(settings.kafka, settings.kafka_config))
+
+    def client_settings(self, own: dict[str, Any]) -> tuple[dict[str, Any], Diagnosis]:
+        diagnosis = Diagnosis(self.bootstrap)
+        shared = {
+            "allow.auto.create.topics": False,
+            "reconnect.backoff.max.ms": 1000,
+            "socket.keepalive.enable": True,
+            "error_cb": diagnosis.note,
+            "logger": _client_log,
+        }
+        return {"client.id": "saga-monitor", **self.config, **shared, **own}, diagnosis

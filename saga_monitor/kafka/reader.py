@@ -1,0 +1,142 @@
+"""The consumer. It starts each partition where the store says, and keeps no offset of its own."""
+
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from saga_monitor.domain.record import Header, Record
+from saga_monitor.domain.times import MILLISECOND, Micros, kafka_time
+from saga_monitor.kafka.connection import Connection, KafkaAwayError
+
+Place = tuple[str, int]
+
+_SLICE = 500
+_SETTINGS = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "earliest",
+    "isolation.level": "read_committed",
+    # Transaction markers take up offsets, so only this event tells that a partition is read to its end.
+    "enable.partition.eof": True,
+    "partition.assignment.strategy": "roundrobin",
+    "session.timeout.ms": 7000,
+    "heartbeat.interval.ms": 1000,
+    "topic.metadata.refresh.interval.ms": 10_000,
+    "fetch.wait.max.ms": 200,
+    "fetch.queue.backoff.ms": 10,
+    # These bound the memory, whatever the backlog.
+    "fetch.max.bytes": 4 << 20,
+    "queued.max.messages.kbytes": 8 << 10,
+    "queued.min.messages": 10_000,
+}
+
+
+class End(NamedTuple):
+    """A partition holds nothing more, at present, from this offset on."""
+
+    topic: str
+    partition: int
+    offset: int
+
+
+class Problem(NamedTuple):
+    topic: str | None
+    text: str
+
+
+class Reader:
+    def __init__(
+        self, connection: Connection, group_id: str, position: Callable[[Place], int], since: Micros | None
+    ) -> None:
+        """`position` is negative for a partition that was never read, which then starts at `since`."""
+        config, self._diagnosis = connection.client_settings({**_SETTINGS, "group.id": group_id})
+        self._consumer = Consumer(config)
+        self._position = position
+        self._since = since
+        self.assigned: set[Place] = set()
+
+    def share(self, topics: Collection[str]) -> None:
+        """Read the part of these topics that the consumer group gives this process."""
+        self._consumer.subscribe(
+            sorted(topics),
+            on_assign=lambda _, given: self.take([(each.topic, each.partition) for each in given]),
+            on_revoke=lambda *_: self.assigned.clear(),
+            on_lost=lambda *_: self.assigned.clear(),
+        )
+
+    def take(self, places: Collection[Place]) -> None:
+        starts = {place: self._position(place) for place in places}
+        begun = [TopicPartition(*place, start) for place, start in starts.items() if start >= 0]
+        new = [place for place, start in starts.items() if start < 0]
+        if new and self._since is not None:
+            times = [TopicPartition(*place, self._since // MILLISECOND) for place in new]
+            begun += self._consumer.offsets_for_times(times, timeout=10)
+            for each in begun:
+                if each.error:
+                    raise KafkaAwayError(self._diagnosis.explain(each.error))
+        else:
+            begun += [TopicPartition(*place, OFFSET_BEGINNING) for place in new]
+        self._consumer.assign(begun)
+        self._consumer.resume(begun)
+        self.assigned = set(places)
+
+    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> list[Record | End | Problem]:
+        messages = self._consumer.consume(_SLICE, 0)
+        if not messages:
+            first = self._consumer.poll(wait_seconds)
+            if first is None:
+                return []
+            messages = [first, *self._consumer.consume(_SLICE, 0)]
+        arrived = clock()
+        items: list[Record | End | Problem] = []
+        message: Any
+        for message in messages:
+            if (error := message.error()) is not None:
+                items += self._event(message, error)
+                continue
+            timestamp = message.timestamp()[1]
+            time = kafka_time(timestamp, arrived)
+            place = message.topic(), message.partition(), message.offset()
+            items.append(Record(*place, time, message.key(), message.value(), headers_of(message), timestamp))
+        return items
+
+    def first_offset(self, place: Place) -> int:
+        """Where the partition began at the last fetch."""
+        return self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)[0]
+
+    def pause(self, places: Collection[Place]) -> None:
+        self._consumer.pause([TopicPartition(*place) for place in places if place in self.assigned])
+
+    def resume(self, places: Collection[Place]) -> None:
+        """Go on from `position`, whatever was fetched beyond it."""
+        for place in self.assigned.intersection(places):
+            self._consumer.resume([TopicPartition(*place)])
+            if (position := self._position(place)) >= 0:
+                self._consumer.seek(TopicPartition(*place, position))
+
+    def commit(self, positions: Mapping[Place, int]) -> None:
+        """For Kafka's lag tools only."""
+        offsets = [TopicPartition(*place, at) for place, at in positions.items() if at >= 0 and place in self.assigned]
+        if offsets:
+            with suppress(KafkaException):
+                self._consumer.commit(offsets=offsets, asynchronous=True)
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _event(self, message: Any, error: KafkaError) -> list[End | Problem]:
+        if error.code() == KafkaError._PARTITION_EOF:
+            return [End(message.topic(), message.partition(), message.offset())]
+        if error.fatal():
+            raise KafkaAwayError(self._diagnosis.explain(error))
+        # The survey reports on topics that are gone.
+        if error.code() in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC):
+            return []
+        return [Problem(message.topic() or None, self._diagnosis.explain(error))]
+
+
+def headers_of(message: Message) -> tuple[Header, ...]:
+    headers: Any = message.headers()
+    return tuple(headers) if headers else ()

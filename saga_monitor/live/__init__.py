@@ -1,0 +1,1 @@
+"""Tells open pages and sockets what has changed, through the channel layer."""

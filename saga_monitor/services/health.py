@@ -1,0 +1,73 @@
+"""Whether the monitor's picture is current, and if not, why."""
+
+from dataclasses import dataclass
+
+from django.conf import settings
+
+from saga_monitor.domain.times import Micros, describe_span
+from saga_monitor.services.definitions import in_force, installation
+from saga_monitor.store import clock
+from saga_monitor.store.models import Rebuild, Topic
+
+
+@dataclass(frozen=True)
+class TopicHealth:
+    name: str
+    exists: bool
+    lag_records: int
+    lag: Micros
+    """For how long a record may have been waiting. Zero where the topic is read to its end."""
+    problem: str
+
+
+@dataclass(frozen=True)
+class Health:
+    problems: list[str]
+    """Sentences, the gravest first. While there is one, some sagas are not being judged."""
+    kafka_up: bool
+    topics: list[TopicHealth]
+
+    @property
+    def ready(self) -> bool:
+        return not self.problems
+
+
+def health() -> Health:
+    now, most = clock.now(), settings.MONITOR.max_lag
+    names = sorted(in_force().catalog.topics)
+    stored = Topic.objects.in_bulk(names)
+    rows = [stored.get(name) or Topic(name=name) for name in names]
+    never_read = any(not row.read_to for row in rows)
+    since = installation().created_at if never_read else 0
+    topics = [_topic_health(row, now - (row.read_to or since), now, most) for row in rows]
+    surveyed_at = min((row.surveyed_at for row in rows), default=0)
+    watched = now - surveyed_at <= most
+
+    problems = list(dict.fromkeys(topic.problem for topic in topics if topic.problem))
+    if not names:
+        problems.append("No saga is defined yet: start the monitor with --definitions.")
+    elif not surveyed_at:
+        problems.append("Kafka has not been read yet: the monitor is starting, or no ingest process is running.")
+    elif not watched and not problems:
+        problems.append(f"Nothing has looked at Kafka for {describe_span(now - surveyed_at)}: is ingest running?")
+    elif behind := [
+        topic
+        for topic, row in zip(topics, rows, strict=True)
+        if not topic.problem and (topic.lag > most or not row.read_to)
+    ]:
+        worst = max(behind, key=lambda topic: topic.lag_records)
+        problems.append(
+            f"The monitor is behind by {describe_span(max(topic.lag for topic in behind))}: "
+            f"{sum(topic.lag_records for topic in behind):,} records are not read yet, most of them in {worst.name}."
+        )
+    if rebuild := Rebuild.objects.filter(rematch=True).first():
+        problems.append(f"The sagas of {', '.join(rebuild.types)} are being rebuilt under changed definitions.")
+    return Health(problems, watched and bool(rows) and all(row.reachable for row in rows), topics)
+
+
+def _topic_health(row: Topic, unread_for: Micros, now: Micros, most: Micros) -> TopicHealth:
+    at_end = not row.lag_records and not row.problem and now - row.surveyed_at <= most
+    # What ingest once failed at is no problem while it keeps up.
+    failing = row.lag_records and (unread_for > most or not row.read_to)
+    problem = row.problem or (row.read_problem if failing else "")
+    return TopicHealth(row.name, row.partitions > 0, row.lag_records, 0 if at_end else max(unread_for, 0), problem)

@@ -1,0 +1,100 @@
+"""Closes dead letters and sagas by hand."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from django.db.models import Q
+
+from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain.shape import OPEN_STATES
+from saga_monitor.domain.verdict import Verdict
+from saga_monitor.services import audit, send_outcomes
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.errors import ConflictError, NotFoundError
+from saga_monitor.services.letter_locks import lock_letter
+from saga_monitor.services.letter_rows import set_mark
+from saga_monitor.services.open_saga import OpenSaga
+from saga_monitor.services.restating import Restatement, restating
+from saga_monitor.services.saga_queries import find_saga
+from saga_monitor.store import saga_rows
+from saga_monitor.store.models import Action, DeadLetter, Send
+from saga_monitor.store.models.actions import SENDING, UNDER_WAY
+from saga_monitor.store.models.sagas import NO_SIGNAL
+
+
+@dataclass(frozen=True)
+class Debt:
+    step: str
+    what: str
+
+
+def debts(definition: Definition, verdict: Verdict) -> list[Debt]:
+    """What a saga still owes, which nobody will chase once it is resolved."""
+    shape = verdict.shape
+    if not shape.rolling_back:
+        unfinished = [name for name, status in shape.steps.items() if status in ("executing", "pending")]
+        return [Debt(name, "has not completed") for name in unfinished] if shape.state in OPEN_STATES else []
+    owed = [
+        Debt(name, "was asked to be undone, but is not" if shape.steps[name] == "compensating" else "is not undone")
+        for name in reversed(shape.owed)
+    ]
+    silent = [
+        Debt(name, "has not answered, and may have taken effect")
+        for name in definition.steps
+        if name not in shape.owed and (name in shape.waiting or shape.steps[name] == "executing")
+    ]
+    return owed + silent
+
+
+def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: bool = False) -> Action:
+    actor.require("operator")
+    reason = audit.required_reason(reason)
+    with restating() as change:
+        letter, saga = lock_letter(change, letter_id)
+        if letter.status in CLOSED_STATUSES:
+            raise ConflictError(f"This letter is {letter.status} already.")
+        close_letters(change, [letter])
+        action = audit.record(actor, "resolve", letter, reason, close_saga=close_saga)
+        if close_saga and saga and saga.row.state not in (NO_SIGNAL, "resolved"):
+            _close_saga(change, actor, saga, reason)
+    return action
+
+
+def resolve_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Action:
+    actor.require("operator")
+    reason = audit.required_reason(reason)
+    found = find_saga(saga_type, saga_id)
+    with restating() as change:
+        rows = saga_rows.lock_by_id([found.pk])
+        if not rows:
+            raise NotFoundError("This saga has just been removed.")
+        row = rows[0]
+        if row.state == "resolved" or not (row.state in OPEN_STATES or row.dead_letters or row.findings):
+            raise ConflictError(f"This saga is {row.state} already, and has nothing left to close.")
+        return _close_saga(change, actor, change.open(row), reason)
+
+
+def close_letters(change: Restatement, letters: Collection[DeadLetter]) -> None:
+    """Resolve locked letters, and call off their retries that have not gone out."""
+    by_id = {letter.pk: letter for letter in letters}
+    for send in Send.objects.filter(letter_id__in=by_id, state__in=UNDER_WAY):
+        if send.state == SENDING:
+            raise ConflictError("A retry is being sent right now. See what comes of it before you resolve.")
+        send_outcomes.cancelled(
+            change, by_id[send.letter_id], send, "Not sent: the letter was resolved while it waited."
+        )
+    for letter in letters:
+        set_mark(letter, "resolved", change.now)
+
+
+def _close_saga(change: Restatement, actor: Actor, saga: OpenSaga, reason: str) -> Action:
+    row, verdict = saga.row, saga.verdict()
+    change.letters.lock(Q(saga_id=row.id))
+    own = [letter for letter in change.letters.by_id.values() if letter.saga_id == row.id]
+    waiting = [letter for letter in own if letter.status not in CLOSED_STATUSES]
+    close_letters(change, waiting)
+    row.resolved_at = row.stored_at = change.now
+    owed = [debt.step for debt in debts(saga.definition, verdict)] if verdict else []
+    details = {"state": row.state, "owed": owed, "letters": [letter.pk for letter in waiting]}
+    return audit.record(actor, "resolve_saga", (row.type, row.external_id), reason, **details)

@@ -1,0 +1,82 @@
+"""Finds out what became of a send that was never confirmed, and lets it go again only where it is absent."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from saga_monitor.domain.times import MINUTE, SECOND
+from saga_monitor.kafka.cluster import Cluster
+from saga_monitor.kafka.courier import SEND_TIMEOUT
+from saga_monitor.kafka.lookup import Lookup, Search
+from saga_monitor.services import send_outcomes
+from saga_monitor.services.letter_locks import LockedLetter, lock_letters
+from saga_monitor.services.letter_rows import set_mark
+from saga_monitor.services.restating import Restatement, restating
+from saga_monitor.services.sending import CLAIM_LIFE
+from saga_monitor.store import clock
+from saga_monitor.store.models import Send
+from saga_monitor.store.models.actions import QUEUED, SENDING
+from saga_monitor.store.transactions import is_present
+
+WAIT_OUT = CLAIM_LIFE + SEND_TIMEOUT + SECOND
+# A broker that was itself stalled may append a request from its socket just after it answers us again.
+SECOND_LOOK = 3 * SECOND
+_LONGEST_FREEZE = 2 * MINUTE
+_MOST_TRIES = 5
+
+
+def recover_sends(cluster: Cluster, lookup: Lookup) -> None:
+    now = clock.now()
+    stale = Send.objects.filter(state=SENDING, claimed_at__lt=now - WAIT_OUT).exclude(absent_at__gt=now - SECOND_LOOK)
+    rounds: dict[tuple[int | None, str], list[Send]] = defaultdict(list)
+    for send in stale.select_related("action").defer("key", "value", "headers"):
+        rounds[send.sender, send.topic].append(send)
+    for (sender, topic), sends in rounds.items():
+        if sender is None or not is_present(sender):
+            search = _search(cluster, lookup, topic, sends)
+        elif (sends[0].claimed_at or 0) < now - _LONGEST_FREEZE:
+            search = Search(doubt="The process that was sending it is alive, but does not move.")
+        else:
+            # It may yet wake, and send.
+            search = None
+        if search is not None:
+            _conclude(sends, search)
+
+
+def _search(cluster: Cluster, lookup: Lookup, topic: str, sends: Sequence[Send]) -> Search | None:
+    """The sends of one round share what was known of their destination. None: ask again later."""
+    before, state = sends[0].ends_before, cluster.describe([topic])[topic]
+    if state.problem:
+        return Search(doubt=state.problem) if state.forbidden else None
+    if not state.ends or state.kafka_id != before["topic_id"]:
+        return Search(doubt=f"The topic {topic} was deleted since.")
+    return lookup.search(topic, before["ends"], state.ends, [str(send.action.uid) for send in sends])
+
+
+def _conclude(sends: Sequence[Send], search: Search) -> None:
+    with restating() as change:
+        letters = lock_letters(change, [send.letter_id for send in sends])
+        same_claim = Send.objects.filter(id__in=[send.pk for send in sends], state=SENDING, sender=sends[0].sender)
+        still = set(same_claim.values_list("id", flat=True))
+        for send in sends:
+            if send.pk not in still:
+                continue
+            locked = letters[send.letter_id]
+            if report := search.found.get(str(send.action.uid)):
+                send_outcomes.delivered(change, locked, send, report)
+            elif search.doubt:
+                send_outcomes.unknown(change, locked.letter, send, search.doubt)
+            else:
+                _absent(change, locked, send)
+
+
+def _absent(change: Restatement, locked: LockedLetter, send: Send) -> None:
+    if send.absent_at is None:
+        send.absent_at = change.now
+        send.save(update_fields=["absent_at"])
+    elif send.tries >= _MOST_TRIES:
+        problem = f"Not sent after {send.tries} tries. {locked.letter.send_problem}"
+        send_outcomes.failed(change, locked.letter, send, problem)
+    else:
+        send.state, send.not_before = QUEUED, change.now
+        send.save(update_fields=["state", "not_before"])
+        set_mark(locked.letter, "retrying", change.now, lapses=False)

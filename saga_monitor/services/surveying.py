@@ -1,0 +1,102 @@
+"""Works out, from the cluster's end offsets and the store's positions, up to what time each topic is read.
+
+A topic is read up to a time once the store has everything below the end offsets of that time. No record's
+timestamp has a part in it.
+"""
+
+import logging
+from collections import defaultdict, deque
+from collections.abc import Collection
+
+from saga_monitor.domain.times import Micros
+from saga_monitor.kafka.cluster import Cluster, TopicState
+from saga_monitor.store import clock
+from saga_monitor.store.models import Stream, Topic
+from saga_monitor.store.models.records import CLUSTER
+from saga_monitor.store.streams import Place, current_streams
+from saga_monitor.store.transactions import writing
+
+log = logging.getLogger(__name__)
+
+_MOST_SAMPLES = 256
+_FIELDS = ("kafka_id", "incarnation", "partitions", "surveyed_at", "read_to", "lag_records", "reachable", "problem")
+
+
+class Surveyor:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._samples: dict[tuple[str, str], deque[tuple[Micros, list[int]]]] = defaultdict(deque)
+
+    def survey(self, names: Collection[str]) -> None:
+        # Read before the cluster is asked, so that a position past an end offset cannot be mere progress.
+        earlier = current_streams(Topic.objects.filter(name__in=names))
+        asked_at = clock.now()
+        states = self._cluster.describe(names)
+        with writing():
+            topics = self._lock(names)
+            # Another process may have asked later than this one.
+            current = [topic for topic in topics if topic.surveyed_at < asked_at]
+            for topic in current:
+                self._note_layout(topic, states[topic.name], earlier, asked_at)
+            streams = current_streams(topics)
+            for topic in topics:
+                self._note_progress(topic, states[topic.name], streams, asked_at)
+            save_topics(topics)
+
+    def _lock(self, names: Collection[str]) -> list[Topic]:
+        wanted = Topic.objects.select_for_update().filter(name__in=names).order_by("name")
+        if len(topics := list(wanted)) == len(names):
+            return topics
+        Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
+        return list(wanted.all())
+
+    def _note_layout(self, topic: Topic, state: TopicState, earlier: dict[Place, Stream], now: Micros) -> None:
+        if state.problem != topic.problem and state.problem and state.reachable:
+            log.warning("%s", state.problem)
+        topic.surveyed_at, topic.reachable, topic.problem = now, state.reachable, state.problem
+        if state.problem:
+            return
+        layout = topic.incarnation, topic.partitions
+        topic.partitions = len(state.ends)
+        if not state.ends:
+            return
+        streams = [earlier.get((topic.name, number)) for number in range(len(state.ends))]
+        if not topic.incarnation:
+            topic.incarnation = state.kafka_id or "first"
+        elif state.kafka_id and topic.kafka_id and state.kafka_id != topic.kafka_id:
+            topic.incarnation = state.kafka_id
+        elif any(
+            stream and stream.incarnation == topic.incarnation and stream.position > end
+            for stream, end in zip(streams, state.ends, strict=True)
+        ):
+            topic.incarnation = f"{state.kafka_id}@{now}"
+        topic.kafka_id = state.kafka_id or topic.kafka_id
+        if layout[0] and layout[0] != topic.incarnation:
+            log.warning("The topic %s was made again or cut short: reading it from its beginning", topic.name)
+        if layout != (topic.incarnation, topic.partitions):
+            place = {"source": CLUSTER, "topic": topic.name, "incarnation": topic.incarnation}
+            new = (Stream(partition=number, **place) for number in range(topic.partitions))
+            Stream.objects.bulk_create(new, ignore_conflicts=True)
+
+    def _note_progress(self, topic: Topic, state: TopicState, streams: dict[Place, Stream], asked_at: Micros) -> None:
+        samples = self._samples[topic.name, topic.incarnation]
+        same_topic = not state.ends or state.kafka_id in ("", topic.kafka_id)
+        if not state.problem and same_topic:
+            samples.append((asked_at, state.ends))
+
+        def lag(ends: list[int]) -> int:
+            found = (streams.get((topic.name, number)) for number in range(len(ends)))
+            return sum(
+                max(0, end - max(each.position if each else 0, 0)) for each, end in zip(found, ends, strict=True)
+            )
+
+        if samples:
+            topic.lag_records = lag(samples[-1][1])
+        while samples and not lag(samples[0][1]):
+            topic.read_to = max(topic.read_to, samples.popleft()[0])
+        if len(samples) > _MOST_SAMPLES:
+            self._samples[topic.name, topic.incarnation] = deque(list(samples)[::2])
+
+
+def save_topics(topics: list[Topic]) -> None:
+    Topic.objects.bulk_create(topics, update_conflicts=True, update_fields=_FIELDS, unique_fields=["name"])

@@ -1,0 +1,43 @@
+"""The loops that make up the `ingest` and `work` roles."""
+
+import threading
+from collections.abc import Collection
+from functools import partial
+
+from django.conf import settings
+
+from saga_monitor.kafka.cluster import Cluster
+from saga_monitor.kafka.connection import Connection
+from saga_monitor.services.definitions import in_force
+from saga_monitor.services.rebuilding import advance_rebuild
+from saga_monitor.services.retention import apply_retention
+from saga_monitor.services.surveying import Surveyor
+from saga_monitor.services.sweeping import sweep
+from saga_monitor.workers.ingest import ingest
+from saga_monitor.workers.loop import Loop
+from saga_monitor.workers.outbox import outbox_loops
+
+# A survey and a sweep must both fit, with room to spare, into the 2 s within which a stuck saga is flagged.
+_SURVEY_SECONDS = 0.35
+_SWEEP_SECONDS = 0.25
+
+
+def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
+    if not {"ingest", "work"} & set(roles):
+        return []
+    connection = Connection.from_settings(settings.MONITOR)
+    surveyor = Surveyor(Cluster(connection))
+    # Both roles survey, so that lag is still measured when every ingest process is down.
+    loops = [Loop("survey", lambda: surveyor.survey(in_force().catalog.topics), _SURVEY_SECONDS, stop)]
+    if "ingest" in roles:
+        # With every role in one process there is nobody to share with, and no group to wait for.
+        loops.append(Loop("ingest", partial(ingest, connection, stop, shared="web" not in roles), 0.1, stop))
+    if "work" in roles:
+        loops += [
+            Loop("sweep", sweep, _SWEEP_SECONDS, stop),
+            Loop("rebuild", advance_rebuild, 1, stop),
+            Loop("retention", partial(apply_retention, settings.MONITOR.retention), 2, stop),
+        ]
+        if not settings.MONITOR.read_only:
+            loops += outbox_loops(connection, stop)
+    return loops
