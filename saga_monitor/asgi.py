@@ -1,0 +1,31 @@
+"""The ASGI application of the `web` role."""
+
+import os
+import warnings
+
+from django.core.asgi import get_asgi_application
+
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "saga_monitor.settings")
+# WhiteNoise reads its small files synchronously, and serves them from the packages with nothing collected.
+warnings.filterwarnings("ignore", "StreamingHttpResponse must consume synchronous iterators")
+_http = get_asgi_application()
+
+from channels.auth import AuthMiddlewareStack  # noqa: E402
+from channels.routing import ProtocolTypeRouter, URLRouter  # noqa: E402
+from django.conf import settings  # noqa: E402
+
+from saga_monitor.urls import websocket_urlpatterns  # noqa: E402
+from saga_monitor.web.access.edge import Edge  # noqa: E402
+from saga_monitor.web.body_limit import BodyLimit  # noqa: E402
+from saga_monitor.web.lifespan import lifespan  # noqa: E402
+
+application = Edge(
+    ProtocolTypeRouter(
+        {
+            "http": BodyLimit(_http),
+            "websocket": AuthMiddlewareStack(URLRouter(websocket_urlpatterns)),
+            "lifespan": lifespan,
+        }
+    ),
+    settings.SITE,
+)

@@ -1,0 +1,1 @@
+"""The `saga-monitor` command."""

@@ -1,0 +1,78 @@
+"""Flags that stand for settings. Each writes its setting's variable, and so wins over the environment."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from saga_monitor.config.definition_files import load_definitions
+from saga_monitor.config.environment import PREFIX, Environment
+from saga_monitor.config.errors import InputError
+from saga_monitor.config.settings import Settings, read_settings
+from saga_monitor.domain.catalog import Catalog
+from saga_monitor.formats.decoding import build_decoder
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_FLAGS = {
+    "DEFINITIONS": ("DIR", "The folder of saga definitions."),
+    "KAFKA": ("HOST:PORT", "Kafka's bootstrap servers."),
+    "KAFKA_CONFIG": ("FILE", "A properties file for SASL, TLS and the rest."),
+    "GROUP_ID": ("NAME", "The consumer group. By default each store has its own."),
+    "TOPIC_PREFIX": ("TEXT", "Put before every topic in the definitions."),
+    "SINCE": ("WHEN", "Where to begin a topic that was never read: a duration such as 2h, or an ISO time."),
+    "SCHEMA_REGISTRY_URL": ("URL", "The Schema Registry."),
+    "DATA_DIR": ("DIR", "Holds SQLite and the generated secret key."),
+    "DATABASE_URL": ("URL", "PostgreSQL, in place of SQLite."),
+    "REDIS_URL": ("URL", "Redis, which carries live updates between processes."),
+    "RETENTION": ("DURATION", "How long an ended saga is kept. Default: 30d."),
+}
+STORE = ("DATA_DIR", "DATABASE_URL")
+READING = ("DEFINITIONS", "TOPIC_PREFIX", "SCHEMA_REGISTRY_URL")
+CLUSTER = ("KAFKA", "KAFKA_CONFIG")
+
+
+def setting_flags(*names: str) -> Callable[[Command], Command]:
+    def export(_: click.Context, parameter: click.Parameter, value: str | None) -> None:
+        if value is not None:
+            variable = f"{PREFIX}{parameter.name}".upper()
+            os.environ[variable] = value
+            os.environ.pop(f"{variable}_FILE", None)
+
+    def decorate(command: Command) -> Command:
+        for name in reversed(names):
+            metavar, text = _FLAGS[name]
+            option = click.option(_flag(name), metavar=metavar, help=text, callback=export, expose_value=False)
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def current_settings(*required: str) -> Settings:
+    environment = Environment(os.environ)
+    for name in required:
+        if not environment.text(name):
+            raise InputError(f"Give {_flag(name)} {_FLAGS[name][0]}, or set {PREFIX}{name}.")
+    return read_settings(environment)
+
+
+def catalog_from_settings() -> Catalog:
+    """For the commands that need no store."""
+    settings = current_settings("DEFINITIONS")
+    definitions = load_definitions(settings.definitions or Path(), settings.topic_prefix)
+    return Catalog(definitions, build_decoder(definitions, settings.schema_registry_url))
+
+
+def start_django(settings_module: str = "saga_monitor.settings") -> None:
+    """Import what needs the models only after this."""
+    import django
+
+    os.environ["DJANGO_SETTINGS_MODULE"] = settings_module
+    django.setup()
+
+
+def _flag(name: str) -> str:
+    return "--" + name.lower().replace("_", "-")

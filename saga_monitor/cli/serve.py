@@ -1,0 +1,85 @@
+"""`saga-monitor up`, and its three roles as commands of their own."""
+
+import click
+
+from saga_monitor.cli.options import CLUSTER, READING, STORE, Command, current_settings, setting_flags, start_django
+from saga_monitor.cli.progress import warn
+from saga_monitor.config.definition_files import load_definitions
+from saga_monitor.config.errors import InputError
+
+_settings = setting_flags(*READING, *CLUSTER, "GROUP_ID", "SINCE", *STORE, "REDIS_URL", "RETENTION")
+
+
+def _address(command: Command) -> Command:
+    host = click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+    port = click.option("--port", default=8000, show_default=True, type=click.IntRange(0, 65535), metavar="N")
+    return host(port(command))
+
+
+@click.command()
+@_settings
+@_address
+def up(host: str, port: int) -> None:
+    """Run the whole monitor in one process."""
+    settings = current_settings("DEFINITIONS")
+    if settings.definitions:
+        load_definitions(settings.definitions, settings.topic_prefix)
+    current_settings("KAFKA")
+    start_django()
+    from saga_monitor import runtime
+    from saga_monitor.store import schema
+
+    listener = runtime.listen(host, port)
+    schema.migrate()
+    runtime.install_definitions()
+    runtime.greet(listener)
+    runtime.run(runtime.ALL_ROLES, listener)
+
+
+@click.command()
+@_settings
+@_address
+def web(host: str, port: int) -> None:
+    """Serve the pages, the API and /metrics."""
+    _begin_role()
+    from saga_monitor import runtime
+
+    listener = runtime.listen(host, port)
+    runtime.greet(listener)
+    runtime.run(["web"], listener)
+
+
+@click.command()
+@_settings
+def ingest() -> None:
+    """Read Kafka into the store. Several processes share the partitions."""
+    _run_worker("ingest")
+
+
+@click.command()
+@_settings
+def work() -> None:
+    """Sweep deadlines, send retries and apply retention."""
+    _run_worker("work")
+
+
+def _run_worker(role: str) -> None:
+    settings = current_settings("KAFKA")
+    _begin_role()
+    from saga_monitor import runtime
+    from saga_monitor.services.definitions import in_force
+
+    if not in_force(fresh=True).catalog.definitions:
+        raise InputError("The store has no definitions yet: give --definitions DIR, or set SAGA_MONITOR_DEFINITIONS.")
+    if not settings.redis_url:
+        warn("with no --redis-url, open pages and sockets do not hear of this process's changes")
+    runtime.run([role])
+
+
+def _begin_role() -> None:
+    start_django()
+    from saga_monitor import runtime
+    from saga_monitor.store import schema
+
+    schema.require_migrated()
+    runtime.install_definitions()

@@ -1,0 +1,102 @@
+"""The commands that work on the store: `migrate`, `import` and `rebuild`."""
+
+import hashlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from saga_monitor.cli.options import READING, STORE, catalog_from_settings, setting_flags, start_django
+from saga_monitor.cli.progress import dumps_with_progress, progress_bars
+from saga_monitor.config.errors import InputError
+from saga_monitor.store import clock
+
+
+def open_store() -> None:
+    start_django()
+    from saga_monitor.store import schema
+
+    schema.migrate()
+
+
+@click.command()
+@setting_flags(*STORE)
+def migrate() -> None:
+    """Set up the store, or bring it up to this release."""
+    open_store()
+    click.echo("The store is up to date.", err=True)
+
+
+@click.command("import")
+@click.argument("dumps", metavar="DUMP...", nargs=-1, required=True)
+@setting_flags(*READING, *STORE)
+def import_(dumps: tuple[str, ...]) -> None:
+    """Load dumps into the store, to look at them in the dashboard.
+
+    The same dump is never loaded twice. Afterwards, `saga-monitor web` shows the sagas with no Kafka.
+    """
+    catalog_from_settings()
+    open_store()
+    from saga_monitor.runtime import install_definitions
+    from saga_monitor.services.importing import import_records
+
+    install_definitions()
+    for dump in dumps:
+        with _as_file(dump) as path:
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+            # A dump with a wrong line is refused before any of it is stored.
+            total = sum(1 for _ in dumps_with_progress([str(path)], clock.now(), "Checking"))
+            new = import_records(digest, dumps_with_progress([str(path)], clock.now(), "Importing", quiet=True))
+        click.echo(f"{dump}: {new:,} new records of {total:,}")
+    _finish_rebuild()
+
+
+@click.command()
+@setting_flags(*READING, *STORE)
+def rebuild() -> None:
+    """Fold the stored records again under changed definitions.
+
+    It keeps operators' actions, sends nothing and lowers no counter. Run again, it goes on where it was stopped.
+    """
+    catalog = catalog_from_settings()
+    open_store()
+    from saga_monitor.runtime import install_definitions
+    from saga_monitor.services.definitions import request_full_rebuild
+
+    install_definitions()
+    request_full_rebuild()
+    _finish_rebuild()
+    click.echo(f"Rebuilt the sagas of {', '.join(catalog.definitions)}.")
+
+
+def _finish_rebuild() -> None:
+    from saga_monitor.services.rebuilding import advance_rebuild, rebuild_progress
+    from saga_monitor.services.sweeping import sweep_offline
+
+    with progress_bars() as bars:
+        task = bars.add_task("Rebuilding")
+        while progress := rebuild_progress():
+            bars.update(task, description=f"Rebuilding {progress.phase}", completed=progress.done, total=progress.total)
+            advance_rebuild()
+    sweep_offline()
+
+
+@contextmanager
+def _as_file(dump: str) -> Iterator[Path]:
+    """A dump is read more than once, so a pipe is first copied."""
+    try:
+        source = sys.stdin.buffer if dump == "-" else Path(dump).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{dump}: cannot read the dump: {error.strerror}") from None
+    with source, tempfile.TemporaryDirectory() as folder:
+        if dump != "-" and Path(dump).is_file():
+            yield Path(dump)
+        else:
+            with (copy := Path(folder, "input")).open("wb") as file:
+                shutil.copyfileobj(source, file)
+            yield copy

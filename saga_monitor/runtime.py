@@ -1,0 +1,140 @@
+"""Runs a set of roles in this process, until SIGTERM or Ctrl-C."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator
+
+import click
+import uvicorn
+from django.conf import settings
+from django.db import Error as DatabaseError
+from django.db import connection
+from django.urls import reverse
+
+from saga_monitor.config.definition_files import read_definition_files
+from saga_monitor.config.errors import InputError
+from saga_monitor.live.announcer import announcer
+from saga_monitor.services import accounts, definitions
+from saga_monitor.workers.roles import loops_for
+
+log = logging.getLogger(__name__)
+
+ALL_ROLES = ("web", "ingest", "work")
+# Longer than a send, so that a clean stop leaves none in doubt.
+_STOP_SECONDS = 12
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server((host, port), family=family, backlog=1024)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port.") from None
+
+
+def address_of(listener: socket.socket) -> str:
+    """The address at which a person opens the monitor, with no slash at its end."""
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return str(settings.SITE.url or f"http://{f'[{host}]' if ':' in host else host}:{port}")
+
+
+def greet(listener: socket.socket) -> None:
+    """Say where the monitor is. While nobody else can sign in, that is a one-time link."""
+    lines = [f"Saga Monitor is at {address_of(listener)}/"]
+    if not accounts.anyone_has_a_password():
+        path = reverse("sign-in-link", args=[accounts.create_sign_in_link()])
+        lines.insert(0, f"Sign in, once, with {address_of(listener)}{path[path.index('/sign-in/') :]}")
+    click.echo("\n".join(lines))
+
+
+def install_definitions() -> None:
+    """From `DEFINITIONS`, where it is set. Raises `InputError`, and leaves the old in force, where one is wrong."""
+    monitor = settings.MONITOR
+    if monitor.definitions:
+        changed = definitions.install(read_definition_files(monitor.definitions, monitor.topic_prefix))
+        if changed:
+            log.info("New or changed definitions are in force: %s", ", ".join(changed))
+
+
+def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
+    """Call it on the main thread. The `web` role needs a `listener`."""
+    stop = threading.Event()
+    loops = loops_for(roles, stop)
+    connection.close()
+    _tune_collector()
+    try:
+        asyncio.run(_serve(listener, stop, lambda: [loop.start() for loop in loops]))
+    finally:
+        stop.set()
+        give_up = time.monotonic() + _STOP_SECONDS
+        for loop in loops:
+            if loop.is_alive():
+                loop.join(max(0, give_up - time.monotonic()))
+
+
+def _tune_collector() -> None:
+    """A batch makes many short-lived objects and few cycles, so the default would scan them over and over."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
+
+
+async def _serve(listener: socket.socket | None, stop: threading.Event, start_loops: Callable[[], object]) -> None:
+    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=_reload, daemon=True).start())
+    server = _server() if listener else None
+    # A web process runs the announcer in its application's lifespan.
+    task = asyncio.create_task(server.serve([listener]) if server and listener else announcer.run())
+    task.add_done_callback(lambda _: stopping.set())
+    await asyncio.sleep(0)
+    start_loops()
+    await stopping.wait()
+    stop.set()
+    if server:
+        server.should_exit = True
+    else:
+        task.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+
+
+def _reload() -> None:
+    try:
+        install_definitions()
+    except (InputError, DatabaseError) as error:
+        log.error("The definitions were not reloaded, and the old ones stay in force: %s", error)
+    finally:
+        connection.close()
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """`_serve` handles them, for every role alike."""
+        yield
+
+
+def _server() -> uvicorn.Server:
+    config = uvicorn.Config(
+        "saga_monitor.asgi:application",
+        lifespan="on",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        # Compressing the same message once for each socket would cost more than all the rest.
+        ws_per_message_deflate=False,
+        ws_max_size=64 * 1024,
+        timeout_graceful_shutdown=3,
+    )
+    return _Server(config)

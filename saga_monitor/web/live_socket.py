@@ -1,0 +1,103 @@
+"""`/ws/live`: saga objects as they change."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from typing import Any
+from urllib.parse import parse_qs
+
+from channels.generic.websocket import AsyncWebsocketConsumer
+from django.db import Error as DatabaseError
+
+from saga_monitor.live.changes import Changes, SagaChange
+from saga_monitor.live.hub import hub
+from saga_monitor.web.identity import socket_actor
+
+_RESYNC = '{"resync": true}'
+_MOST_WAITING = 20_000
+# Clients' libraries refuse a message over 1 MB by default.
+_MOST_BYTES = 500_000
+_RECHECK_SECONDS = 10
+_SIGNED_OUT = 4401
+
+
+class _LastFrames:
+    """Sockets with no filter all send the same text, which is put together once."""
+
+    sagas: list[SagaChange] | None = None
+    frames: list[str] = []
+
+
+class LiveSocket(AsyncWebsocketConsumer):
+    # The hub hears the channel layer for all sockets, so none needs a channel of its own.
+    channel_layer_alias = "none"
+
+    async def connect(self) -> None:
+        self._tasks: list[asyncio.Task[None]] = []
+        if await socket_actor(self.scope) is None:
+            await self.close()
+            return
+        query = parse_qs(self.scope["query_string"].decode("latin-1"))
+        self._types, self._ids = set(query.get("type", ())), set(query.get("id", ()))
+        self._waiting: deque[list[SagaChange]] = deque()
+        self._count, self._missed, self._wake = 0, False, asyncio.Event()
+        self._tasks = [asyncio.create_task(self._push()), asyncio.create_task(self._watch_access())]
+
+    async def disconnect(self, code: int) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    def _hear(self, changes: Changes) -> None:
+        sagas = changes.sagas
+        if self._types or self._ids:
+            types, ids = self._types, self._ids
+            sagas = [saga for saga in sagas if (not types or saga.type in types) and (not ids or saga.id in ids)]
+        if self._count > _MOST_WAITING:
+            self._waiting.clear()
+            self._count, self._missed = 0, True
+        self._missed |= changes.resync
+        if sagas:
+            self._waiting.append(sagas)
+            self._count += len(sagas)
+        if sagas or self._missed:
+            self._wake.set()
+
+    async def _push(self) -> None:
+        """A slow client blocks this task alone."""
+        with hub.listening(self._hear), suppress(OSError, RuntimeError):
+            await self.accept()
+            while await self._wake.wait():
+                self._wake.clear()
+                while self._missed or self._waiting:
+                    for frame in self._next_frames():
+                        await self.send(frame)
+
+    def _next_frames(self) -> list[str]:
+        if self._missed:
+            self._missed = False
+            return [_RESYNC]
+        sagas = self._waiting.popleft()
+        self._count -= len(sagas)
+        if _LastFrames.sagas is not sagas:
+            _LastFrames.sagas, _LastFrames.frames = sagas, _frames(sagas)
+        return _LastFrames.frames
+
+    async def _watch_access(self) -> None:
+        while True:
+            await asyncio.sleep(_RECHECK_SECONDS)
+            with suppress(DatabaseError):
+                if await socket_actor(self.scope) is None:
+                    self._tasks[0].cancel()
+                    await self.close(_SIGNED_OUT)
+                    return
+
+
+def _frames(sagas: list[SagaChange]) -> list[str]:
+    body = b",".join([saga.json for saga in sagas])
+    if len(body) > _MOST_BYTES and len(sagas) > 1:
+        return _frames(sagas[: len(sagas) // 2]) + _frames(sagas[len(sagas) // 2 :])
+    return [f'{{"sagas": [{body.decode()}]}}']
+
+
+async def refuse_socket(scope: object, receive: object, send: Any) -> None:
+    await send({"type": "websocket.close"})
