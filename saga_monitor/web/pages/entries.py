@@ -21,6 +21,8 @@ _TRACEPARENT = re.compile(rb"[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-([0-9a-f]{16})-
 class RecordEntry:
     event: ShownEvent
     repeats: list[ShownEvent] = field(default_factory=list)
+    result: str = ""
+    """The step's `result` field and its value, where that is the point."""
 
     @property
     def signal(self) -> str:

@@ -10,13 +10,15 @@ from django.template.loader import render_to_string
 from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.http import require_POST
 
+from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.originals import field_text
 from saga_monitor.services import finding_queries
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.evidence import evidence
 from saga_monitor.services.saga_queries import judged
-from saga_monitor.services.timeline import EventShower
+from saga_monitor.services.timeline import EventShower, ShownEvent
 from saga_monitor.store.models import Finding, Saga
 from saga_monitor.store.paging import page
 from saga_monitor.web.identity import actor_of
@@ -68,12 +70,24 @@ def described(finding: Finding, saga: Saga) -> Described:
 @lru_cache(maxsize=256)
 def _explained(saga: Saga, kind: str, _versions: object) -> tuple[str, str]:
     """Kept for as long as the saga and the definitions are unchanged."""
-    _, _, verdict = judged(saga)
+    definition, _, verdict = judged(saga)
     if verdict is None:
         return finding_sentence(kind), ""
     events = EventShower(_ANYONE, saga).show(evidence(saga, verdict, kind))
-    proof = render_to_string("parts/proof.html", {"entries": [RecordEntry(event) for event in events]})
+    shown = [
+        RecordEntry(event, result=_result(definition, event) if kind == "duplicate_step" else "") for event in events
+    ]
+    proof = render_to_string("parts/proof.html", {"entries": shown})
     return finding_sentence(kind, verdict.findings.get(kind, ())), proof
+
+
+def _result(definition: Definition, shown: ShownEvent) -> str:
+    """Read from the record as it is shown, so that a hidden result stays hidden."""
+    for event in in_force().catalog_for(definition.name).read(shown.record).events:
+        for field in (field for route in event.routes for field in route.results if field):
+            if event.definition is definition and (text := field_text(field, event.record, event.value)):
+                return f"{field.path} = {text}"
+    return ""
 
 
 @require_POST

@@ -42,6 +42,11 @@ class FlowMap:
     end: Node
     rolled_back: Node
 
+    @property
+    def undoable(self) -> int:
+        """The number of stages that the way back passes under."""
+        return max((number for number, stage in enumerate(self.stages, 1) if stage.undos), default=0)
+
 
 def type_map(definition: Definition, standing: Standing, durations: Mapping[str, Durations]) -> FlowMap:
     def counted(name: str, step: str, states: tuple[str, ...], waiting: str) -> Node:

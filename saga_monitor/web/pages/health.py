@@ -6,7 +6,7 @@ from django.conf import settings
 
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.health import health
-from saga_monitor.services.intake import intake, set_aside_records
+from saga_monitor.services.intake import TopicIntake, intake, set_aside_records
 from saga_monitor.store.models import StoredDefinition
 from saga_monitor.web.pages.live_page import Ask, live_page, on
 
@@ -20,7 +20,7 @@ def health_page(ask: Ask) -> dict[str, Any]:
     return {
         "health": state,
         "max_lag": settings.MONITOR.max_lag,
-        "topics": intake(state),
+        "topics": sorted(intake(state), key=lambda topic: not _is_troubled(topic)),
         "samples": {outcome: set_aside_records(outcome, "", _SAMPLES, None).items for outcome in _OUTCOMES},
         "definitions": StoredDefinition.objects.defer("attachments").order_by("retired", "name"),
     }
@@ -33,3 +33,8 @@ def set_aside(ask: Ask) -> dict[str, Any]:
         raise InvalidError(f"The outcome must be {' or '.join(_OUTCOMES)}.")
     found = set_aside_records(outcome, ask.get("topic"), _PAGE, ask.get("cursor"))
     return {"outcome": outcome, "outcomes": _OUTCOMES, "page": found}
+
+
+def _is_troubled(topic: TopicIntake) -> bool:
+    lagging = topic.health and (topic.health.problem or topic.health.lag > settings.MONITOR.max_lag)
+    return bool(lagging or topic.missed or topic.unreadable)

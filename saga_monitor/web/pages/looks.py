@@ -17,6 +17,7 @@ LOOKS = {
     "running": ("busy", "play", False),
     "retrying": ("busy", "retry", False),
     "compensating": ("undo", "undo", False),
+    "owed": ("undo", "undo", False),
     "compensated": ("undo", "undone", False),
     "completed": ("ok", "check", False),
     "recovered": ("ok", "check", False),

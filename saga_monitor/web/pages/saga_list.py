@@ -144,7 +144,12 @@ def _instant(ask: Ask, name: str) -> Micros | None:
 def _row(saga: Saga) -> str:
     """Built here, since a template takes five times as long over a page of rows that changes every second."""
     _, _, verdict = judged(saga)
-    statuses = list(verdict.shape.steps.values()) if verdict else []
+    steps = verdict.shape.steps if verdict else {}
+    awaited = split_names(saga.at_steps) if saga.state in OPEN_STATES else []
+    statuses = [
+        status if status != "pending" else "waiting" if step in awaited else "not reached"
+        for step, status in steps.items()
+    ]
     pips = "".join(f'<i class="{look(status)[0]}"></i>' for status in statuses[:_MOST_PIPS])
     summary = ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))
     flags = [badge("stuck")] if saga.stuck else []

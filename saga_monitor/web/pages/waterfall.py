@@ -57,13 +57,13 @@ def waterfall(definition: Definition, verdict: Verdict, now: Micros) -> Waterfal
 
     bars = []
     for each in stretches:
-        running = each.ended is None and is_open and each.step in verdict.shape.waiting
-        began = each.began or each.ended or origin
+        running = each.began is not None and each.ended is None and is_open and each.step in verdict.shape.waiting
+        began = each.began or each.ended or verdict.progress_at
         ended = each.ended or (now if running else began)
         deadline = verdict.deadline if running and verdict.deadline else began + each.timeout
         timed = each.began is not None and (running or each.ended is not None)
         late = timed and ended > deadline and (verdict.stuck or not running)
-        status = each.status if each.ended or running else "no answer"
+        status = "no answer" if each.began and not (each.ended or running) else each.status
         bars.append(
             Bar(
                 each.step,
@@ -100,7 +100,13 @@ def _backward(definition: Definition, verdict: Verdict) -> Iterator[_Stretch]:
     signals, timeout = verdict.signals, definition.compensation_timeout
     for name, step in reversed(definition.steps.items()):
         asked, done = signals.get(step.slots["compensating"]), signals.get(step.slots["compensated"])
-        if name in verdict.shape.owed:
+        if (
+            name in verdict.shape.owed
+            and not asked
+            and ("compensating" in step.signals or name not in verdict.shape.at)
+        ):
+            yield _Stretch(name, True, "owed", None, None, timeout)
+        elif name in verdict.shape.owed:
             yield _Stretch(
                 name, True, "compensating", asked.first_kafka if asked else verdict.progress_at, None, timeout
             )

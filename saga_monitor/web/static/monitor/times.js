@@ -28,8 +28,9 @@ export function describe(instant, show) {
   const now = Date.now() + skew, [day, time] = wallClock(instant).split("T");
   if (show === "since") return span(now - instant);
   if (show === "ago") return `${span(now - instant)} ago`;
-  if (show === "clock") return time;
-  if (show === "minute") return `${wallClock(now).startsWith(day) ? "" : `${day} `}${time.slice(0, 5)}`;
+  const unlessToday = wallClock(now).startsWith(day) ? "" : `${day} `;
+  if (show === "clock") return unlessToday + time;
+  if (show === "minute") return unlessToday + time.slice(0, 5);
   return `${day} ${time.slice(0, show === "exact" ? 12 : 8)} ${zoneName(instant)}`;
 }
 
