@@ -3,11 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import median
 
 from saga_monitor.discovery import words
 from saga_monitor.discovery.sightings import Sighting, grouped, is_prose, paths_of, share
 from saga_monitor.domain.fields import HEADERS
 from saga_monitor.domain.frameworks import FRAMEWORKS
+from saga_monitor.domain.times import SECOND
 
 
 @dataclass
@@ -66,6 +69,9 @@ def copying_letter_topics(sagas: list[list[Sighting]]) -> Iterator[LetterTopic]:
     """The topics whose records repeat an earlier record of their saga, perhaps with fields added."""
     homes = {each: saga for saga in sagas for each in saga}
     fresh = _fresh_paths(sagas)
+    usage = Counter(each.topic for each in homes)
+    gaps = [later.record.time - each.record.time for saga in sagas for each, later in pairwise(saga)]
+    patience = max(SECOND, 8 * median(gaps or [0]))
     for topic, seen in grouped(homes, lambda each: each.topic).items():
         hinted = words.DEAD_LETTERS.fits(topic) or words.RETRY.fits(topic)
         if len(seen) > 0.25 * len(homes) and not hinted:
@@ -79,7 +85,12 @@ def copying_letter_topics(sagas: list[list[Sighting]]) -> Iterator[LetterTopic]:
             not fresh.isdisjoint(original.value_paths) or original.topic in map(letter.fields.get, added)
             for letter, original in copies
         )
-        if hinted or (added and (telling > 0.8 or (words.UNDO.fits(topic) and words.FAILURE.fits(topic)))):
+        # Retries take their time, and what is given up on is seldom a record that every saga has.
+        late = share(
+            letter.record.time - original.record.time > patience and usage[original.topic] < 0.5 * len(sagas)
+            for letter, original in copies
+        )
+        if hinted or (added and (max(telling, late) > 0.8 or (words.UNDO.fits(topic) and words.FAILURE.fits(topic)))):
             outermost = [path for path in added if path.startswith(HEADERS) or path.rpartition(".")[0] not in added]
             keys = _error_key(seen, added)
             if outermost := [path for path in outermost if not path.startswith("$key")]:

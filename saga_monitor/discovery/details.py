@@ -60,7 +60,9 @@ def search_fields(log: Log, taken: Iterable[str]) -> list[str]:
     found = []
     for path in paths_of(firsts):
         texts = [text for each in firsts if (text := each.fields.get(path))]
-        fits = len(set(texts)) > 0.6 * len(firsts) and not any(is_prose(text) or re.fullmatch(r"\d+\.\d+", text) for text in texts)
+        fits = len(set(texts)) > 0.6 * len(firsts) and not any(
+            is_prose(text) or re.fullmatch(r"\d+\.\d+", text) for text in texts
+        )
         named = "id" in words.words_of(path) or all(len(text) > 5 for text in texts)
         if fits and named and path[0] != "$" and path not in {*varying, *taken} and not firsts[0].holds_time(path):
             found.append(path)
@@ -91,14 +93,22 @@ def result_field(move: Move, log: Log) -> str | None:
             text and seen and path not in seen[0].fields and not any(text in each.fields.values() for each in seen)
             for text, seen in zip(texts, earlier, strict=True)
         )
-        if new and len(set(texts)) == len(texts) and words.words_of(path)[-1:] == ("id",) and "event" not in path.lower():
+        if (
+            new
+            and len(set(texts)) == len(texts)
+            and words.words_of(path)[-1:] == ("id",)
+            and "event" not in path.lower()
+        ):
             return path
     return None
 
 
-def step_names(plan: Plan) -> dict[StepPlan, str]:
+def step_names(plan: Plan, topic_prefix: str) -> dict[StepPlan, str]:
     """Each step is named after the label or topic that no other step has."""
-    options = {step: [name for move in step.forward or step.moves("failed") for name in _names(move)] for step in plan.steps}
+    options = {
+        step: [name for move in step.forward or step.moves("failed") for name in _names(move, topic_prefix)]
+        for step in plan.steps
+    }
     uses = Counter(name for names in options.values() for name in set(names))
     names: dict[StepPlan, str] = {}
     for step, choices in options.items():
@@ -106,20 +116,22 @@ def step_names(plan: Plan) -> dict[StepPlan, str]:
     return names
 
 
-def _names(move: Move) -> list[str]:
-    labels = [value for test in reversed(move.kinds[0].tests) for value in test.values if value not in ("true", "false")]
+def _names(move: Move, topic_prefix: str) -> list[str]:
+    labels = [
+        value for test in reversed(move.kinds[0].tests) for value in test.values if value not in ("true", "false")
+    ]
     wordy = [label for label in labels if len(words.words_of(label)) > 1]
-    return [name for text in (*wordy, move.topic, *labels) if (name := _identifier(text))]
+    return [name for text in (*wordy, move.topic.removeprefix(topic_prefix), *labels) if (name := _identifier(text))]
 
 
-def saga_name(plan: Plan, ids: list[str]) -> str:
+def saga_name(plan: Plan, ids: list[str], topic_prefix: str) -> str:
     """From the words that its endings share, or a field that names the saga, or else its first record."""
     first = plan.steps[0].forward[0]
     for path, text in first.sightings[0].fields.items():
         naming = words.words_of(path)[-2:] in (("saga", "type"), ("saga", "name"))
         if naming and text and all(each.fields.get(path) == text for each in first.sightings):
             return _identifier(text) or "saga"
-    for name in (*(name for move in (*plan.completed, first) for name in _names(move)), *ids):
+    for name in (*(name for move in (*plan.completed, first) for name in _names(move, topic_prefix)), *ids):
         kept = [word for word in name.split("_") if not (words.PAST.fits(word) or words.ENDING.fits(word))]
         if subject := _identifier("_".join(kept)):
             return subject
@@ -133,4 +145,6 @@ def _identifier(text: str) -> str:
 
 def unused(name: str, taken: Iterable[str]) -> str:
     used = {*taken, "unknown"}
-    return next(each for each in (name, *(f"{name}_{number}" for number in range(2, len(used) + 2))) if each not in used)
+    return next(
+        each for each in (name, *(f"{name}_{number}" for number in range(2, len(used) + 2))) if each not in used
+    )

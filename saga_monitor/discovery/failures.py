@@ -1,38 +1,71 @@
 """Finds the moves that say that a step failed, and gives each to its step."""
 
 from collections import Counter
+from itertools import pairwise
 
 from saga_monitor.discovery import words
+from saga_monitor.discovery.details import waits_before
 from saga_monitor.discovery.happy_path import Outcomes
 from saga_monitor.discovery.marks import STRONG, Marks
 from saga_monitor.discovery.plan import Plan, StagePlan, StepPlan
 from saga_monitor.discovery.sightings import share
 from saga_monitor.discovery.traces import Log, Move, Trace
+from saga_monitor.domain.times import SECOND
 
 
-def failures_of(log: Log, outcomes: Outcomes) -> list[Move]:
-    """A failure opens its rollback. Only a failure beside it, in a parallel step, can come earlier."""
-    backward = set(outcomes.backward)
-    opening = {
-        move: share(backward.isdisjoint(trace.before(move)) for trace in log.having[move]) for move in outcomes.backward
+def failures_of(log: Log, outcomes: Outcomes, marks: Marks) -> list[Move]:
+    """A failure opens its rollback, unless one beside it or a timeout came first."""
+    backward = [move for move in outcomes.backward if not move.answers]
+    openers = {
+        move: [
+            next((other for other in trace.before(move) if other in backward and other not in trace.retried), move)
+            for trace in log.having[move]
+        ]
+        for move in backward
     }
-    found = []
-    for move in outcomes.backward:
-        said = words.FAILURE.fits(*move.names)
-        if move.answers or (move.sounds_undoing and not said):
-            continue
-        earlier = {other for trace in log.having[move] for other in trace.before(move) if other in backward}
-        # Such a failure rules out one forward move, though sagas with it go on to make others.
-        beside = any(other not in backward and other not in trace.before(move) for trace in log.having[move] for other in trace.moves if other is not move)
-        rivals = all(opening[other] > 0.4 and not log.precedes(other, move) for other in earlier)
-        if opening[move] > 0.9 or (opening[move] >= 0.4 and (rivals or (beside and _is_refusal(log, move, outcomes)))):
-            found.append(move)
-    return found
+    opening = {move: share(opener is move for opener in found) for move, found in openers.items()}
+    given_up = [move for move in backward if opening[move] and _follows_a_timeout(log, move, outcomes)]
+    possible = [
+        move for move in backward if words.FAILURE.fits(*move.names) or not (move.sounds_undoing or move in given_up)
+    ]
+    sure = [move for move in possible if opening[move] > 0.9]
+
+    def is_failure(move: Move) -> bool:
+        causes = [other for other in openers[move] if other is not move and other not in given_up]
+        if opening[move] >= 0.3 and not any(log.precedes(other, move) and causes.count(other) > 2 for other in causes):
+            return True
+        alike = words.FAILURE.fits(*move.names) or any(_likeness(move, other) == 1 for other in sure)
+        return alike and not move.sounds_undoing and _rules_out_its_kin(log, move, outcomes.forward, marks)
+
+    return [move for move in possible if move in sure or is_failure(move)]
 
 
-def _is_refusal(log: Log, move: Move, outcomes: Outcomes) -> bool:
-    """No other failure is needed to explain it."""
-    return not any(log.implies(move, other) > 0.6 for other in outcomes.backward if log.precedes(other, move))
+def _likeness(one: Move, other: Move) -> float:
+    fields = set(one.sightings[0].fields), set(other.sightings[0].fields)
+    return len(fields[0] & fields[1]) / max(1, len(fields[0] | fields[1]))
+
+
+def _follows_a_timeout(log: Log, move: Move, outcomes: Outcomes) -> bool:
+    """It opens rollbacks after a long silence, and is no reply: an orchestrator gave up on a step, and undoes."""
+    usual = waits_before(log, outcomes.forward)
+    opened = [trace for trace in log.having[move] if set() < set(trace.before(move)) <= set(outcomes.forward)]
+    waits = waits_before(Log(opened), [move])
+    if not usual or not waits or move.sounds_failed or waits[0] < max(SECOND, 20 * usual[len(usual) // 4]):
+        return False
+    last = opened[0].before(move)[-1]
+    replies = outcomes.forward[outcomes.forward.index(last) + 1 :][:1]
+    also_after_others = len(opened) < len(log.having[move])
+    return also_after_others or any(_likeness(move, last) > _likeness(move, reply) for reply in replies)
+
+
+def _rules_out_its_kin(log: Log, move: Move, forward: list[Move], marks: Marks) -> bool:
+    """It speaks of one step, and no saga has both it and that step's success."""
+    return any(
+        not log.together(move, success)
+        and (log.implies(move, command) > 0.9 or not log.precedes(command, success))
+        and marks.affinity(move, [success], (other for other in forward if other not in (command, success))) >= STRONG
+        for command, success in pairwise(forward)
+    )
 
 
 def place_failures(plan: Plan, log: Log, marks: Marks, failures: list[Move]) -> None:

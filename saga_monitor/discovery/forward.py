@@ -5,12 +5,12 @@ from statistics import median
 
 from saga_monitor.discovery import words
 from saga_monitor.discovery.happy_path import Outcomes
-from saga_monitor.discovery.marks import Marks
+from saga_monitor.discovery.marks import STRONG, Marks
 from saga_monitor.discovery.plan import StagePlan, StepPlan
 from saga_monitor.discovery.sightings import grouped, share
 from saga_monitor.discovery.traces import Log, Move
 
-_PAIR_WEIGHTS = {"label": 2.5, "word": 1.0, "id": 0.4, "topic": 0.3, "field": 0.0}
+_PAIR_WEIGHTS = {"label": 2.5, "word": 1.0, "constant": 0.8, "id": 0.4, "topic": 0.3, "field": 0.0}
 _PAIR_NEEDS = 0.9
 # A step that fewer of the successful sagas show is optional. Above this its record was probably lost.
 _USUAL = 0.9
@@ -19,6 +19,7 @@ _USUAL = 0.9
 class ForwardSteps:
     def __init__(self, log: Log, outcomes: Outcomes, marks: Marks, failures: list[Move]) -> None:
         self._log, self._marks, self._moves, self._successes = log, marks, outcomes.forward, outcomes.successes
+        self._backward = [move for move in outcomes.backward if move not in failures]
         self._refusable = {move for failure in failures for move in self._replaced_by(failure)}
         places = {self._moves.index(move) % 2 for move in self._refusable}
         self._reply_parity = places.pop() if len(places) == 1 and len(self._refusable) > 1 else None
@@ -59,9 +60,11 @@ class ForwardSteps:
         return blocks
 
     def _sent_together(self, commands: list[Move], replies: list[Move]) -> bool:
-        if len(commands) != len(replies) or any(self._log.implies(commands[0], each) < 0.95 for each in commands[1:]):
+        if len(commands) != len(replies) or len(commands) < 2:
             return False
-        if all(any(self._pair_worth(command, reply) > _PAIR_NEEDS for reply in replies) for command in commands):
+        if any(self._log.implies(commands[0], each) < 0.95 for each in commands[1:]):
+            return False
+        if all(any(self._kinship(command, reply) >= 1 for reply in replies) for command in commands):
             return True
         return self._wait(commands[0], commands[-1]) < 0.2 * min(self._wait(commands[-1], each) for each in replies)
 
@@ -73,19 +76,21 @@ class ForwardSteps:
         ordered = [(one, other) for one in block for other in block if self._log.precedes(one, other)]
         steps = []
         free = list(block)
-        for command, reply in sorted(ordered, key=lambda pair: -self._pair_worth(*pair)):
-            opens = not any(self._log.precedes(other, command) and self._log.implies(other, command) < 0.95 for other in block)
-            follows = any(self._log.precedes(other, reply) for other in free)
-            leads = not any(self._log.precedes(reply, other) for other in free)
-            evident = self._pair_worth(command, reply) > _PAIR_NEEDS or (len(block) > 3 and opens and follows and leads)
-            if command in free and reply in free and evident:
+        for command, reply in sorted(ordered, key=lambda pair: -self._kinship(*pair)):
+            if command in free and reply in free and self._kinship(command, reply) and self._may_pair(command, reply):
                 steps.append(self._step(command, reply))
                 free = [move for move in free if move not in (command, reply)]
-        for move in free:
-            steps.append(self._step(None, move))
-            if any(self._log.precedes(other, move) for other in free):
-                steps[-1].doubts.append("It always came after another step of this group, which cannot be written here.")
-        steps.sort(key=lambda step: block.index(step.forward[0]))
+        commands = [move for move in free if any(self._log.precedes(move, other) for other in free)]
+        commands = commands if self._sent_together(commands, [move for move in free if move not in commands]) else []
+        for move in (move for move in free if move not in commands):
+            step = self._step(None, move)
+            if commands:
+                step.signals["started"] = list(commands)
+                step.doubts.append("Nothing shows which of these commands is this step's. Keep the right one.")
+            elif any(self._log.precedes(other, move) for other in free):
+                step.doubts.append("It always came after another step of this group, which cannot be written here.")
+            steps.append(step)
+        steps.sort(key=lambda step: block.index(step.forward[-1]))
         return StagePlan("parallel" if len(steps) > 1 else "step", [[step] for step in steps])
 
     def _sequence(self, run: list[Move]) -> list[StagePlan]:
@@ -99,12 +104,18 @@ class ForwardSteps:
             best.append(max(options, key=lambda option: option[0]))
         return self._with_choices([self._step(command, reply) for command, reply in best[-1][1]])
 
+    def _may_pair(self, command: Move, reply: Move) -> bool:
+        return self._log.implies(reply, command) >= 0.8 and self._usage(command) - self._usage(reply) <= 0.15
+
+    def _kinship(self, command: Move, reply: Move) -> float:
+        return sum(_PAIR_WEIGHTS[sort] for sort in sorted(self._marks.only_between(command, reply, self._moves)))
+
     def _pair_worth(self, command: Move, reply: Move) -> float:
         if reply.answers or command.answers:
             return 10.0 if reply.answers is command else -10.0
-        if self._log.implies(reply, command) < 0.8 or self._usage(command) - self._usage(reply) > 0.15:
+        if not self._may_pair(command, reply):
             return -10.0
-        worth = sum(_PAIR_WEIGHTS[sort] for sort in sorted(self._marks.only_between(command, reply, self._moves)))
+        worth = self._kinship(command, reply)
         tense = command.names[-1]
         if words.COMMAND.fits(*command.names) or "requested" in words.words_of(tense):
             worth += 0.8 + words.REPLY.fits(*reply.names)
@@ -113,11 +124,19 @@ class ForwardSteps:
         elif words.PAST.fits(reply.names[-1]):
             worth += 0.6
         worth += 1.0 * (self._moves.index(reply) % 2 == self._reply_parity)
+        worth += 1.5 * (reply in self._refusable and self._is_undone_only_after(command, reply))
         worth += 0.7 * self._shares_reply_topic(reply)
         worth += 0.5 * (reply in self._refusable) - 2 * (command in self._refusable)
         # An orchestrator acts on a reply at once, so sagas wait after commands and not after replies.
         stalls = reply is not self._moves[-1] and share(trace.last is reply for trace in self._log.having[reply]) > 0.05
         return worth - 0.8 * (stalls and self._usage(reply) > _USUAL)
+
+    def _is_undone_only_after(self, command: Move, reply: Move) -> bool:
+        """An event is undone when the next step is refused. A command is undone only when it was not refused."""
+        others = [move for move in self._moves if move is not command]
+        undos = [move for move in self._backward if self._marks.affinity(move, [command], others) >= STRONG]
+        undos = [move for move in undos if self._log.implies(move, command) > 0.9 and self._log.together(move, reply)]
+        return bool(undos) and all(self._log.implies(move, reply) == 1 for move in undos)
 
     def _shares_reply_topic(self, reply: Move) -> bool:
         """Every other move is on its topic, and those between are not."""
@@ -128,6 +147,7 @@ class ForwardSteps:
         return share(move in trace for trace in self._successes)
 
     def _step(self, command: Move | None, reply: Move) -> StepPlan:
+        command = command or reply.answers
         step = StepPlan({"started": [command], "completed": [reply]} if command else {"completed": [reply]})
         step.optional = bool(self._successes) and max(map(self._usage, step.forward)) < _USUAL
         return step

@@ -11,6 +11,7 @@ from saga_monitor.discovery.sightings import grouped, is_prose, share
 from saga_monitor.discovery.traces import Log, Move, Trace
 
 _MOST_CANDIDATES = 40
+_FINALISTS = 6
 _CLEAR_LEAD = 1.0
 
 
@@ -21,7 +22,7 @@ class Outcomes:
     """In order."""
     backward: list[Move]
     asides: list[Move]
-    doubtful: bool
+    doubtful: bool = False
     """Another way through the saga looked nearly as much like success."""
 
 
@@ -29,7 +30,19 @@ def outcomes_of(log: Log) -> Outcomes:
     variants = sorted(grouped(log.traces, lambda trace: frozenset(trace.moves)).values(), key=len, reverse=True)
     candidates = variants[:_MOST_CANDIDATES]
     ranked = sorted(((_likelihood(log, each, candidates), each) for each in candidates), key=lambda pair: -pair[0])
-    top, best = ranked[0]
+    readings = []
+    for score, variant in ranked[:_FINALISTS]:
+        reading = _read_as_success(log, variant)
+        # A reading that needs many optional steps has usually taken rollbacks for other ways to succeed.
+        readings.append((score - 0.5 * min(6, len(set(reading.forward).difference(variant[0].moves))), reading))
+    top, best = max(readings, key=lambda pair: pair[0])
+    best.doubtful = any(
+        top - score < _CLEAR_LEAD and set(other.forward) - set(best.forward) for score, other in readings
+    )
+    return best
+
+
+def _read_as_success(log: Log, best: list[Trace]) -> Outcomes:
     path = list(best[0].moves)
     finals = {trace.last for trace in best}
     asides = []
@@ -42,15 +55,16 @@ def outcomes_of(log: Log) -> Outcomes:
     asides += [move for move in off if _is_afterthought(log, move, finals)]
     off = [move for move in off if move not in asides]
     bad = {move for move in off if _is_bad(log, move, reached)}
-    successes = [trace for trace in reached if not any(move in bad and move not in trace.retried for move in trace.moves)]
+    successes = [
+        trace for trace in reached if not any(move in bad and move not in trace.retried for move in trace.moves)
+    ]
     successes += _other_endings(log, path, [move for move in off if not any(move in trace for trace in successes)])
     onward = {move for move in off if share(trace in successes for trace in log.having[move][:300]) > 0.1}
     onward |= {move for move in off if move not in bad and _is_detour(log, move, path)}
     onward -= {move for move in onward if _was_overcome(move, successes)}
     forward = log.ordered([*path, *onward])
-    rivals = [score for score, each in ranked if not each[0].moves.keys() <= {*forward, *asides}]
     backward = log.ordered(move for move in off if move not in onward)
-    return Outcomes(successes, forward, backward, asides, bool(rivals) and top - rivals[0] < _CLEAR_LEAD)
+    return Outcomes(successes, forward, backward, asides)
 
 
 def _likelihood(log: Log, variant: list[Trace], variants: list[list[Trace]]) -> float:
@@ -58,15 +72,17 @@ def _likelihood(log: Log, variant: list[Trace], variants: list[list[Trace]]) -> 
     path = list(variant[0].moves)
     own = set(path)
     landings: set[Move] = set()
+    leaps: set[Move] = set()
     too_long = extended = bare = straying = 0
     for other in variants:
         order = list(other[0].moves)
         strays = [move for move in order if move not in own]
+        skipped = [move for move in path if move not in other[0]]
         if not strays:
+            leaps.update([move for move in order if any(log.precedes(gap, move) for gap in skipped)][:1])
             continue
         straying += len(other)
         done = order.index(strays[0])
-        skipped = [move for move in path if move not in other[0]]
         rejoined = [move for move in order[done:] if move in own and any(log.precedes(gap, move) for gap in skipped)]
         landings.update(rejoined[:1])
         if not skipped and order[-1] not in own and not any(move.sounds_failed for move in strays):
@@ -74,9 +90,12 @@ def _likelihood(log: Log, variant: list[Trace], variants: list[list[Trace]]) -> 
         elif skipped and not rejoined:
             # A rollback has a failure, an end, and about as much to undo as was done.
             too_long += len(other) * (len(strays) > done + 2)
-            bare += len(other) * (len(strays) == 1 and done > 2)
+            final = not any(longer[0].moves.keys() > other[0].moves.keys() for longer in variants)
+            bare |= final and len(strays) == 1 and done > 1 and not strays[0].sounds_failed
     score = ln(len(variant)) + 0.1 * min(len(path), 10)
-    score -= 1.5 * min(len(landings), 3) + (3 * too_long + 1.5 * bare) / max(straying, 1)
+    score -= (
+        1.5 * min(len(landings), 3) + 0.7 * min(len(leaps - landings), 2) + 3 * too_long / max(straying, 1) + 0.6 * bare
+    )
     score -= 6 * min(1, extended / len(variant)) + 2 * share(trace.dead_lettered for trace in variant)
     score -= 4 * any(move.sounds_failed for move in path[1:]) + 2 * any(move.sounds_undoing for move in path[1:])
     score += words.SUCCESS.fits(*path[-1].names)
@@ -86,7 +105,9 @@ def _likelihood(log: Log, variant: list[Trace], variants: list[list[Trace]]) -> 
 def _complaints(path: list[Move]) -> float:
     """A sentence that turns up midway is more often a failure's reason than anything else."""
     told = set(path[0].sightings[0].fields.values())
-    return float(any(is_prose(text) and text not in told for move in path for text in move.sightings[0].fields.values()))
+    return float(
+        any(is_prose(text) and text not in told for move in path for text in move.sightings[0].fields.values())
+    )
 
 
 def _returns(path: list[Move]) -> int:
@@ -102,8 +123,9 @@ def _ends_failures_too(log: Log, path: list[Move]) -> bool:
     cut_short = [trace for trace in straying if path[-2] not in trace]
     if share(path[-1] in trace for trace in cut_short) < 0.6:
         return False
-    exits = {sum(move in trace for move in path) for trace in cut_short if path[-1] in trace}
-    return len(exits) > 1 or any(move.sounds_failed for trace in cut_short for move in trace.moves if move not in path)
+    noticed = [trace for trace in cut_short if path[-1] in trace]
+    exits = {sum(move in trace for move in path) for trace in noticed}
+    return len(exits) > 1 or share(any(move.sounds_failed for move in trace.moves) for trace in noticed) > 0.5
 
 
 def _is_afterthought(log: Log, move: Move, finals: set[Move]) -> bool:
@@ -159,6 +181,6 @@ def _other_endings(log: Log, path: list[Move], off: list[Move]) -> list[Trace]:
         spoken = any(words.FAILURE.fits(*other.names) for other in exits)
         if any(trace.dead_lettered for trace in seen):
             continue
-        if len(commonest) > 2 and not shared and depths[first] > 1 and (undone_earlier or spoken):
+        if len(commonest) > 2 and not shared and depths[first] > 1 and (undone_earlier or (spoken and len(tail) == 1)):
             found += commonest
     return found

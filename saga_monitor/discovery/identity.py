@@ -12,10 +12,11 @@ from saga_monitor.domain.catalog import MAX_ID_LENGTH
 from saga_monitor.domain.times import Micros
 
 Column = dict[str, list[Sighting]]
-"""The records of one topic by their value of one field."""
+"""Records by their value of one field."""
 
 _MOST_LABELS = 64
 _MOST_SEEDS = 60
+_FINALISTS = 6
 
 
 @dataclass
@@ -36,7 +37,7 @@ def identities(sightings: list[Sighting]) -> Iterator[Identity]:
 
 class IdSearch:
     def __init__(self, sightings: list[Sighting]) -> None:
-        self._topics = grouped(sightings, lambda each: each.topic)
+        self._topics = grouped(sightings, _topic)
         self._span = max(1, _span(sightings))
         self._columns: dict[str, dict[str, Column]] = {}
         self._signatures: dict[Sighting, int] = {}
@@ -54,14 +55,14 @@ class IdSearch:
         seeds = dict(variety.most_common(_MOST_SEEDS))
         # Of fields that tie the same records, the one that is written first wins.
         ordered = sorted((path for path in variety if path in seeds), key=lambda path: path.startswith("$"))
-        scored = [(self._score(found) * _name_weight(seed), found) for seed in ordered if (found := self._grow(seed))]
+        grown = [(_name_weight(seed), found) for seed in ordered if (found := self._grow(seed))]
+        finalists = sorted(grown, key=lambda pair: -pair[0] * self._score(pair[1]))[:_FINALISTS]
+        for _, found in finalists:
+            while self._follow_alias(found):
+                pass
+        scored = [(weight * self._score(found) * (0.85 if found.aliases else 1), found) for weight, found in grown]
         top = max((score for score, _ in scored), default=0)
-        if top < 1:
-            return None
-        best = next(found for score, found in scored if score >= 0.99 * top)
-        while self._follow_alias(best):
-            pass
-        return best
+        return next(found for score, found in scored if score >= 0.99 * top) if top >= 1 else None
 
     def _is_label(self, column: Column) -> bool:
         """Its few values come back all through the sample, as a type's do and an id's do not."""
@@ -108,7 +109,7 @@ class IdSearch:
         ids = {each: found for topic in paths for each in self._topics[topic] if (found := _id_of(each, paths[topic]))}
         first_ids: dict[str, str] = {}
         for each in sorted((each for each in ids if each.topic in aliases), key=lambda each: each.time):
-            if alias := each.fields.get(aliases[each.topic]):
+            if (alias := each.fields.get(aliases[each.topic])) and alias != ids[each]:
                 first_ids.setdefault(alias, first_ids.get(ids[each], ids[each]))
         return grouped(ids, lambda each: first_ids.get(ids[each], ids[each]))
 
@@ -117,40 +118,39 @@ class IdSearch:
         score = 0.0
         for saga in found.sagas.values():
             different = len({self._signatures[each] for each in saga})
-            ties = different - 1 - min(0.25 * (len(saga) - different), different)
+            ties = different - 1 - min(0.4 * (len(saga) - different), different)
             score += ties * (1 - 0.3 * _span(saga) / self._span)
-        return score
+        # Where all sagas run at once, a type field groups the records as neatly as their id does.
+        wordy = share(not any(map(str.isdigit, saga_id)) for saga_id in found.sagas) > 0.5
+        few = len(found.sagas) ** 2 < sum(map(len, found.sagas.values()))
+        return score * (0.4 if wordy else 1) * (0.6 if few else 1)
 
     def _follow_alias(self, found: Identity) -> bool:
-        """Add topics that know the sagas by another id, which one record holds beside the first."""
+        """Add the records that know the sagas by another id, which some record holds beside the first."""
         owners = {each: saga_id for saga_id, saga in found.sagas.items() for each in saga}
-        bridges = [
-            (topic, path, column)
-            for topic in found.paths
-            for path, column in self._columns[topic].items()
-            if topic not in found.aliases and path not in found.paths[topic] and _names_one_saga(column, owners)
-        ]
-        starts = {saga_id: min(each.time for each in saga) for saga_id, saga in found.sagas.items()}
-
-        def delay(column: Column) -> float:
-            return median(seen[0].time - starts[owners[seen[0]]] for seen in column.values() if seen[0] in owners)
-
-        for topic, path, column in sorted(bridges, key=lambda bridge: (-len(bridge[2]), delay(bridge[2]))):
+        orphans = grouped((each for seen in self._topics.values() for each in seen if each not in owners), _topic)
+        owned = sorted((each for each in owners if each.topic not in found.aliases), key=lambda each: each.time)
+        for path in paths_of(owned) if orphans else ():
+            column = _column([each for each in owned if path not in found.paths[each.topic]], path)
+            if not _may_be_id(path, column) or not _names_one_saga(column, owners):
+                continue
             known = {value: seen[0].time for value, seen in column.items()}
-            others = {other: seen for other, seen in self._topics.items() if other not in found.paths}
-            joining = {other: held for other, seen in others.items() if (held := self._holder(other, seen, known))}
+            joining = {topic: held for topic, seen in orphans.items() if (held := self._holder(topic, seen, known))}
             if not joining:
                 continue
-            earlier = any(
-                share(seen[0].time < known[value] for value, seen in self._columns[other][held].items() if value in known)
-                > 0.8
-                for other, held in joining.items()
-            )
-            found.paths.update({other: [held] for other, held in joining.items()})
-            # A saga keeps the id that it began with.
-            found.aliases[topic] = found.paths[topic][0] if earlier else path
-            if earlier:
-                found.paths[topic].insert(0, path)
+            leads = [
+                each.time < known[text]
+                for topic, held in joining.items()
+                for each in orphans[topic]
+                if (text := each.fields.get(held) or "") in known
+            ]
+            for topic in dict.fromkeys(seen[0].topic for seen in column.values()):
+                # A saga keeps the id that it began with.
+                found.aliases[topic] = found.paths[topic][0] if share(leads) > 0.8 else path
+                if share(leads) > 0.8:
+                    found.paths[topic].insert(0, path)
+            for topic, held in joining.items():
+                found.paths[topic] = list(dict.fromkeys([*found.paths.get(topic, ()), held]))
             found.sagas = self._tie(found.paths, found.aliases)
             return True
         return False
@@ -160,19 +160,25 @@ def _column(seen: list[Sighting], path: str) -> Column:
     return grouped((each for each in seen if each.fields.get(path)), partial(_text, path))
 
 
+def _topic(sighting: Sighting) -> str:
+    return sighting.topic
+
+
 def _text(path: str, sighting: Sighting) -> str:
     return sighting.fields[path] or ""
 
 
 def _may_be_id(path: str, column: Column) -> bool:
     some = list(column)[:20]
-    return bool(some) and not any(
-        len(text) > MAX_ID_LENGTH or text in ("true", "false") or is_prose(text) for text in some
-    ) and share(column[text][0].holds_time(path) for text in some) < 0.5
+    return (
+        bool(some)
+        and not any(len(text) > MAX_ID_LENGTH or text in ("true", "false") or is_prose(text) for text in some)
+        and share(column[text][0].holds_time(path) for text in some) < 0.5
+    )
 
 
 def _names_one_saga(column: Column, owners: dict[Sighting, str]) -> bool:
-    named = [{owners[each] for each in seen if each in owners} for seen in column.values()]
+    named = [{owners[each] for each in seen} for seen in column.values()]
     return len(column) > 2 and share(len(sagas) == 1 for sagas in named) > 0.95
 
 

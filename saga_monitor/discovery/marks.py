@@ -1,4 +1,4 @@
-"""What two moves have in common that the others lack: a label, a topic, a word, a field, or an id that one passes on."""
+"""What two moves have in common that the others lack: a label, a topic, a word, a field, or an id passed on."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from saga_monitor.discovery.traces import Log, Move
 Mark = tuple[str, str]
 
 STRONG = 2.0
-_WEIGHTS = {"label": 3.0, "topic": 2.0, "word": 1.5, "id": 1.0, "field": 0.4}
+_WEIGHTS = {"label": 3.0, "topic": 2.0, "constant": 2.0, "word": 1.5, "id": 1.0, "field": 0.4}
 _LOOKED_AT = 40
 
 
@@ -34,14 +34,20 @@ class Marks:
 def _own_marks(move: Move) -> set[Mark]:
     seen = move.sightings[:_LOOKED_AT]
     marks = {("topic", move.topic)} | {("word", stem) for name in move.names for stem in words.stems_of(name)}
-    marks |= {("label", value) for test in move.kinds[0].tests for value in test.values if value not in ("true", "false")}
+    marks |= {
+        ("label", value) for test in move.kinds[0].tests for value in test.values if value not in ("true", "false")
+    }
     for path, text in seen[0].fields.items():
         if all(path in each.fields for each in seen):
             marks.add(("field", path))
-        steady = len(seen) > 1 and all(each.fields.get(path) == text for each in seen)
-        if steady and text and text[0].isalpha() and not is_prose(text) and text not in ("true", "false"):
-            marks.add(("label", text) if words.KIND_FIELD.fits(path) else ("field", f"{path}={text}"))
+        steady = all(each.fields.get(path) == text for each in seen)
+        if steady and text and text not in ("true", "false") and _is_name(text):
+            marks.add(("label" if words.KIND_FIELD.fits(path) else "constant", text))
     return marks
+
+
+def _is_name(text: str) -> bool:
+    return any(map(str.isalpha, text)) and sum(map(str.isdigit, text)) < 2 and not is_prose(text)
 
 
 def _passed_ids(log: Log, move: Move) -> set[Mark]:

@@ -17,7 +17,7 @@ def plan_of(log: Log) -> tuple[Plan, Log]:
         log = log.merged(variants)
         outcomes = outcomes_of(log)
     marks = Marks(log)
-    failures = failures_of(log, outcomes)
+    failures = failures_of(log, outcomes, marks)
     plan = Plan(ForwardSteps(log, outcomes, marks, failures).stages(), also=list(outcomes.asides))
     if all(step.optional for step in plan.steps):
         plan.steps[0].optional = False
@@ -27,7 +27,9 @@ def plan_of(log: Log) -> tuple[Plan, Log]:
     _settle_nameless_undoing(plan)
     _drop_foreign_endings(plan)
     if outcomes.doubtful:
-        plan.doubts.append("Another way through these sagas looked nearly as much like success. Check the steps' order.")
+        plan.doubts.append(
+            "Another way through these sagas looked nearly as much like success. Check the steps' order."
+        )
     if not outcomes.backward:
         plan.doubts.append("No saga in the sample failed, so `failed` and `compensated` are missing. Add them.")
     return plan, log
@@ -35,7 +37,7 @@ def plan_of(log: Log) -> tuple[Plan, Log]:
 
 def _variants(log: Log, outcomes: Outcomes) -> list[list[Move]]:
     """Kinds that were told apart by a mere detail: no saga has two of them, and they play one part."""
-    failures = failures_of(log, outcomes)
+    failures = failures_of(log, outcomes, Marks(log))
     parts = (set(outcomes.forward), set(outcomes.backward).difference(failures))
     return [family for family in log.alternatives() if any(part.issuperset(family) for part in parts)]
 

@@ -10,7 +10,7 @@ from saga_monitor.discovery.traces import Log, Move, Trace
 class Rollback:
     def __init__(self, plan: Plan, log: Log, marks: Marks, moves: list[Move], failures: list[Move]) -> None:
         self._plan, self._log, self._marks, self._moves = plan, log, marks, moves
-        rollbacks = [trace for trace in log.traces if any(move in trace for move in (*moves, *failures))]
+        rollbacks = [trace for trace in log.traces if self._rolls_back(trace, failures)]
         # A dead letter excuses whatever is missing from its saga.
         unhindered = (trace for trace in rollbacks if not trace.dead_lettered)
         self._causes = list(grouped(unhindered, lambda trace: self._cause(trace, failures)).values())
@@ -24,7 +24,9 @@ class Rollback:
             self._plan.failed.append(ending)
             free.remove(ending)
         liked = [(self._affinity(move, step), move, step) for move in free for step in homes[move]]
-        for affinity, move, step in sorted(liked, key=lambda each: -each[0]):
+        for affinity, move, step in sorted(
+            liked, key=lambda each: (each[0] < STRONG, -len(self._log.having[each[1]]), -each[0])
+        ):
             if move in free and affinity >= 1 and self._has_room(step, move, spare=affinity >= STRONG):
                 self._undoing[step].append(move)
                 free.remove(move)
@@ -34,8 +36,12 @@ class Rollback:
         for step, moves in self._undoing.items():
             self._declare(step, self._log.ordered(moves))
 
+    def _rolls_back(self, trace: Trace, failures: list[Move]) -> bool:
+        return any(move in self._moves or (move in failures and move not in trace.retried) for move in trace.moves)
+
     def _cause(self, trace: Trace, failures: list[Move]) -> tuple[Move | None, int]:
-        return next((move for move in trace.moves if move in failures), None), self._plan.reach(trace)
+        lasting = (move for move in trace.moves if move in failures and move not in trace.retried)
+        return next(lasting, None), self._plan.reach(trace)
 
     def _completed_steps(self, trace: Trace) -> set[StepPlan]:
         """Those that had completed by the time of the rollback's last move."""
@@ -50,32 +56,41 @@ class Rollback:
         return self._marks.affinity(move, step.moves("started", "completed"), self._plan.others(step))
 
     def _possible_steps(self, move: Move) -> list[StepPlan]:
-        """The steps that had run wherever the move is seen, and whose success does call for it. The last comes first."""
-        found = []
-        for step in reversed(self._plan.steps):
-            ran = share(
-                step in self._done[trace] or (step.shows(trace, "started") and not step.shows(trace, "failed"))
-                for trace in self._log.having[move]
-            )
-            asked = share(step.shows(trace, "started", "completed", "failed") for trace in self._log.having[move])
-            evident = self._affinity(move, step) >= STRONG
-            if (ran > 0.9 and (evident or not self._is_spared(move, step))) or (evident and asked > 0.9 and "started" in step.signals):
-                found.append(step)
-        return found
+        """The steps that had run wherever the move is seen, and whose success calls for it. The last comes first."""
+        first = self._plan.steps[0]
+        # Services mark what began the saga as failed. Any other such word is an undoing that went wrong.
+        steps = [first] if words.FAILURE.fits(*move.names) else self._plan.steps
+        return [step for step in reversed(steps) if self._may_undo(move, step)]
+
+    def _may_undo(self, move: Move, step: StepPlan) -> bool:
+        traces = self._log.having[move]
+        stage = next(number for number, stage in enumerate(self._plan.stages) if step in stage.steps)
+        beside = self._plan.stages[stage].kind == "parallel"
+        if self._affinity(move, step) >= STRONG and (beside or "started" in step.signals):
+            # An undo may overtake its command, or be sent for a step that never answered.
+            return share(self._plan.reach(trace) >= stage - beside for trace in traces) > 0.9
+        ran = share(
+            step in self._done[trace] or (step.shows(trace, "started") and not step.shows(trace, "failed"))
+            for trace in traces
+        )
+        return ran > 0.9 and not self._is_spared(move, step)
 
     def _is_spared(self, move: Move, step: StepPlan) -> bool:
         """Rollbacks of some cause regularly do without the move, though the step had completed."""
         owing = [[trace for trace in traces if step in self._done[trace]] for traces in self._causes]
         total = sum(map(len, owing))
         never = sum(len(traces) for traces in owing if not any(move in trace for trace in traces))
-        return (never > 1 and never >= 0.3 * total) or share(move in t for traces in owing for t in traces) < 0.3 < total / 10
+        rare = total > 3 and share(move in trace for traces in owing for trace in traces) < 0.3
+        return rare or (never > 1 and never >= 0.3 * total)
 
     def _is_ending(self, move: Move, homes: dict[Move, list[StepPlan]]) -> bool:
         """The services' own word that the rollback is over: it comes last, whatever the cause, and undoes no step."""
-        later = [other for other in self._moves if self._log.together(move, other) and not self._log.precedes(other, move)]
-        answered = [traces for traces in self._causes if any(other in trace for trace in traces for other in self._moves)]
+        last = share(self._last_undoing(trace) is move for trace in self._log.having[move])
+        answered = [
+            traces for traces in self._causes if any(other in trace for trace in traces for other in self._moves)
+        ]
         missed = sum(len(traces) for traces in answered if not any(move in trace for trace in traces))
-        if later or missed > 0.25 * sum(map(len, answered)):
+        if last < 0.8 or missed > 0.25 * sum(map(len, answered)):
             return False
         if not homes[move]:
             return True
@@ -83,8 +98,15 @@ class Rollback:
             return False
         rivals = [other for other in homes if homes[other] and set(homes[other]) <= set(homes[move])]
         if all("started" in step.signals for step in homes[move]):
-            return move.sounds_failed or len(rivals) > 2 * len(homes[move]) or (bool(self._plan.completed) and len(rivals) > 1)
+            return (
+                move.sounds_failed
+                or len(rivals) > 2 * len(homes[move])
+                or (bool(self._plan.completed) and len(rivals) > 1)
+            )
         return len(rivals) > sum(1 + ("started" in step.signals) for step in homes[move])
+
+    def _last_undoing(self, trace: Trace) -> Move:
+        return next(move for move in reversed(trace.moves) if move in self._moves)
 
     def _has_room(self, step: StepPlan, move: Move, *, spare: bool) -> bool:
         """A step takes one move, or a command and its reply."""

@@ -26,6 +26,7 @@ Key = TypeVar("Key", bound=Hashable)
 @dataclass(eq=False, slots=True)
 class Sighting:
     record: Record
+    value: Any
     fields: Fields
     key_format: str
     time: Micros
@@ -38,6 +39,12 @@ class Sighting:
     @property
     def value_paths(self) -> list[str]:
         return [path for path in self.fields if not path.startswith("$")]
+
+    def read(self, field: Field) -> Any:
+        return field.read(self.record, self.value)
+
+    def text(self, field: Field) -> str | None:
+        return text_of(self.read(field))
 
     def stated_time(self, path: str) -> Micros | None:
         """The field as an instant, where it is one near the record's own."""
@@ -56,7 +63,7 @@ def sight(record: Record, decode: Decoder) -> Sighting:
     except UnreadableError:
         value = None
     key_format = _key_format(record.key)
-    return Sighting(record, flatten(record, value, key_format), key_format, record.time)
+    return Sighting(record, value, flatten(record, value, key_format), key_format, record.time)
 
 
 def flatten(record: Record, value: Any, key_format: str = "text") -> Fields:

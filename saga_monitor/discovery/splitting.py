@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from functools import partial
+from itertools import pairwise
 from math import lgamma, log
 
 from saga_monitor.discovery import words
@@ -26,6 +27,8 @@ class Splitter:
         self._sagas = sagas
         self._home = {each: number for number, saga in enumerate(sagas) for each in saga}
         self._attributes = _attributes(sagas)
+        self._counters = _counters(sagas)
+        self._common = _common_paths(sagas)
         self._telling: set[tuple[str, str]] = set()
         self._contexts: dict[Sighting, tuple[Hashable, ...]] = {}
 
@@ -49,9 +52,11 @@ class Splitter:
         top = max((worth for worth, _ in scored), default=0)
         if top < _ENOUGH:
             return False
-        best = max((split for worth, split in scored if worth >= max(_ENOUGH, 0.6 * top)), key=_clarity)
+        best = max((split for worth, split in scored if worth >= max(_ENOUGH, 0.6 * top)), key=self._clarity)
         kind.children = [kind.narrowed(test, seen) for test, seen in best.items()]
-        self._telling |= {(kind.topic, test.path) for test in best if any(test.values)}
+        self._telling |= {
+            (kind.topic, test.path) for test in best if any(test.values) and self._may_name_kinds(test.path)
+        }
         return True
 
     def _opens(self, sighting: Sighting) -> bool:
@@ -61,14 +66,18 @@ class Splitter:
         repeats = len({self._home[each] for each in kind.sightings}) < 0.8 * len(kind.sightings)
         for path in paths_of(kind.sightings):
             attribute = path in self._attributes
-            if attribute and not repeats:
+            if (attribute and not repeats) or path in self._counters:
                 continue
             blanks = any(each.fields.get(path) == "" for each in kind.sightings)
             by_presence = grouped(kind.sightings, partial(_presence, path, blanks))
             if len(by_presence) > 1:
                 yield by_presence
-            if not attribute and (by_value := self._by_value(kind, path)):
+            if not attribute and (repeats or self._may_name_kinds(path)) and (by_value := self._by_value(kind, path)):
                 yield by_value
+
+    def _may_name_kinds(self, path: str) -> bool:
+        """A field that only failing sagas have is rather a reason, and tomorrow's will be another."""
+        return path in self._common or words.KIND_FIELD.fits(path)
 
     def _by_value(self, kind: Kind, path: str) -> Split | None:
         texts = {each.fields[path] for each in kind.sightings if path in each.fields}
@@ -93,6 +102,8 @@ class Splitter:
         if len(groups) < 2:
             return 0
         contexts = [[self._contexts[each] for each in seen] for seen in groups]
+        if values and self._tells_repeats_apart(groups):
+            return _entropy(sizes)
         evidence = max(
             _gain([Counter(context[aspect] for context in group) for group in contexts])
             for aspect in range(len(contexts[0][0]))
@@ -109,7 +120,21 @@ class Splitter:
         known = any(path == telling for _, telling in self._telling)
         outcome = words.FAILURE.fits(*values) or words.UNDO.fits(*values)
         named = words.KIND_FIELD.fits(path)
-        return evidence + 2.5 * known + named + 2.5 * (outcome and (named or "false" not in values))
+        return evidence + named + _ENOUGH * (known + (outcome and (named or "false" not in values)))
+
+    def _tells_repeats_apart(self, groups: list[list[Sighting]]) -> bool:
+        """Most sagas have each value once, as they have one reply from each of several parallel steps."""
+        homes = [{self._home[each] for each in seen} for seen in groups]
+        sagas = len(set().union(*homes))
+        once = sum(map(len, homes)) > 0.93 * sum(map(len, groups))
+        return sagas > 5 and once and all(len(each) > 0.55 * sagas for each in homes)
+
+    def _clarity(self, split: Split) -> tuple[bool, bool, bool, int, bool]:
+        """Of splits that explain about as much, a field that every record fills reads best and lasts longest."""
+        path = next(iter(split)).path
+        by_value = all(any(test.values) for test in split)
+        named = by_value and words.KIND_FIELD.fits(path)
+        return by_value, by_value and path in self._common, named, len(split), words.ERROR_FIELD.fits(path)
 
     def _pin_labels(self, kind: Kind) -> None:
         """Where a type field had one value only, name it: a value that comes later will mean something else."""
@@ -139,11 +164,26 @@ def value_test(path: str, sighting: Sighting) -> Test:
     return Test(path, "prefix", (head + ":",)) if colon and " " not in head else Test(path, "is", (text,))
 
 
-def _clarity(split: Split) -> tuple[bool, bool, int, bool]:
-    """Of splits that explain about as much, a field that every record fills reads best and lasts longest."""
-    path = next(iter(split)).path
-    by_value = all(any(test.values) for test in split)
-    return by_value, by_value and words.KIND_FIELD.fits(path), len(split), words.ERROR_FIELD.fits(path)
+def _common_paths(sagas: list[list[Sighting]]) -> set[str]:
+    """The fields that most sagas have somewhere, of those that open with one sort of record."""
+    common: set[str] = set()
+    for alike in grouped(sagas, lambda saga: (saga[0].topic, *saga[0].fields)).values():
+        spread = Counter(path for saga in alike for path in paths_of(saga))
+        if len(alike) >= min(5, len(sagas) // 3):
+            common.update(path for path, count in spread.items() if count >= 0.7 * len(alike))
+    return common
+
+
+def _counters(sagas: list[list[Sighting]]) -> set[str]:
+    """The fields that number a saga's records, as an event store's version does."""
+    rises: dict[str, list[bool]] = {}
+    for saga in sagas:
+        for one, other in pairwise(saga):
+            for path, text in other.fields.items():
+                before = one.fields.get(path)
+                if text and before and len(text) + len(before) < 12 and (text + before).isdecimal():
+                    rises.setdefault(path, []).append(int(text) - int(before) == 1 or one.fields == other.fields)
+    return {path for path, steps in rises.items() if share(steps) > 0.97}
 
 
 def _attributes(sagas: list[list[Sighting]]) -> set[str]:

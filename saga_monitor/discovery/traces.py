@@ -13,7 +13,7 @@ from saga_monitor.discovery.sightings import Sighting, grouped, share
 
 @dataclass(eq=False)
 class Move:
-    """One thing that can happen in a saga: a kind of record or, for a reply that names no step, that reply to one command."""
+    """A kind of record or, for a reply that names no step, that reply to one command."""
 
     number: int
     kinds: list[Kind]
@@ -88,7 +88,8 @@ class Log:
         """By how many of the others usually come first."""
         among = list(moves)
         ahead = {
-            move: {other for other in among if self._earlier[other, move] > self._earlier[move, other]} for move in among
+            move: {other for other in among if self._earlier[other, move] > self._earlier[move, other]}
+            for move in among
         }
         ordered: list[Move] = []
         while among:
@@ -131,7 +132,7 @@ class Log:
 def log_of(
     sagas: list[list[Sighting]], kinds: dict[Sighting, Kind], lettered: Collection[Sighting]
 ) -> tuple[Log, list[Kind]]:
-    """The log, and the kinds that only comment on the others. `lettered` has a record of each saga with a dead letter."""
+    """The log, and the kinds that only comment on the others. `lettered` has the records of sagas with a letter."""
     sagas = _with_ties_settled(sagas, kinds)
     runs = [[kinds[each] for each in saga] for saga in sagas]
     echoing = _echoing(runs)
@@ -173,7 +174,9 @@ def _with_ties_settled(sagas: list[list[Sighting]], kinds: dict[Sighting, Kind])
         for _, same in groupby(saga, lambda each: each.time):
             tied = list(same)
             lateness = {
-                each: sum(earlier[kinds[other], kinds[each]] > earlier[kinds[each], kinds[other]] for other in tied[:20])
+                each: sum(
+                    earlier[kinds[other], kinds[each]] > earlier[kinds[each], kinds[other]] for other in tied[:20]
+                )
                 for each in tied
             }
             order += sorted(tied, key=lateness.__getitem__)
@@ -211,6 +214,4 @@ def _is_aside(kind: Kind, runs: list[list[Kind]], echoing: set[Kind]) -> bool:
 
 def _lacks_its_start(trace: Trace, log: Log) -> bool:
     first = next(iter(trace.moves))
-    return any(
-        log.precedes(move, first) and log.implies(first, move) >= 0.5 for move in log.moves if move not in trace
-    )
+    return any(log.precedes(move, first) and log.implies(first, move) >= 0.5 for move in log.moves if move not in trace)

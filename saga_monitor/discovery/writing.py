@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from saga_monitor.discovery import details
 from saga_monitor.discovery.dead_letters import LetterTopic, error_field
@@ -19,38 +20,51 @@ UNSURE = "# Unsure: "
 _FEW = 3
 
 
+@dataclass
 class DraftWriter:
-    def __init__(self, plan: Plan, log: Log, identity: Identity) -> None:
-        self._plan, self._log, self._identity = plan, log, identity
-        self._seen = [each for move in log.moves for each in move.sightings]
-        self._names = details.step_names(plan)
-        uses = Counter(path for each in self._seen for path in identity.paths.get(each.topic, ()))
-        self.ids = [path for path, _ in uses.most_common()]
+    _plan: Plan
+    _log: Log
+    _identity: Identity
+    _time: str | None
+    _asides: list[Kind]
+    _letters: list[LetterTopic]
+    _topic_prefix: str
 
-    def text(self, name: str, time: str | None, asides: list[Kind], letters: list[LetterTopic]) -> str:
+    def __post_init__(self) -> None:
+        self._seen = [each for move in self._log.moves for each in move.sightings]
+        self._names = details.step_names(self._plan, self._topic_prefix)
+        uses = Counter(path for each in self._seen for path in self._identity.paths.get(each.topic, ()))
+        self.ids = [path for path, _ in uses.most_common()]
+        self.saga_name = details.saga_name(self._plan, self.ids, self._topic_prefix)
+
+    def text(self, name: str) -> str:
         plan = self._plan
-        lines = [f"# Drafted by `saga-monitor discover` from {len(self._log.traces):,} sagas. Read it before you rely on it."]
+        lines = [
+            f"# Drafted by `saga-monitor discover` from {len(self._log.traces):,} sagas. Read it before you rely on it."
+        ]
         lines += [UNSURE + doubt for doubt in plan.doubts]
         lines += ["version: 1", f"saga: {flow(name)}", f"id: {flow(one_or_list(self.ids))}"]
         key_formats = Counter(each.key_format for each in self._seen if KEY in each.fields)
         if KEY in self.ids and (key_format := key_formats.most_common(1)[0][0]) != "text":
             lines.append(f"key_format: {key_format}")
-        if time:
-            lines.append(f"time: {flow(time)}")
+        if self._time:
+            lines.append(f"time: {flow(self._time)}")
         lines += self._field_lists()
         lines += self._timeout("timeout", plan.completed)
         undoing = [move for step in plan.steps for move in step.moves("compensating", "compensated")]
         lines += self._timeout("compensation_timeout", [*undoing, *plan.failed])
         for word, moves in (("completed", plan.completed), ("failed", plan.failed)):
             lines += self._signal(word, moves)
-        if also := [*asides, *(kind for move in plan.also for kind in move.kinds)]:
+        if also := [*self._asides, *(kind for move in plan.also for kind in move.kinds)]:
             lines.append(UNSURE + "These records belong to the sagas, but no effect on their state was found.")
-            lines.append(f"also: {flow([self._match(kind, {}) for kind in fewest_kinds(also)])}")
+            lines += ["also:", *(f"  - {flow(self._match(kind, {}))}" for kind in fewest_kinds(also))]
         lines.append("steps:")
         lines += [f"  {line}" for stage in plan.stages for line in self._stage(stage)]
-        if letters:
+        if self._letters:
             lines.append("dead_letters:")
-            lines += [f"  - {flow({'topic': each.topic, 'format': each.format, **each.keys})}" for each in letters]
+        for each in self._letters:
+            source = {"topic": each.topic.removeprefix(self._topic_prefix), "format": each.format, **each.keys}
+            lines.append(f"  - {flow(source)}")
         return "\n".join(lines) + "\n"
 
     def _field_lists(self) -> Iterator[str]:
@@ -64,7 +78,9 @@ class DraftWriter:
 
     def _timeout(self, key: str, moves: list[Move]) -> list[str]:
         waits = details.waits_before(self._log, moves)
-        return [f"{key}: {details.timeout_for(waits)}  # longest wait seen: {describe_span(waits[-1])}"] if waits else []
+        return (
+            [f"{key}: {details.timeout_for(waits)}  # longest wait seen: {describe_span(waits[-1])}"] if waits else []
+        )
 
     def _stage(self, stage: StagePlan) -> Iterator[str]:
         if stage.kind == "step":
@@ -95,9 +111,9 @@ class DraftWriter:
             usual = set(paths_of(each for move in self._plan.steps[0].forward for each in move.sightings))
             if error := error_field(seen, [path for path in paths_of(seen) if path not in usual]):
                 reading["error"] = error
-        elif signal == "completed" and moves is not self._plan.completed:
-            if result := details.result_field(moves[0], self._log):
-                reading["result"] = result
+        of_a_step = signal == "completed" and moves is not self._plan.completed
+        if of_a_step and (result := details.result_field(moves[0], self._log)):
+            reading["result"] = result
         kinds = fewest_kinds(kind for move in moves for kind in move.kinds)
         shared = sum(moves[0].kinds[0] in move.kinds for step in self._plan.steps for move in step.moves(*SIGNALS)) > 1
         if any(kind.foreign for kind in kinds) and not shared:
@@ -107,7 +123,8 @@ class DraftWriter:
         yield f"{signal}: {flow(one_or_list([self._match(kind, reading) for kind in kinds]))}"
 
     def _match(self, kind: Kind, reading: dict[str, Value]) -> Value:
-        match: dict[str, Value] = {"topic": kind.topic}
+        topic = kind.topic.removeprefix(self._topic_prefix)
+        match: dict[str, Value] = {"topic": topic}
         tests = kind.needed_tests()
         where: dict[str, Value] = {}
         for test in tests:
@@ -127,7 +144,7 @@ class DraftWriter:
         if alias and any(alias in each.fields for each in kind.sightings):
             match["alias"] = alias
         match |= reading
-        return match if len(match) > 1 else kind.topic
+        return match if len(match) > 1 else topic
 
 
 def _first(fields: dict[str, str | None], paths: list[str]) -> str | None:

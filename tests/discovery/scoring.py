@@ -6,7 +6,6 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from saga_monitor.config.definition_syntax import DefinitionFile, parse_definition
 from saga_monitor.config.dumps import read_dump
 from saga_monitor.discovery.drafting import draft_definitions
 from saga_monitor.domain.catalog import Catalog
@@ -24,7 +23,7 @@ def case(name):
 
 
 def discovered(records):
-    return [parse_definition(DefinitionFile(draft.name, draft.text)) for draft in draft_definitions(records)]
+    return [draft.definition for draft in draft_definitions(records)]
 
 
 def states(definitions, records):
@@ -36,7 +35,7 @@ def states(definitions, records):
 
 
 def right_share(records, expected):
-    """A saga is right when exactly one type claims it, under its id and in its state. An invented one counts as wrong."""
+    """A saga is right when just one type claims it, under its id and in its state. An invented one is wrong."""
     found = states(discovered(records), records)
     return sum(found.get(saga_id) == [state] for saga_id, state in expected.items()) / len({*expected, *found})
 
