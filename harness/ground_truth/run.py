@@ -6,20 +6,22 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 from random import Random
 
 import redis
 from sqlalchemy import func, select
 
-from harness.ground_truth import books, comparison, monitor, workers
+from harness.ground_truth import books, comparison, workers
+from harness.monitor import Api, Monitor
 from harness.servers import Kafka, Postgres, Redis, wait_until
 from participants import catalog, fates
 from participants.chassis.faults import Fault
 from participants.chassis.outbox import outbox
 from participants.chassis.saga import Saga
 from participants.orchestrator.engine import orchestrator
-from participants.settings import Settings
+from participants.settings import DEFINITIONS, Settings
 from participants.system import System
 from participants.traffic import Mix, Traffic
 
@@ -54,7 +56,7 @@ class Report:
     seconds: float
 
 
-def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int, patience: float = 300) -> Report:
+def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int) -> Report:
     """On servers of its own. The logs of the monitor and the workers go into `folder`."""
     with ExitStack() as stack:
         kafka = stack.enter_context(Kafka())
@@ -63,7 +65,9 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int, patienc
         system = System(Settings(postgres.create_database(), kafka.address, queue.url))
         stack.callback(system.engine.dispose)
         system.prepare()
-        api = stack.enter_context(monitor.running(system.settings, folder))
+        monitor = stack.enter_context(Monitor(folder, DATABASE_URL=system.settings.database_url, REDIS_URL=queue.url))
+        monitor.start("up", "--definitions", DEFINITIONS, "--kafka", kafka.address)
+        api = monitor.api_as("operator")
         crew = stack.enter_context(workers.running(system, folder, Random(seed)))
 
         began = time.monotonic()
@@ -72,7 +76,7 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int, patienc
 
         def has_settled() -> bool:
             nonlocal retries
-            retries += api.retry_open_letters()
+            retries += _retry_open_letters(api)
             return _is_at_rest(system)
 
         def differences() -> list[str]:
@@ -80,6 +84,7 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int, patienc
             with system.engine.begin() as db:
                 return list(comparison.differences(db, monitored))
 
+        patience = 300 + sagas / 2
         _give_time(has_settled, patience)
         _give_time(lambda: not differences(), patience / 5)
         with system.engine.begin() as db:
@@ -97,6 +102,17 @@ def _play(traffic: Traffic, crew: workers.Workers, sagas: int, rate: float, kill
             _logger.info("Killed %s after %d sagas", crew.killed[-1], traffic.started)
         time.sleep(max(0, due - time.monotonic()))
     _logger.info("Started all %d sagas. Retrying dead letters until they have ended", sagas)
+
+
+def _retry_open_letters(api: Api) -> int:
+    """Never by force. Returns how many retries the monitor took on."""
+    accepted = 0
+    for letter in list(api.items("/dead-letters", status="open")):
+        answer = api.post(f"/dead-letters/{letter['id']}/retry", json={"force": False})
+        if answer.status_code != HTTPStatus.CONFLICT:  # It may have recovered since it was listed.
+            answer.raise_for_status()
+            accepted += 1
+    return accepted
 
 
 def _is_at_rest(system: System) -> bool:

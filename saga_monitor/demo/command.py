@@ -1,17 +1,18 @@
 """`saga-monitor demo`"""
 
+import secrets
 import shlex
 import signal
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
 from saga_monitor.cli.options import current_settings, start_django
-from saga_monitor.config.environment import PREFIX
 
 
 @click.command()
@@ -47,7 +48,7 @@ def demo(port: int, kafka: str, database_url: str, redis_url: str, rate: float, 
         runtime.install_definitions()
         stack.enter_context(services.running(participants, SERVICES_LOG, rate, seed))
         stack.callback(_on_a_stop_signal, signal.SIG_IGN)  # A second Ctrl-C must not leave workers behind.
-        _describe(folder, SERVICES_LOG, participants.database_url)
+        _describe(SERVICES_LOG, participants.database_url, stack.enter_context(_api_token()))
         runtime.greet(listener)
         runtime.run(runtime.ALL_ROLES, listener)
 
@@ -57,12 +58,26 @@ def _on_a_stop_signal(handler: Any) -> None:
         signal.signal(number, handler)
 
 
-def _describe(folder: Path, log: Path, database_url: str) -> None:
-    lines = [f"The services log to {log}. That folder goes when the demo stops."]
+@contextmanager
+def _api_token() -> Iterator[str]:
+    """It is revoked at the end, since the store of --database-url outlives the demo."""
+    from django.db import Error as DatabaseError
+
+    from saga_monitor.services import accounts
+    from saga_monitor.services.errors import NotFoundError
+
+    name = f"demo-{secrets.token_hex(3)}"
+    yield accounts.create_token(name, "admin")
+    with suppress(NotFoundError, DatabaseError):
+        accounts.revoke_token(name)
+
+
+def _describe(log: Path, database_url: str, token: str) -> None:
+    lines = [
+        f"The services log to {log}. That folder goes when the demo stops.",
+        "For the API and for `python -m participants`, in another terminal:",
+        f"  export SAGA_MONITOR_TOKEN={token}",
+    ]
     if database_url.startswith("sqlite"):  # Any other came from a flag, and may hold a password.
-        lines += [
-            "For `python -m participants` and `saga-monitor token` in another terminal:",
-            f"  export PARTICIPANTS_DATABASE_URL={shlex.quote(database_url)}",
-            f"  export {PREFIX}DATA_DIR={shlex.quote(str(folder))}",
-        ]
-    click.echo("\n".join([*lines, ""]), err=True)
+        lines.append(f"  export PARTICIPANTS_DATABASE_URL={shlex.quote(database_url)}")
+    click.echo("\n".join([*lines, ""]))

@@ -1,12 +1,10 @@
 import signal
 import socket
 import subprocess
-import sys
 from contextlib import ExitStack
 
 import pytest
 
-from harness.ground_truth.monitor import Api
 from harness.servers import MockKafka, Redis, free_port, wait_until
 from participants.catalog import SAGAS
 from tests.demo.running import Demo, group_is_gone
@@ -25,20 +23,19 @@ def test_with_no_server_it_shows_every_kind_of_trouble_and_ignores_the_environme
             "CELERY_BROKER_WRITE_URL": f"redis://{address}",
             "CELERY_RESULT_BACKEND": f"redis://{address}",
         }
-        with Demo(tmp_path, "--seed", "1", env=env) as demo, demo.api() as client:
-            api = Api(client)
+        with Demo(tmp_path, "--seed", "1", env=env) as demo, demo.api() as api:
             letter = wait_until(lambda: next(api.items("/dead-letters", status="open"), None), "a letter")
             saga = f"/sagas/{letter['saga']['type']}/{letter['saga']['id']}"
             for wanted in ({"state": "completed"}, {"state": "failed"}, {"stuck": "true"}):
                 wait_until(lambda wanted=wanted: list(api.items("/sagas", **wanted)), f"a saga with {wanted}")
             assert {each["type"] for each in api.items("/sagas")} == set(SAGAS)
 
-            assert client.post(f"/dead-letters/{letter['id']}/retry", json={}).status_code == 202
-            wait_until(lambda: client.get(saga).json()["state"] == "failed", "the rollback's end")
-            assert client.get(f"/dead-letters/{letter['id']}").json()["status"] == "recovered"
+            assert api.post(f"/dead-letters/{letter['id']}/retry", json={}).status_code == 202
+            wait_until(lambda: api.get(saga).json()["state"] == "failed", "the rollback's end")
+            assert api.get(f"/dead-letters/{letter['id']}").json()["status"] == "recovered"
 
-            started = demo.beside(sys.executable, "-m", "participants", "start", "order")
-            wait_until(lambda: client.get(f"/sagas/order/{started}").is_success, "the saga that was started")
+            started = demo.participants("start", "order")
+            wait_until(lambda: api.get(f"/sagas/order/{started}").is_success, "the saga that was started")
             assert demo.stop(signal.SIGINT) == 0
 
         production.setblocking(False)
@@ -54,7 +51,7 @@ def test_with_redis_it_runs_prefork_workers_and_stops_them_with_itself(tmp_path,
     with ExitStack() as stack:
         kafka, queue = stack.enter_context(MockKafka()), stack.enter_context(Redis())
         demo = stack.enter_context(Demo(tmp_path, database, "--kafka", kafka.address, "--redis-url", queue.url))
-        api = Api(stack.enter_context(demo.api(database, f"--data-dir={tmp_path}")))
+        api = stack.enter_context(demo.api())
 
         def types_that_ended():
             return {saga["type"] for saga in api.items("/sagas") if saga["state"] in ("completed", "failed")}

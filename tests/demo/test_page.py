@@ -1,0 +1,141 @@
+"""The Demo page, in Chromium, on a running demo."""
+
+import subprocess
+
+import pytest
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect
+
+from harness.monitor import COMMAND
+from harness.servers import wait_until
+from tests.demo.running import Demo
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    with Demo(tmp_path_factory.mktemp("demo"), "--rate", "0") as demo:
+        yield demo
+
+
+@pytest.fixture(scope="module")
+def api(demo):
+    with demo.api() as api:
+        yield api
+
+
+@pytest.fixture(scope="module")
+def browser(demo, chromium):
+    with chromium.new_context() as context:
+        context.set_default_timeout(60_000)
+        context.new_page().goto(demo.sign_in_link())
+        yield context
+
+
+@pytest.fixture
+def page(demo, browser):
+    (page,) = browser.pages
+    page.goto(demo.url)
+    page.get_by_role("link", name="Demo", exact=True).click()
+    return page
+
+
+def press(page, name, within=None):
+    with page.expect_navigation():
+        page.locator(within or "main").get_by_role("button", name=name, exact=True).click()
+
+
+def post(page, path, **fields):
+    token = page.locator("body").get_attribute("data-csrf")
+    return page.request.post(f"{page.url.partition('#')[0]}/{path}", form={"csrfmiddlewaretoken": token, **fields})
+
+
+def test_a_fault_strikes_the_saga_that_is_started_next(demo, api, page):
+    press(page, "hotel refuse")
+    expect(page.get_by_role("button", name="hotel refuse")).to_have_attribute("aria-pressed", "true")
+    assert demo.participants("fault", "list") == "hotel refuse for 100% of the sagas"
+    assert Axe().run(page).violations_count == 0
+
+    press(page, "travel_booking")
+    link = page.get_by_role("status").get_by_role("link")
+    saga_id = link.inner_text()
+    wait_until(lambda: (api.saga("travel_booking", saga_id) or {}).get("state") == "failed", "its rollback")
+    link.click()
+    expect(page.get_by_role("main")).to_contain_text("Sold out")
+
+    page.goto(f"{demo.url}/demo")
+    press(page, "hotel refuse")
+    assert demo.participants("fault", "list") == ""
+
+
+def test_the_refund_outage_piles_up_letters_which_recover_once_it_has_ended(api, page):
+    def letters(status):
+        return list(api.items("/dead-letters", status=status))
+
+    press(page, "Start the incident", within="#refund-outage")
+    wait_until(lambda: len(letters("open")) == 6, "six letters")
+    press(page, "End the outage")
+    for letter in letters("open"):
+        api.post(f"/dead-letters/{letter['id']}/retry", json={}).raise_for_status()
+
+    wait_until(lambda: len(letters("recovered")) == 6, "their recovery")
+    wait_until(lambda: not api.sagas(state="compensating"), "the rollbacks' end")
+
+
+def test_the_hanging_shipment_makes_orders_stuck_until_it_has_ended(api, page):
+    press(page, "Start the incident", within="#shipment-hang")
+    wait_until(lambda: len(api.sagas(stuck="true", type="order")) == 3, "three stuck orders")
+    press(page, "End the outage")
+
+    wait_until(lambda: not api.sagas(stuck="true"), "them to move again")
+
+
+def test_the_double_charge_is_a_finding(api, page):
+    press(page, "Start the incident", within="#double-charge")
+
+    wait_until(lambda: any("duplicate_step" in saga["findings"] for saga in api.items("/sagas")), "the finding")
+
+
+def test_the_rate_starts_and_pauses_the_traffic(demo, api, page):
+    before = len(api.sagas())
+    page.get_by_label("sagas a second").fill("2.5")
+    press(page, "Set")
+    wait_until(lambda: len(api.sagas()) > before + 2, "new sagas")
+    page.get_by_label("sagas a second").fill("0")
+    press(page, "Set")
+
+    assert demo.participants("traffic", "rate") == "0"
+
+
+@pytest.mark.parametrize(
+    ("path", "fields", "cause"),
+    [
+        ("start", {"type": "<b>"}, "&lt;b&gt;&#x27; is none of task_assignment"),
+        ("rate", {"rate": "fast"}, "Give a number for rate"),
+        ("rate", {"rate": "inf"}, "between 0 and 100"),
+        ("faults", {"on": "laundry down", "seconds": "1"}, "No service is called"),
+        ("faults", {"on": "payment refuse", "percent": "0", "seconds": "1"}, "The share must be"),
+        ("incidents", {}, "is none of refund-outage"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(page, path, fields, cause):
+    answer = post(page, path, **fields)
+
+    assert answer.status == 422
+    assert cause in answer.text()
+
+
+def test_a_viewer_sees_the_switches_and_cannot_work_them(demo, chromium):
+    (folder,) = demo.temporary.glob("saga-monitor-demo-*")
+    password = "a long enough password"
+    create = [*COMMAND, "user", "create", "vera", "--role=viewer", f"--data-dir={folder}", "--password-stdin"]
+    subprocess.run(create, input=password, text=True, check=True)
+    with chromium.new_context() as context:
+        page = context.new_page()
+        page.goto(f"{demo.url}/demo")
+        page.locator("[name=username]").fill("vera")
+        page.locator("[name=password]").fill(password)
+        page.keyboard.press("Enter")
+
+        expect(page.get_by_role("button", name="payment down")).to_be_disabled(timeout=60_000)
+        assert post(page, "faults", on="payment down", seconds="1").status == 403
+    assert demo.participants("fault", "list") == ""
