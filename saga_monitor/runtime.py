@@ -48,7 +48,7 @@ def address_of(listener: socket.socket) -> str:
 def greet(listener: socket.socket) -> None:
     """Say where the monitor is. While nobody else can sign in, that is a one-time link."""
     lines = [f"Saga Monitor is at {address_of(listener)}/"]
-    if not accounts.anyone_has_a_password():
+    if accounts.needs_sign_in_link():
         path = reverse("sign-in-link", args=[accounts.create_sign_in_link()])
         lines.insert(0, f"Sign in, once, with {address_of(listener)}{path[path.index('/sign-in/') :]}")
     click.echo("\n".join(lines))

@@ -1,20 +1,29 @@
 """Django's settings, made from the `SAGA_MONITOR_*` environment."""
 
+import hashlib
+import logging
 import os
 from pathlib import Path
 
 from saga_monitor.config.database import database_settings
 from saga_monitor.config.environment import Environment
-from saga_monitor.config.settings import generated_secret_key, read_settings
+from saga_monitor.config.settings import read_settings, secret_key
+from saga_monitor.config.single_sign_on import read_single_sign_on
 from saga_monitor.config.site import read_site
+from saga_monitor.domain.times import SECOND
+from saga_monitor.telemetry.logs import keep_secret
+from saga_monitor.web.access.secret_settings import secrets_of
 
 _environment = Environment(os.environ)
 MONITOR = read_settings(_environment)
 SITE = read_site(_environment)
+SINGLE_SIGN_ON = read_single_sign_on(_environment, SITE)
+SECRET_KEY = secret_key(_environment, MONITOR.data_dir)
+_environment.refuse_misspellings()
 
-SECRET_KEY = _environment.secret("SECRET_KEY") or generated_secret_key(MONITOR.data_dir)
 DEBUG = False
-ALLOWED_HOSTS = list(SITE.allowed_hosts)
+ALLOWED_HOSTS = ["*"]  # `Edge` checks the host first, also for sockets. This list cannot say "any IP address".
+FORCE_SCRIPT_NAME = SITE.prefix or None
 ROOT_URLCONF = "saga_monitor.urls"
 APPEND_SLASH = False
 USE_I18N = False
@@ -27,20 +36,20 @@ INSTALLED_APPS = [
     "django.contrib.sessions",
     "django.contrib.messages",
     "django.contrib.staticfiles",
-    "django_htmx",
     "saga_monitor.store",
     "saga_monitor.web",
 ]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
+    "saga_monitor.web.access.policy.content_security_policy",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "saga_monitor.web.access.proxy.ProxySignIn",
     "django.contrib.auth.middleware.LoginRequiredMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
-    "django_htmx.middleware.HtmxMiddleware",
 ]
 
 # The wheel has the templates inside the package, and a checkout has them beside it.
@@ -58,7 +67,7 @@ TEMPLATES = [
         },
     }
 ]
-STATIC_URL = "static/"
+STATIC_URL = f"{SITE.prefix}/static/"
 WHITENOISE_USE_FINDERS = True
 
 DATABASES = {"default": database_settings(MONITOR)}
@@ -70,6 +79,14 @@ if MONITOR.redis_url:
     CHANNEL_LAYERS = {
         "default": {"BACKEND": "channels_redis.pubsub.RedisPubSubChannelLayer", "CONFIG": {"hosts": [_redis]}}
     }
+    CACHES = {
+        "default": {
+            "BACKEND": "django.core.cache.backends.redis.RedisCache",
+            "LOCATION": [MONITOR.redis_url],
+            "KEY_PREFIX": "saga-monitor",
+            "OPTIONS": {"socket_connect_timeout": 1, "socket_timeout": 1},
+        }
+    }
 else:
     CHANNEL_LAYERS = {"default": {"BACKEND": "channels.layers.InMemoryChannelLayer"}}
 
@@ -78,11 +95,32 @@ LOGIN_URL = "sign-in"
 LOGIN_REDIRECT_URL = "overview"
 LOGOUT_REDIRECT_URL = "sign-in"
 
+SESSION_COOKIE_AGE = max(MONITOR.session_lifetime // SECOND, 1)
+AUTH_PASSWORD_VALIDATORS = [
+    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"} for name in ("MinimumLength", "CommonPassword")
+]
+
+# Cookies ignore ports, so two monitors on one host would otherwise sign each other's users out.
+_mark = hashlib.sha256(f"cookies {SECRET_KEY}".encode()).hexdigest()[:8]
+SESSION_COOKIE_NAME = f"sessionid_{_mark}"
+CSRF_COOKIE_NAME = f"csrftoken_{_mark}"
+SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = SITE.prefix or "/"
+SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = SITE.is_secure
+CSRF_TRUSTED_ORIGINS = [SITE.origin] if SITE.origin else []
+CSRF_FAILURE_VIEW = "saga_monitor.web.access.refusals.refuse_form"
+SECURE_HSTS_SECONDS = 365 * 24 * 3600 if SITE.is_secure else 0
+# HSTS for subdomains, and preloading, would bind other sites on the domain. That is for its owner to decide.
+SILENCED_SYSTEM_CHECKS = ["security.W005", "security.W021"]
+DATA_UPLOAD_MAX_MEMORY_SIZE = None  # `BodyLimit` holds each route to its own limit.
+
+keep_secret([SECRET_KEY, *secrets_of(MONITOR, SINGLE_SIGN_ON)])
+_formatter = {"text": "TextFormatter", "json": "JsonFormatter"}[MONITOR.log_format]
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"line": {"()": "saga_monitor.telemetry.logs.TextFormatter"}},
+    "formatters": {"line": {"()": f"saga_monitor.telemetry.logs.{_formatter}"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
-    "root": {"handlers": ["stderr"], "level": "WARNING"},
-    "loggers": {"saga_monitor": {"level": "INFO"}, "django": {"handlers": [], "level": "ERROR"}},
+    "root": {"handlers": ["stderr"], "level": "ERROR" if MONITOR.log_level == "ERROR" else "WARNING"},
+    "loggers": {"saga_monitor": {"level": MONITOR.log_level}, "django": {"handlers": [], "level": "ERROR"}},
 }
+logging.captureWarnings(True)

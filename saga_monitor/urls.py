@@ -14,7 +14,7 @@ urlpatterns = [
     path("readyz", probes.readyz, name="readyz"),
     path("metrics", metrics.metrics, name="metrics"),
     path("api/v1/", api_urls()),
-    path("", include("saga_monitor.web.sign_in")),
+    path("", include("saga_monitor.web.access.urls")),
     path("", include("saga_monitor.web.pages.urls")),
 ]
 

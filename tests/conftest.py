@@ -93,9 +93,7 @@ def chromium():
     """
     from playwright.sync_api import sync_playwright
 
-    program = find_program(
-        "chromium", "chromium-browser", "google-chrome", install="Chromium (Debian: chromium)"
-    )
+    program = find_program("chromium", "chromium-browser", "google-chrome", install="Chromium (Debian: chromium)")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=QUIET_CHROMIUM)
         yield browser

@@ -48,9 +48,7 @@ class KafkaCluster:
     def admin(self) -> AdminClient:
         return AdminClient({"bootstrap.servers": self.address}, logger=logging.getLogger(__name__))
 
-    def create_topics(
-        self, *names: str, partitions: int = 3, config: Mapping[str, str] | None = None
-    ) -> None:
+    def create_topics(self, *names: str, partitions: int = 3, config: Mapping[str, str] | None = None) -> None:
         """Returns once every partition has a leader."""
         admin = self.admin()
         topics = [NewTopic(name, partitions, 1, config=dict(config or {})) for name in names]
@@ -88,9 +86,7 @@ class Kafka(Server, KafkaCluster):
     ) -> None:
         Server.__init__(self)
         KafkaCluster.__init__(self, f"{HOST}:{self.port}")
-        self.addresses = {"PLAINTEXT": self.address} | {
-            name: f"{HOST}:{free_port()}" for name in listeners or {}
-        }
+        self.addresses = {"PLAINTEXT": self.address} | {name: f"{HOST}:{free_port()}" for name in listeners or {}}
         controller = f"{HOST}:{free_port()}"
         advertised = ",".join(f"{name}://{address}" for name, address in self.addresses.items())
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}

@@ -19,9 +19,7 @@ def java() -> str:
 
 def classpath() -> str:
     if not FOLDER.is_dir():
-        raise NotInstalled(
-            "Kafka's jars were not found: install Maven, then `python -m harness.servers install`"
-        )
+        raise NotInstalled("Kafka's jars were not found: install Maven, then `python -m harness.servers install`")
     return str(FOLDER / "*")
 
 

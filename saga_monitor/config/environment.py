@@ -1,9 +1,13 @@
 """Reading `SAGA_MONITOR_*` settings from the environment."""
 
+import re
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 PREFIX = "SAGA_MONITOR_"
+# Kubernetes adds these for each service whose name begins with saga-monitor.
+_SERVICE_LINK = re.compile(r"(^|_)(SERVICE_HOST|PORT)(_|$)")
 
 
 class SettingError(Exception):
@@ -18,8 +22,10 @@ class Environment:
 
     def __init__(self, variables: Mapping[str, str]) -> None:
         self._variables = variables
+        self._asked: set[str] = set()
 
     def text(self, name: str, default: str = "") -> str:
+        self._asked.add(name)
         return self._variables.get(PREFIX + name, "").strip() or default
 
     def secret(self, name: str) -> str:
@@ -47,6 +53,14 @@ class Environment:
         if value not in choices:
             raise SettingError(name, f"must be one of {', '.join(choices)}, not {value!r}")
         return value
+
+    def refuse_misspellings(self) -> None:
+        """Call it once every setting is read. An ignored READONLY would leave the monitor free to send."""
+        given = {name.removeprefix(PREFIX) for name in self._variables if name.startswith(PREFIX)}
+        for name in sorted(given - self._asked):
+            close = get_close_matches(name.upper(), self._asked, n=1, cutoff=0.8)
+            if close and not _SERVICE_LINK.search(name):
+                raise SettingError(name, f"is no setting. Did you mean {PREFIX}{close[0]}?")
 
 
 def split_list(text: str) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import os
 import secrets
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -32,6 +33,10 @@ class Settings:
     read_only: bool
     metrics_token: str = field(repr=False)
     trace_url: str
+    heartbeat_file: Path | None
+    session_lifetime: Micros
+    log_format: str
+    log_level: str
 
 
 def read_settings(environment: Environment) -> Settings:
@@ -51,6 +56,13 @@ def read_settings(environment: Environment) -> Settings:
         read_only=environment.choice("READ_ONLY", ("false", "true", "0", "1")) in ("true", "1"),
         metrics_token=environment.secret("METRICS_TOKEN"),
         trace_url=_trace_url(environment),
+        heartbeat_file=_path(environment, "HEARTBEAT_FILE"),
+        # A provider's groups are read at sign-in, so this is how long a role can outlast its group.
+        session_lifetime=_duration(
+            environment, "SESSION_LIFETIME", "12h" if environment.text("OIDC_ISSUER") else "14d"
+        ),
+        log_format=environment.choice("LOG_FORMAT", ("text", "json")),
+        log_level=environment.choice("LOG_LEVEL", ("info", "debug", "warning", "error")).upper(),
     )
 
 
@@ -61,7 +73,14 @@ def prepare_data_dir(data_dir: Path) -> None:
         raise SettingError("DATA_DIR", f"cannot be made a folder: {data_dir}: {error.strerror}") from None
 
 
-def generated_secret_key(data_dir: Path) -> str:
+def secret_key(environment: Environment, data_dir: Path) -> str:
+    given = environment.secret("SECRET_KEY")
+    if given and (len(given) < 32 or len(set(given)) < 5):
+        raise SettingError("SECRET_KEY", "must be 32 random characters or more: try `openssl rand -hex 32`")
+    return given or _generated_secret_key(data_dir)
+
+
+def _generated_secret_key(data_dir: Path) -> str:
     prepare_data_dir(data_dir)
     path = data_dir / "secret-key"
     try:
@@ -70,12 +89,11 @@ def generated_secret_key(data_dir: Path) -> str:
             with tempfile.NamedTemporaryFile("w", dir=data_dir) as draft:
                 draft.write(secrets.token_urlsafe(50))
                 draft.flush()
-                os.link(draft.name, path)
-    except FileExistsError:
-        pass
+                with suppress(FileExistsError):
+                    os.link(draft.name, path)
+        return path.read_text().strip()
     except OSError as error:
-        raise SettingError("DATA_DIR", f"cannot be written: {data_dir}: {error.strerror}") from None
-    return path.read_text().strip()
+        raise SettingError("DATA_DIR", f"cannot hold the secret key: {path}: {error.strerror}") from None
 
 
 def _path(environment: Environment, name: str) -> Path | None:

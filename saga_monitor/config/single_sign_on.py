@@ -33,6 +33,10 @@ class SingleSignOn:
     proxy: ProxyHeaders | None = None
     groups_by_role: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
+    @property
+    def is_on(self) -> bool:
+        return bool(self.oidc or self.proxy)
+
     def role_for(self, groups: Iterable[str]) -> str | None:
         """The highest role that any of the groups gives."""
         held = {_EVERYONE, *groups}
@@ -42,10 +46,8 @@ class SingleSignOn:
 def read_single_sign_on(environment: Environment, site: Site) -> SingleSignOn:
     groups = {role: environment.items(f"{role.upper()}_GROUPS") for role in _ROLES_HIGHEST_FIRST}
     found = SingleSignOn(_read_oidc(environment, site), _read_proxy(environment, site), groups)
-    if (found.oidc or found.proxy) and not any(groups.values()):
-        raise SettingError(
-            "VIEWER_GROUPS", "or OPERATOR_GROUPS or ADMIN_GROUPS must be set, or nobody gets a role"
-        )
+    if found.is_on and not any(groups.values()):
+        raise SettingError("VIEWER_GROUPS", "or OPERATOR_GROUPS or ADMIN_GROUPS must be set, or nobody gets a role")
     return found
 
 
@@ -78,9 +80,7 @@ def _read_oidc(environment: Environment, site: Site) -> Oidc | None:
 
 
 def _read_proxy(environment: Environment, site: Site) -> ProxyHeaders | None:
-    headers = ProxyHeaders(
-        *(_header(environment, name) for name in ("PROXY_USER_HEADER", "PROXY_GROUPS_HEADER"))
-    )
+    headers = ProxyHeaders(*(_header(environment, name) for name in ("PROXY_USER_HEADER", "PROXY_GROUPS_HEADER")))
     if not (headers.user or headers.groups):
         return None
     if not headers.user:

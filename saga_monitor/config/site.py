@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from urllib.parse import SplitResult, urlsplit
 
+from django.http.request import split_domain_port, validate_host
+
 from saga_monitor.config.environment import Environment, SettingError
 
 LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "[::1]")
@@ -29,6 +31,15 @@ class Site:
     @property
     def is_secure(self) -> bool:
         return self.origin.startswith("https:")
+
+    def answers_to(self, host: str) -> bool:
+        """Any address is fine: it is a name that another site can point at us, to read pages as its own."""
+        domain, _ = split_domain_port(host)
+        try:
+            ip_address(domain.strip("[]"))
+        except ValueError:
+            return bool(domain) and validate_host(domain, self.allowed_hosts)
+        return True
 
     def trusts(self, peer: str) -> bool:
         try:
@@ -56,18 +67,10 @@ def read_site(environment: Environment) -> Site:
 
 
 def web_address(name: str, text: str) -> SplitResult:
-    wrong = SettingError(
-        name, "must be an address such as https://example.com/path, with no user, query or #"
-    )
+    wrong = SettingError(name, "must be an address such as https://example.com/path, with no user, query or #")
     try:
         url = urlsplit(text)
-        if (
-            url.scheme not in _DEFAULT_PORTS
-            or url.port == 0
-            or "@" in url.netloc
-            or url.query
-            or url.fragment
-        ):
+        if url.scheme not in _DEFAULT_PORTS or url.port == 0 or "@" in url.netloc or url.query or url.fragment:
             raise wrong
     except ValueError:
         raise wrong from None

@@ -13,6 +13,7 @@ _SHORTEST_MASKED = 8
 _SECRET_PLACES = re.compile(
     r"""(?: (://[^\s/:@]{0,200}:) [^\s/]{1,500} (?=@)
           | (\bBearer\ ) [\w.~+/=-]{8,}
+          | (/sign-in/) [\w-]{40,}
           | ((?:password|secret|token|[?&]code)=) (?: "[^"]*" | '[^']*' | [^\s&"']+ ) )""",
     re.VERBOSE | re.IGNORECASE,
 )
@@ -60,9 +61,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def _time(record: logging.LogRecord) -> str:
-    return (
-        datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    )
+    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _traceback(formatter: logging.Formatter, record: logging.LogRecord) -> str:

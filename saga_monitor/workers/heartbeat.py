@@ -1,17 +1,25 @@
-"""Touches a file in the data folder for each loop that is turning, for a container's health check."""
+"""Touches `HEARTBEAT_FILE` for as long as all of this process's loops turn, for a container's health check."""
 
+import logging
 import time
-from contextlib import suppress
 
 from django.conf import settings
 
+log = logging.getLogger(__name__)
+
 _EVERY_SECONDS = 5
-_last: dict[str, float] = {}
+_last_round: dict[str, float] = {}
+_touched = float("-inf")
 
 
 def beat(name: str) -> None:
-    if time.monotonic() - _last.get(name, float("-inf")) > _EVERY_SECONDS:
-        _last[name] = time.monotonic()
-        with suppress(OSError):
-            (folder := settings.MONITOR.data_dir / "heartbeats").mkdir(exist_ok=True)
-            (folder / name).touch()
+    global _touched
+    if (path := settings.MONITOR.heartbeat_file) is None:
+        return
+    now = _last_round[name] = time.monotonic()
+    if now - _touched >= _EVERY_SECONDS and min(_last_round.copy().values()) > _touched:
+        _touched = now
+        try:
+            path.touch()
+        except OSError as error:
+            log.warning("SAGA_MONITOR_HEARTBEAT_FILE cannot be written: %s", error.strerror)

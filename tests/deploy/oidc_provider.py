@@ -29,8 +29,7 @@ class Provider:
         match url.path:
             case "/.well-known/openid-configuration":
                 endpoints = {
-                    f"{name}_endpoint": f"{self.url}/{name}"
-                    for name in ("authorization", "token", "userinfo")
+                    f"{name}_endpoint": f"{self.url}/{name}" for name in ("authorization", "token", "userinfo")
                 }
                 algorithms = {"id_token_signing_alg_values_supported": ["RS256"]}
                 return _json({"issuer": self.url, "jwks_uri": f"{self.url}/keys", **endpoints, **algorithms})

@@ -50,9 +50,7 @@ def test_every_alert_has_a_runbook_that_states_its_severity():
 def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alerts(cause, held_back, tmp_path):
     about_sagas = [name for name in alert_rules() if not name.startswith("SagaMonitor")]
     firing = [(cause, "troubled"), *((name, url) for name in about_sagas for url in ("troubled", "other"))]
-    alerts = [
-        {"labels": {"alertname": name, "job": "saga-monitor", "monitor_url": url}} for name, url in firing
-    ]
+    alerts = [{"labels": {"alertname": name, "job": "saga-monitor", "monitor_url": url}} for name, url in firing]
 
     with alertmanager(tmp_path) as client:
 
@@ -60,9 +58,7 @@ def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alert
             listed = client.get("/api/v2/alerts").json()
             assert len(listed) == len(alerts)
             return {
-                (a["labels"]["alertname"], a["labels"]["monitor_url"])
-                for a in listed
-                if a["status"]["inhibitedBy"]
+                (a["labels"]["alertname"], a["labels"]["monitor_url"]) for a in listed if a["status"]["inhibitedBy"]
             }
 
         client.post("/api/v2/alerts", json=alerts).raise_for_status()

@@ -20,9 +20,7 @@ def ask(site, path, kind="http", peer="192.0.2.99", host="ops.example", **header
     async def send(message):
         seen.append(message)
 
-    pairs = [
-        (name.replace("_", "-").encode(), value.encode()) for name, value in {"host": host, **headers}.items()
-    ]
+    pairs = [(name.replace("_", "-").encode(), value.encode()) for name, value in {"host": host, **headers}.items()]
     scope = {
         "type": kind,
         "path": path,
@@ -44,15 +42,11 @@ def ask(site, path, kind="http", peer="192.0.2.99", host="ops.example", **header
     ],
 )
 def test_only_a_trusted_proxy_says_who_the_client_is(peer, client, scheme):
-    scope = ask(
-        PROXIED, "/sagas/", peer=peer, x_forwarded_for="203.0.113.1, 198.51.100.7", x_forwarded_proto="http"
-    )
+    scope = ask(PROXIED, "/sagas/", peer=peer, x_forwarded_for="203.0.113.1, 198.51.100.7", x_forwarded_proto="http")
     assert (scope["client"][0], scope["scheme"]) == (client, scheme)
 
 
-@pytest.mark.parametrize(
-    ("path", "status"), [("/", 302), ("/sagas", 302), ("/sagas2/", 404), ("/api/v1/sagas", 404)]
-)
+@pytest.mark.parametrize(("path", "status"), [("/", 302), ("/sagas", 302), ("/sagas2/", 404), ("/api/v1/sagas", 404)])
 def test_nothing_is_served_outside_the_prefix(path, status):
     assert ask(PROXIED, path)["status"] == status
 

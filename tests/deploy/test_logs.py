@@ -38,9 +38,7 @@ def test_a_secret_is_known_by_its_place(written, logged):
 def test_a_secret_setting_is_masked_in_messages_fields_and_tracebacks(formatter):
     keep_secret(["open/sesame", "saga"])
     error = ValueError("refused open%2Fsesame")
-    line = formatter.format(
-        record("saga open/sesame", detail="open/sesame", exc_info=(ValueError, error, None))
-    )
+    line = formatter.format(record("saga open/sesame", detail="open/sesame", exc_info=(ValueError, error, None)))
     assert "sesame" not in line
     assert "saga ***" in line
     assert "refused ***" in line

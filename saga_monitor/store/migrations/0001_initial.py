@@ -21,6 +21,7 @@ class Migration(migrations.Migration):
                 ('name', saga_monitor.store.columns.AnyText(unique=True)),
                 ('role', models.TextField()),
                 ('is_active', models.BooleanField(default=True)),
+                ('identity', saga_monitor.store.columns.AnyText(null=True, unique=True)),
             ],
             options={
                 'db_table': 'monitor_account',

@@ -12,12 +12,21 @@ class Account(AbstractBaseUser):
     name = AnyText(unique=True)
     role = models.TextField()
     is_active = models.BooleanField(default=True)
+    identity = AnyText(null=True, unique=True)
+    """Who an OIDC provider or a proxy says this is. None for a local account."""
 
     USERNAME_FIELD = "name"
     objects: ClassVar[BaseUserManager["Account"]] = BaseUserManager()
 
     class Meta:
         db_table = "monitor_account"
+
+    @property
+    def signs_in_by(self) -> str:
+        """`oidc`, `proxy`, `password` or `link`."""
+        if self.identity:
+            return str(self.identity).partition(" ")[0]
+        return "password" if self.has_usable_password() else "link"
 
 
 class Token(models.Model):

@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
-from django.http.request import split_domain_port, validate_host
 from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from saga_monitor.config.site import Site
@@ -38,15 +37,11 @@ class Edge:
             if not (self._allows_host(scope) and self._allows_origin(scope) and self._is_inside(scope)):
                 return await send({"type": "websocket.close"})
         elif not self._allows_host(scope):
-            return await _answer(
-                send, 400, "Unknown host name: set SAGA_MONITOR_PUBLIC_URL or ALLOWED_HOSTS."
-            )
+            return await _answer(send, 400, "Unknown host name: set SAGA_MONITOR_PUBLIC_URL or ALLOWED_HOSTS.")
         elif scope["path"] in ("/", site.prefix) and site.prefix:
             return await _answer(send, 302, "", (b"location", f"{site.prefix}/".encode()))
         elif not self._is_inside(scope):
-            return await _answer(
-                send, 404, f"The monitor is under {site.prefix}/. A proxy must keep that prefix."
-            )
+            return await _answer(send, 404, f"The monitor is under {site.prefix}/. A proxy must keep that prefix.")
         trusted = scope[FROM_TRUSTED_PROXY] = site.trusts((scope.get("client") or [""])[0])
         return await (self._forwarded if trusted else self._application)(scope, receive, send)
 
@@ -66,8 +61,7 @@ class Edge:
         return bool(scope["path"].startswith(f"{self._site.prefix}/"))
 
     def _allows_host(self, scope: Scope) -> bool:
-        domain, _ = split_domain_port(",".join(header_values(scope, "host")))
-        return bool(domain) and validate_host(domain, self._site.allowed_hosts)
+        return self._site.answers_to(",".join(header_values(scope, "host")))
 
     def _allows_origin(self, scope: Scope) -> bool:
         """A browser sends its cookie with any site's socket, so only our own pages may open one.
@@ -86,9 +80,7 @@ def header_values(scope: Scope, name: str) -> list[str]:
 
 def _networks(site: Site) -> list[str]:
     """Each IPv4 network also as a socket on `::` shows it."""
-    mapped = [
-        f"::ffff:{n.network_address}/{96 + n.prefixlen}" for n in site.trusted_proxies if n.version == 4
-    ]
+    mapped = [f"::ffff:{n.network_address}/{96 + n.prefixlen}" for n in site.trusted_proxies if n.version == 4]
     return [*map(str, site.trusted_proxies), *mapped]
 
 

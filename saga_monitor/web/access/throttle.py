@@ -43,10 +43,7 @@ class Attempt:
             self._cache.decr(self._address_key)
 
     def _count(self) -> bool:
-        return (
-            self._add(self._address_key) <= TRIES_FOR_AN_ADDRESS
-            and self._add(self._name_key) <= TRIES_FOR_A_NAME
-        )
+        return self._add(self._address_key) <= TRIES_FOR_AN_ADDRESS and self._add(self._name_key) <= TRIES_FOR_A_NAME
 
     def _add(self, key: str) -> int:
         while not self._cache.add(key, 1, WINDOW_SECONDS):

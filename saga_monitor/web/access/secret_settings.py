@@ -1,0 +1,25 @@
+"""The values of the settings that must never reach a log."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from saga_monitor.config.errors import InputError
+from saga_monitor.config.settings import Settings
+from saga_monitor.config.single_sign_on import SingleSignOn
+from saga_monitor.kafka.properties import read_properties
+
+_SECRET_PROPERTY = re.compile(r"password|secret|passphrase")
+
+
+def secrets_of(monitor: Settings, sign_on: SingleSignOn) -> Iterator[str]:
+    yield monitor.metrics_token
+    if sign_on.oidc:
+        yield sign_on.oidc.client_secret
+    for url in (monitor.database_url, monitor.redis_url, monitor.schema_registry_url or ""):
+        yield urlsplit(url).password or ""
+    if monitor.kafka_config:
+        with suppress(InputError):  # Whatever connects to Kafka reports it.
+            properties = read_properties(monitor.kafka_config)
+            yield from (each.value for name, each in properties.items() if _SECRET_PROPERTY.search(name))
