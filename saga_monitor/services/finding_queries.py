@@ -9,7 +9,7 @@ from saga_monitor.live.announcer import announcer
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import InvalidError, NotFoundError
-from saga_monitor.services.recent_answers import kept_while_slow
+from saga_monitor.services.recent_answers import kept_when_large
 from saga_monitor.store import clock
 from saga_monitor.store.models import Finding
 from saga_monitor.store.transactions import writing
@@ -34,7 +34,7 @@ def findings(saga_type: str = "", kind: str = "", status: str = "new") -> QueryS
     return Finding.objects.filter(**{name: value for name, value in wanted.items() if value is not None})
 
 
-@kept_while_slow(times=30)
+@kept_when_large(times=30, size=lambda counts: sum(count.new + count.acknowledged for count in counts))
 def finding_counts() -> list[FindingCount]:
     """Those with the most new findings first."""
     rows = Finding.objects.values_list("kind", "saga_type").annotate(all=Count("*"), seen=Count("acknowledged_at"))

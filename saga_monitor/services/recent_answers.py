@@ -1,20 +1,20 @@
-"""Keeps the answer of a query for as long as it was slow, so that a large store is not asked the same by every page."""
+"""Keeps a slow query's answer for a while, so that a large store is not asked the same by every page."""
 
 import functools
 import time
 from collections.abc import Callable, Hashable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_QUICK_SECONDS = 0.015
+_LARGE = 5000
 _LONGEST_SECONDS = 60.0
 _MOST_KEPT = 200
 
 
-def kept_while_slow(times: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """An answer stands for `times` the time that it took. A quick one is never kept, so it is always exact."""
+def kept_when_large(times: int, size: Callable[[Any], int]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """An answer stands for `times` the time that it took. One about few things is never kept, so it is exact."""
 
     def decorate(query: Callable[P, T]) -> Callable[P, T]:
         kept: dict[Hashable, tuple[float, T]] = {}
@@ -25,10 +25,10 @@ def kept_while_slow(times: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if (earlier := kept.get(key)) and earlier[0] > began:
                 return earlier[1]
             result = query(*args, **kwargs)
-            if (took := time.monotonic() - began) > _QUICK_SECONDS:
+            if size(result) > _LARGE:
                 if len(kept) >= _MOST_KEPT:
                     kept.clear()
-                kept[key] = began + min(took * times, _LONGEST_SECONDS), result
+                kept[key] = began + min((time.monotonic() - began) * times, _LONGEST_SECONDS), result
             return result
 
         return answer

@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from django.db.models import QuerySet, Sum
+from django.db.models import Sum
 
 from saga_monitor.domain.times import HOUR, MINUTE
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.saga_queries import SagaFilter, filter_sagas, hidden_search_fields
 from saga_monitor.services.search_terms import ALIAS_FIELD
-from saga_monitor.services.standing import NO_STEP, Standing
+from saga_monitor.services.standing import Standing
 from saga_monitor.store import clock
 from saga_monitor.store.figures import COHORT, MINUTES_KEPT
 from saga_monitor.store.models import Rollup, Saga, SearchTerm
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, page
 
-_MOST_COUNTED = 1000
+_MOST_COUNTED = 200
 _EXPORT_PAGE = 1000
 _MOST_KEYS, _MOST_RELATIVES = 8, 4
 
@@ -41,18 +41,18 @@ def browse(actor: Actor, wanted: SagaFilter, limit: int, cursor: str | None) -> 
     total = _known_total(wanted)
     if total == 0:
         return Listing(Page([], None), 0)
-    sagas = _fitting(actor, wanted)
+    sagas = filter_sagas(actor, wanted).defer("ledger")
     found = page(sagas, limit, cursor, "started_at")
     if not (cursor or found.next):
         return Listing(found, len(found.items))
     if total is not None:
         return Listing(found, total)
-    total = sagas.values("id")[: _MOST_COUNTED + 1].count()
+    total = sagas.order_by("-started_at").values("id")[: _MOST_COUNTED + 1].count()
     return Listing(found, min(total, _MOST_COUNTED), total > _MOST_COUNTED)
 
 
 def every_saga(actor: Actor, wanted: SagaFilter) -> Iterator[Saga]:
-    sagas, cursor = _fitting(actor, wanted), None
+    sagas, cursor = filter_sagas(actor, wanted).defer("ledger"), None
     while True:
         found = page(sagas, _EXPORT_PAGE, cursor, "started_at")
         yield from found.items
@@ -81,12 +81,6 @@ def business_keys(saga: Saga) -> list[BusinessKey]:
         )
         for field, value in own
     ]
-
-
-def _fitting(actor: Actor, wanted: SagaFilter) -> QuerySet[Saga]:
-    if wanted.step == NO_STEP:
-        return filter_sagas(actor, replace(wanted, step="")).filter(at_steps="").defer("ledger")
-    return filter_sagas(actor, wanted).defer("ledger")
 
 
 def _known_total(wanted: SagaFilter) -> int | None:

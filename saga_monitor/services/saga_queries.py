@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from django.db.models import Q, QuerySet
+from django.db.models import F, Func, Q, QuerySet
+from django.db.models.functions import Substr
+from django.db.models.lookups import Exact
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.shape import OPEN_STATES, STATES
@@ -13,16 +15,18 @@ from saga_monitor.domain.verdict import Verdict, judge, saga_object
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import NotFoundError
+from saga_monitor.services.standing import NO_STEP, Standing
 from saga_monitor.store import clock
-from saga_monitor.store.columns import join_names, split_names
+from saga_monitor.store.bulk import is_postgres
+from saga_monitor.store.columns import escape, join_names, split_names
 from saga_monitor.store.models import Finding, Saga, SearchTerm
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, page
 from saga_monitor.store.saga_rows import unpack_summary
 
 _AFTER_ALL_TEXT = "\U0010ffff"
-# Up to this many, the sagas that a search finds are fetched by their ids, which no query planner can get wrong.
-_FEW = 2000
+# Up to this many, what a search finds is fetched by id and sorted. Past it, the newest sagas are read until enough fit.
+_MANY = 10_000
 
 
 @dataclass(frozen=True)
@@ -44,21 +48,20 @@ class SagaFilter:
 
 
 def filter_sagas(actor: Actor, wanted: SagaFilter) -> QuerySet[Saga]:
-    states = set(wanted.states or STATES)
-    if wanted.waiting_for is not None or wanted.stuck:
-        states &= set(OPEN_STATES)
-    elif wanted.step:
-        states &= {*OPEN_STATES, "failed"}
-    sagas = Saga.objects.filter(state__in=sorted(states))
-    if wanted.type:
-        sagas = sagas.filter(type=wanted.type)
+    sagas = _of_type_and_state(wanted)
     if wanted.stuck is not None:
         sagas = sagas.filter(stuck=wanted.stuck)
-    if wanted.step:
+    if wanted.step == NO_STEP:
+        sagas = sagas.filter(at_steps="")
+    elif wanted.step:
         sagas = sagas.filter(at_steps__contains=join_names([wanted.step]))
     if wanted.finding:
         found = Finding.objects.filter(kind=wanted.finding)
-        sagas = sagas.filter(id__in=(found.filter(saga_type=wanted.type) if wanted.type else found).values("saga_id"))
+        found = found.filter(saga_type=wanted.type) if wanted.type else found
+        many = found[_MANY:].exists()
+        sagas = sagas.filter(
+            Q(findings__contains=join_names([wanted.finding])) if many else Q(id__in=found.values("saga"))
+        )
     if wanted.waiting_for is not None:
         latest = clock.now() - wanted.waiting_for
         sagas = sagas.filter(progress_at__lte=latest, started_at__lte=latest)
@@ -118,11 +121,42 @@ def _names(path: str) -> str:
     return "." + "".join(f"{part}." for part in path.split(".") if part != "*" and not part.isdecimal())
 
 
+def _of_type_and_state(wanted: SagaFilter) -> QuerySet[Saga]:
+    states = set(wanted.states or STATES)
+    if wanted.waiting_for is not None or wanted.stuck:
+        states &= set(OPEN_STATES)
+    elif wanted.step and wanted.step != NO_STEP:
+        states &= {*OPEN_STATES, "failed"}
+    types = {wanted.type} if wanted.type else set(in_force().with_retired.definitions)
+    if wanted.step:
+        # Or a step at which nothing ever failed would have every failed saga read.
+        standing = Standing()
+        types = {name for name in types if standing.count(name, states, wanted.step)}
+        states -= {"failed"} if not any(standing.count(name, ["failed"], wanted.step) for name in types) else set()
+    narrowed = bool(wanted.type or wanted.step)
+    if (
+        not is_postgres()
+        and not (wanted.q or wanted.finding or wanted.stuck)
+        and (narrowed or len(states) < len(STATES))
+    ):
+        # Given both columns, SQLite reads only the newest few of each pair from their index.
+        return Saga.objects.filter(state__in=sorted(states), type__in=sorted(types))
+    sagas = Saga.objects.alias(any_state=_unindexed("state"), any_type=_unindexed("type"))
+    sagas = sagas.filter(any_state__in=sorted(states))
+    return sagas.filter(any_type__in=sorted(types)) if narrowed else sagas
+
+
+def _unindexed(column: str) -> Func | F:
+    """SQLite has no statistics, and would prefer this column's index to the one that narrows the list."""
+    return F(column) if is_postgres() else Func(column, template="+%(expressions)s")
+
+
 def _searched(actor: Actor, wanted: SagaFilter) -> Q:
     by_id = Q(external_id=wanted.q)
     if wanted.id_prefix:
         by_id = Q(external_id__gte=wanted.q, external_id__lt=wanted.q + _AFTER_ALL_TEXT)
-    terms = visible_terms(actor).filter(value=wanted.q).values_list("saga_id", flat=True)
-    named = list(Saga.objects.filter(by_id).values_list("id", flat=True)[: _FEW + 1])
-    holding = list(terms[: _FEW + 1])
-    return (by_id if len(named) > _FEW else Q(id__in=named)) | Q(id__in=terms if len(holding) > _FEW else holding)
+    named = Saga.objects.filter(by_id).values("id")
+    holding = visible_terms(actor).filter(value=wanted.q).values("saga_id")
+    if wanted.id_prefix and named[_MANY:].exists():
+        return Q(Exact(Substr("external_id", 1, len(escape(wanted.q))), wanted.q)) | Q(id__in=holding)
+    return Q(id__in=named.union(holding, all=True))

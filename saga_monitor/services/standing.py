@@ -8,7 +8,7 @@ from django.db.models import Count, Min
 
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import Micros
-from saga_monitor.services.recent_answers import kept_while_slow
+from saga_monitor.services.recent_answers import kept_when_large
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.figures import STANDING, STUCK, read_tallies
 from saga_monitor.store.models import DeadLetter
@@ -61,7 +61,7 @@ class LetterCause:
     example: DeadLetter
 
 
-@kept_while_slow(times=30)
+@kept_when_large(times=30, size=lambda answer: answer[0])
 def waiting_letters(most: int) -> tuple[int, int, list[LetterCause]]:
     """The number of letters that are not closed, the number of their causes, and the commonest causes."""
     waiting = DeadLetter.objects.filter(status__in=WAITING_STATUSES)

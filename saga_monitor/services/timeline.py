@@ -1,5 +1,6 @@
 """A saga's events as a person may see them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from saga_monitor.domain.catalog import Catalog
@@ -44,6 +45,8 @@ class ShownEvent:
 class Timeline:
     events: list[ShownEvent]
     next: str | None
+    mask: Callable[[str], str]
+    """Takes the hidden values out of other text about this saga."""
 
 
 class EventShower:
@@ -62,11 +65,14 @@ class EventShower:
 
     def show(self, record_ids: list[int]) -> list[ShownEvent]:
         """In that order."""
+        return self.show_with_redactor(record_ids)[0]
+
+    def show_with_redactor(self, record_ids: list[int]) -> tuple[list[ShownEvent], Redactor]:
         rows = record_rows.by_id(record_ids)
         redactor = self.redactor([row.record for row in rows])
         letter_ids = [row.letter_id for row in rows if row.letter_id]
         steps = dict(DeadLetter.objects.filter(id__in=letter_ids).values_list("id", "step")) if letter_ids else {}
-        return [self._show(row, redactor, steps.get(row.letter_id or 0) or None) for row in rows]
+        return [self._show(row, redactor, steps.get(row.letter_id or 0) or None) for row in rows], redactor
 
     def redactor(self, records: list[Record]) -> Redactor:
         """Knows the hidden values of these records, and of the saga's first ones."""
@@ -105,8 +111,8 @@ def timeline(
 ) -> Timeline:
     """Paged by Kafka time. Within a page, the records' own times decide the order."""
     found = page(StoredRecord.objects.filter(saga=saga).only("time"), limit, cursor, "time", newest_first=newest_first)
-    events = EventShower(actor, saga, reveal=reveal).show([row.pk for row in found.items])
-    return Timeline(sorted(events, key=lambda event: event.time, reverse=newest_first), found.next)
+    events, redactor = EventShower(actor, saga, reveal=reveal).show_with_redactor([row.pk for row in found.items])
+    return Timeline(sorted(events, key=lambda event: event.time, reverse=newest_first), found.next, redactor.text)
 
 
 def decoded_value(catalog: Catalog, record: Record) -> str | None:

@@ -8,7 +8,7 @@ from django.db.models import BigIntegerField, ExpressionWrapper, F, QuerySet, Su
 from saga_monitor.domain.durations import percentile
 from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.recent_answers import kept_while_slow
+from saga_monitor.services.recent_answers import kept_when_large
 from saga_monitor.store import clock
 from saga_monitor.store.figures import COHORT, SAGA_DURATION, STEP_DURATION
 from saga_monitor.store.models import Rollup
@@ -76,7 +76,7 @@ def trends(span: Window) -> defaultdict[str, Trend]:
     return found
 
 
-@kept_while_slow(times=200)
+@kept_when_large(times=200, size=lambda steps: sum(took.count for took in steps.values()))
 def step_durations(span: Window, saga_type: str) -> dict[str, Durations]:
     buckets: dict[str, Counter[int]] = defaultdict(Counter)
     for step, bucket, count in _sums(_rollups(span, STEP_DURATION).filter(saga_type=saga_type), "label", "bucket"):
@@ -84,7 +84,7 @@ def step_durations(span: Window, saga_type: str) -> dict[str, Durations]:
     return {step: _durations(counts) for step, counts in buckets.items()}
 
 
-@kept_while_slow(times=200)
+@kept_when_large(times=200, size=lambda types: sum(whole.count for _, whole in types.values()))
 def _saga_durations(span: Window) -> dict[str, tuple[list[Durations], Durations]]:
     buckets: dict[str, list[Counter[int]]] = defaultdict(lambda: [Counter() for _ in range(span.slots)])
     for saga_type, slot, bucket, count in _sums(_rollups(span, SAGA_DURATION), "saga_type", "slot", "bucket"):

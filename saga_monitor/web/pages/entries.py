@@ -1,7 +1,7 @@
 """A timeline's entries: records with their repeats folded, and operators' actions between them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from django.conf import settings
@@ -55,6 +55,7 @@ class ActionEntry:
 class Entries:
     items: list[RecordEntry | ActionEntry]
     next: str | None
+    mask: Callable[[str], str]
 
 
 def entries(actor: Actor, saga: Saga, cursor: str, *, newest_first: bool, reveal: bool = False) -> Entries:
@@ -63,7 +64,7 @@ def entries(actor: Actor, saga: Saga, cursor: str, *, newest_first: bool, reveal
     # A cursor begins with the time of the record before it, so each action falls on exactly one page.
     edges = [int(each.partition("_")[0]) if each else None for each in (cursor, found.next)]
     items = _folded(events, _actions(saga, *(edges[::-1] if newest_first else edges)))
-    return Entries(items[::-1] if newest_first else items, found.next)
+    return Entries(items[::-1] if newest_first else items, found.next, found.mask)
 
 
 def trace_url(record: Record) -> str:

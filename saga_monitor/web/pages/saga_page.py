@@ -71,7 +71,7 @@ def saga(ask: Ask, saga_type: str, saga_id: str) -> dict[str, Any]:
         "entries": shown,
         "letters": waiting + closed,
         "findings": [described(each, found) for each in found.finding_rows.order_by("kind")] if found.findings else [],
-        "keys": business_keys(found),
+        "keys": [key for key in business_keys(found) if shown.mask(key.value) == key.value],
         "trace_url": next(filter(None, (entry.trace_url for entry in records)), ""),
         "hides": bool(definition.redact),
         "debts": debts(definition, verdict),

@@ -1,0 +1,33 @@
+import uuid
+from types import SimpleNamespace
+
+import pytest
+from django.test import Client
+
+from saga_monitor.config.definition_syntax import DefinitionFile
+from saga_monitor.services import definitions
+from saga_monitor.services.accounts import create_account
+from saga_monitor.services.importing import import_records
+from saga_monitor.services.sweeping import sweep_offline
+from saga_monitor.store.models import Action
+from tests.pages import shop
+
+
+@pytest.fixture
+def site(db):
+    """The pages in this process: `load` stores records, and there is a signed-in client for two of the roles."""
+
+    def load(*batches, files=None):
+        definitions.install(files or [DefinitionFile("shop.yaml", shop.DEFINITION)])
+        import_records(uuid.uuid4().hex, [record for batch in batches for record in batch])
+        sweep_offline()
+
+    def signed_in(role):
+        client = Client()
+        client.force_login(create_account(f"the-{role}", role, None), "django.contrib.auth.backends.ModelBackend")
+        return client
+
+    definitions.in_force(fresh=True)
+    made = SimpleNamespace(load=load, viewer=signed_in("viewer"), operator=signed_in("operator"))
+    Action.objects.all().delete()
+    return made

@@ -1,0 +1,99 @@
+import asyncio
+import itertools
+import time
+import uuid
+from contextlib import ExitStack
+
+import pytest
+
+from saga_monitor.live.changes import Changes, Envelope, SagaChange
+from saga_monitor.live.hub import hub
+from saga_monitor.web.pages import saga_page
+from saga_monitor.web.pages.feeds import Feed, Lane
+from saga_monitor.web.pages.live_page import Ask
+
+pytestmark = pytest.mark.django_db
+
+
+def announce(**changes):
+    hub.hear(Envelope(uuid.uuid4().hex, 1, Changes(**changes), last=True))
+
+
+def counting_feed(renders, concerned=lambda changes: "mine" in changes.subjects, **options):
+    def render():
+        renders.append(None)
+        return {"moving": str(len(renders)), "still": "the same"}
+
+    return Feed(render, concerned, **{"refresh": 3600, **options})
+
+
+async def next_render(viewer):
+    await asyncio.wait_for(viewer.wait(), 60)
+    viewer.clear()
+
+
+def test_a_hundred_viewers_and_a_flood_of_changes_share_one_render():
+    async def scenario():
+        lane, renders, viewers = Lane(share=1, burst=60, pause=0), [], [asyncio.Event() for _ in range(100)]
+        with ExitStack() as stack:
+            (feed,) = {stack.enter_context(lane.watching("page", counting_feed(renders), each)) for each in viewers}
+            await next_render(viewers[0])
+            still = feed.regions["still"]
+            for _ in range(1000):
+                announce(subjects={"mine"})
+            # The other viewers never take their turn, and hold up nobody.
+            await next_render(viewers[0])
+            assert (len(renders), bytes(feed.regions["moving"])) == (2, b'"2"')
+            assert feed.regions["still"] is still
+
+            announce(subjects={"another's"})
+            assert not feed.dirty
+            announce(resync=True)
+            await next_render(viewers[0])
+            assert len(renders) == 3
+
+    asyncio.run(scenario())
+
+
+def test_a_page_is_refreshed_with_no_hint_and_outlives_a_failed_render():
+    async def scenario():
+        outcomes, viewer = itertools.chain([0], itertools.repeat(1)), asyncio.Event()
+        flaky = Feed(lambda: {"sum": str(1 // next(outcomes))}, lambda _: False, refresh=0.01)
+        with Lane(share=1, burst=60, pause=0).watching("page", flaky, viewer) as feed:
+            await next_render(viewer)
+            assert "keeps trying" in feed.trouble
+            await next_render(viewer)
+            assert (feed.trouble, bytes(feed.regions["sum"])) == ("", b'"1"')
+
+    asyncio.run(scenario())
+
+
+def test_rendering_keeps_to_its_share_and_serves_every_page_in_turn():
+    cost, share, rendered = 0.01, 0.2, []
+
+    def costly(name):
+        until = time.thread_time() + cost
+        while time.thread_time() < until:
+            pass
+        rendered.append(name)
+        return {}
+
+    async def scenario():
+        lane, viewer = Lane(share, burst=0, pause=0), asyncio.Event()
+        with ExitStack() as stack:
+            for name in "abc":
+                stack.enter_context(lane.watching(name, Feed(lambda name=name: costly(name), bool), viewer))
+            while len(rendered) < 9:
+                await next_render(viewer)
+                announce(subjects={"anything"})
+
+    began = time.monotonic()
+    asyncio.run(scenario())
+    assert time.monotonic() - began >= 8 * cost / share
+    assert rendered[:9] == list("abc" * 3)
+
+
+def test_the_page_of_a_saga_heeds_only_that_saga():
+    concerned = saga_page.saga.live_page.concern(Ask("/sagas/shop/-", "id=..", "viewer"), saga_type="shop", saga_id="-")
+    keys = [("shop", ".."), ("shop", "-"), ("other", "..")]
+    assert [concerned(Changes([SagaChange(*key, 1, b"")])) for key in keys] == [True, False, False]
