@@ -3,8 +3,11 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from saga_monitor.domain.times import MINUTE, SECOND
+from django.db import connection
+
+from saga_monitor.domain.times import MINUTE, SECOND, Micros
 from saga_monitor.kafka.cluster import Cluster
+from saga_monitor.kafka.connection import KafkaAwayError
 from saga_monitor.kafka.courier import SEND_TIMEOUT
 from saga_monitor.kafka.lookup import Lookup, Search
 from saga_monitor.services import send_outcomes
@@ -13,6 +16,7 @@ from saga_monitor.services.letter_rows import set_mark
 from saga_monitor.services.restating import Restatement, restating
 from saga_monitor.services.sending import CLAIM_LIFE
 from saga_monitor.store import clock
+from saga_monitor.store.bulk import is_postgres
 from saga_monitor.store.models import Send
 from saga_monitor.store.models.actions import QUEUED, SENDING
 from saga_monitor.store.transactions import is_present
@@ -30,16 +34,39 @@ def recover_sends(cluster: Cluster, lookup: Lookup) -> None:
     rounds: dict[tuple[int | None, str], list[Send]] = defaultdict(list)
     for send in stale.select_related("action").defer("key", "value", "headers"):
         rounds[send.sender, send.topic].append(send)
+    away = None
     for (sender, topic), sends in rounds.items():
-        if sender is None or not is_present(sender):
+        claimed_at = sends[0].claimed_at or 0
+        # A sender that is present is frozen. It may yet wake, and send.
+        frozen = sender is not None and is_present(sender)
+        if frozen and claimed_at > now - _LONGEST_FREEZE:
+            continue
+        try:
             search = _search(cluster, lookup, topic, sends)
-        elif (sends[0].claimed_at or 0) < now - _LONGEST_FREEZE:
-            search = Search(doubt="The process that was sending it is alive, but does not move.")
-        else:
-            # It may yet wake, and send.
-            search = None
-        if search is not None:
-            _conclude(sends, search)
+        except KafkaAwayError as error:
+            away = error  # One destination's trouble holds up no other.
+            continue
+        if search is None:
+            continue
+        if frozen:
+            search.doubt = "The process that was sending it is alive, but does not move."
+        elif not search.doubt and _store_restarted_since(claimed_at):
+            search.doubt = "The store was restarted since, so the process that was sending it may still be alive."
+        _conclude(sends, search)
+    if away:
+        raise away
+
+
+def _store_restarted_since(time: Micros) -> bool:
+    """A restart frees every presence lock, a frozen sender's too, so a free one no longer shows a death."""
+    if not is_postgres():
+        return False
+    # Crash recovery keeps the server's start time, but resets its statistics.
+    started = "greatest(pg_postmaster_start_time(), stats_reset)"
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT extract(epoch FROM clock_timestamp() - {started}) FROM pg_stat_bgwriter")
+        uptime = float(cursor.fetchone()[0]) * SECOND
+    return clock.now() - uptime > time
 
 
 def _search(cluster: Cluster, lookup: Lookup, topic: str, sends: Sequence[Send]) -> Search | None:
