@@ -40,7 +40,8 @@ class LiveSocket(AsyncWebsocketConsumer):
         query = parse_qs(self.scope["query_string"].decode("latin-1"))
         self._types, self._ids = set(query.get("type", ())), set(query.get("id", ()))
         self._waiting: deque[list[SagaChange]] = deque()
-        self._count, self._missed, self._wake = 0, False, asyncio.Event()
+        """An empty list stands for `resync`. It keeps its place, so no older saga follows the client's new read."""
+        self._count, self._wake = 0, asyncio.Event()
         self._tasks = [asyncio.create_task(self._push()), asyncio.create_task(self._watch_access())]
 
     async def disconnect(self, code: int) -> None:
@@ -53,13 +54,13 @@ class LiveSocket(AsyncWebsocketConsumer):
             types, ids = self._types, self._ids
             sagas = [saga for saga in sagas if (not types or saga.type in types) and (not ids or saga.id in ids)]
         if self._count > _MOST_WAITING:
-            self._waiting.clear()
-            self._count, self._missed = 0, True
-        self._missed |= changes.resync
+            self._waiting, self._count = deque([[]]), 0
         if sagas:
             self._waiting.append(sagas)
             self._count += len(sagas)
-        if sagas or self._missed:
+        if changes.resync and (not self._waiting or self._waiting[-1]):
+            self._waiting.append([])
+        if self._waiting:
             self._wake.set()
 
     async def _push(self) -> None:
@@ -68,15 +69,13 @@ class LiveSocket(AsyncWebsocketConsumer):
             await self.accept()
             while await self._wake.wait():
                 self._wake.clear()
-                while self._missed or self._waiting:
+                while self._waiting:
                     for frame in self._next_frames():
                         await self.send(frame)
 
     def _next_frames(self) -> list[str]:
-        if self._missed:
-            self._missed = False
+        if not (sagas := self._waiting.popleft()):
             return [_RESYNC]
-        sagas = self._waiting.popleft()
         self._count -= len(sagas)
         if _LastFrames.sagas is not sagas:
             _LastFrames.sagas, _LastFrames.frames = sagas, _frames(sagas)
