@@ -1,0 +1,39 @@
+"""Ways to break the monitor on purpose, which show that the run can fail. The monitor has no such switch."""
+
+import pkgutil
+import time
+from collections.abc import Callable
+from typing import Any
+
+from django.db import connection
+
+
+def wrap(target: str, wrapper: Callable[..., Any]) -> None:
+    """Replace `module:name` or `module:Class.name`. The wrapper gets the real function first."""
+    path, _, name = target.replace(":", ".").rpartition(".")
+    owner = pkgutil.resolve_name(path)
+    real = getattr(owner, name)
+    setattr(owner, name, lambda *arguments, **options: wrapper(real, *arguments, **options))
+
+
+def _commit_positions_first(real: Any, positions: Any) -> None:
+    real(positions)
+    with connection.cursor() as cursor:
+        cursor.execute("COMMIT AND CHAIN")
+
+
+def _take_all_as_read(real: Any, horizons: Any, topics: Any) -> int:
+    return time.time_ns() // 1000
+
+
+def _find_nothing(real: Any, *arguments: Any) -> Any:
+    search = real(*arguments)
+    search.found.clear()
+    return search
+
+
+SABOTAGES: dict[str, tuple[str, Callable[..., Any]]] = {
+    "transaction": ("saga_monitor.store.streams:save_positions", _commit_positions_first),
+    "deadlines": ("saga_monitor.services.horizons:Horizons.of_topics", _take_all_as_read),
+    "lookup": ("saga_monitor.kafka.lookup:Lookup.search", _find_nothing),
+}

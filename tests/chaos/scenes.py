@@ -1,0 +1,74 @@
+"""A monitor on real Kafka whose processes can be trapped."""
+
+import signal
+from contextlib import contextmanager
+
+from harness.chaos.traps import Traps
+from harness.servers import wait_until
+from tests.integration.conftest import PAYMENT, TOPICS, World
+
+
+class Scene(World):
+    def __init__(self, folder, kafka, **stores):
+        super().__init__(folder, kafka.address, kafka, **stores)
+        self.traps = Traps(folder / "traps")
+        self.senders = []
+
+    def open(self, work=1):
+        (self.definitions / "payment.yaml").write_text(PAYMENT)
+        self.create(*TOPICS)
+        if self.split:
+            self.monitor.run("migrate")
+            self.senders = [self.traps.rig(self.monitor.process("work")).start() for _ in range(work)]
+            self.ingest = self.monitor.start("ingest")
+            self.monitor.start("web")
+        else:
+            self.senders = [self.traps.rig(self.monitor.process("up", "--port", self.monitor.port)).start()]
+        self.monitor.wait_until_ready()
+
+    def dead_letter(self, saga_id, topic):
+        """A command that its service gave up on. Gives the letter's id."""
+        if topic == "release":
+            self.send("declined", {"id": saga_id})
+        self.send(topic, {"id": saga_id})
+        self.send("dead", {"topic": self.prefix + topic, "value": {"id": saga_id}, "error": "down"})
+
+        def letter():
+            letters = self.api.items("/dead-letters")
+            return next((each["id"] for each in letters if (each["saga"] or {}).get("id") == saga_id), None)
+
+        return wait_until(letter, "the letter")
+
+    def retry_into_trap(self, letter_id, point, number):
+        """Gives the action's id, and the sender that was caught."""
+        self.traps.arm(point, number)
+        action = self.api.post(f"/dead-letters/{letter_id}/retry", json={}).raise_for_status().json()["action_id"]
+        pid = wait_until(lambda: self.traps.caught(point), f"a sender {point}")
+        [sender] = [each for each in self.senders if each.pid == pid]
+        if number == signal.SIGKILL:
+            assert sender.wait() == -signal.SIGKILL
+        return action, sender
+
+    def copies(self, action, topic):
+        header = ("saga-monitor-action", action.encode())
+        return sum(header in (record.headers() or ()) for record in self.records_in(topic))
+
+    def letter(self, letter_id):
+        return self.api.read(f"/dead-letters/{letter_id}")
+
+    def wait_until_no_send_is_under_way(self):
+        wait_until(
+            lambda: self.monitor.metric("saga_monitor_outbox_oldest_seconds") == 0,
+            "the outbox to be empty",
+            timeout=180,
+            interval=0.5,
+        )
+
+
+@contextmanager
+def scene(folder, kafka, postgres=None, redis=None, work=1):
+    stores = {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url} if postgres else {}
+    made = Scene(folder, kafka, **stores)
+    with made.monitor:
+        made.open(work)
+        yield made

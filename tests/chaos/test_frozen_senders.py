@@ -1,0 +1,68 @@
+"""A sender freezes just after it has found its claim good, so it will produce when it wakes."""
+
+import os
+import signal
+
+import httpx
+import psycopg
+import pytest
+
+from harness.chaos.traps import Point
+from harness.servers import Postgres, wait_until
+from saga_monitor.domain.times import SECOND
+from saga_monitor.services.send_recovery import SECOND_LOOK, WAIT_OUT
+from tests.chaos.scenes import scene
+
+
+@pytest.fixture(scope="module")
+def own_postgres():
+    with Postgres({"fsync": "off"}) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory, kafka, own_postgres, redis):
+    with scene(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as world:
+        yield world
+
+
+def test_no_other_process_sends_for_a_frozen_sender(world):
+    letter = world.dead_letter("frozen", "reserve")
+    action, sender = world.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    frozen_at = world.monitor.metric("saga_monitor_outbox_oldest_seconds")
+    long_enough = frozen_at + (WAIT_OUT + 2 * SECOND_LOOK) / SECOND
+    wait_until(lambda: world.monitor.metric("saga_monitor_outbox_oldest_seconds") > long_enough, interval=1)
+    assert world.copies(action, "reserve") == 0
+
+    sender.signal(signal.SIGCONT)
+    world.wait_until_no_send_is_under_way()
+    assert world.copies(action, "reserve") == 1
+    assert world.letter(letter)["status"] == "retrying"
+
+
+def test_a_restart_of_the_store_does_not_make_a_frozen_sender_count_as_dead(world, own_postgres):
+    letter = world.dead_letter("forgotten", "release")
+    action, sender = world.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    own_postgres.kill()
+    own_postgres.start()
+    wait_until(lambda: world.letter(letter)["status"] == "unconfirmed", interval=0.5, ignoring=(httpx.HTTPError,))
+    assert "The store was restarted" in world.letter(letter)["send_problem"]
+    assert world.copies(action, "release") == 0
+
+    sender.signal(signal.SIGCONT)
+    assert wait_until(lambda: world.copies(action, "release")) == 1
+
+
+def test_crash_recovery_inside_a_running_server_counts_as_a_restart(own_postgres):
+    """The check rests on this behaviour of PostgreSQL, whose start time stays the same."""
+
+    def ask(query):
+        with psycopg.connect(own_postgres.url) as connection:
+            return connection.execute(query).fetchone()
+
+    times = "SELECT pg_postmaster_start_time(), stats_reset FROM pg_stat_bgwriter"
+    started, reset = ask(times)
+    with psycopg.connect(own_postgres.url) as victim:
+        os.kill(victim.info.backend_pid, signal.SIGKILL)
+        wait_until(lambda: ask(times)[1] > reset, "the reset", ignoring=(psycopg.OperationalError,))
+    assert ask(times)[0] == started

@@ -1,0 +1,57 @@
+"""Three senders die in mid-send, one after another, so that their sends are waited out together."""
+
+import signal
+from types import SimpleNamespace
+
+import pytest
+
+from harness.chaos.traps import Point
+from tests.chaos.scenes import scene
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgres"])
+def aftermath(request, kafka, tmp_path_factory):
+    servers = [request.getfixturevalue(name) for name in ("postgres", "redis") if request.param == "postgres"]
+    with scene(tmp_path_factory.mktemp("killed"), kafka, *servers) as world:
+
+        def kill_sender(saga_id, topic, point, meanwhile=lambda: None):
+            letter = world.dead_letter(saga_id, topic)
+            action, sender = world.retry_into_trap(letter, point, signal.SIGKILL)
+            copies_then = world.copies(action, topic)
+            meanwhile()
+            sender.start()
+            sender.wait_for_http(f"{world.monitor.url}/readyz")
+            return SimpleNamespace(letter=letter, action=action, copies_then=copies_then)
+
+        def recreate():
+            kafka.delete_topics(world.prefix + "charge")
+            world.create("charge")
+
+        before = kill_sender("before", "reserve", Point.BEFORE_PRODUCE)
+        after = kill_sender("after", "release", Point.AFTER_PRODUCE)
+        recreated = kill_sender("recreated", "charge", Point.AFTER_PRODUCE, recreate)
+        world.wait_until_no_send_is_under_way()
+        yield SimpleNamespace(world=world, before=before, after=after, recreated=recreated)
+
+
+def test_a_send_that_died_before_the_produce_is_made_once(aftermath):
+    world, send = aftermath.world, aftermath.before
+    assert (send.copies_then, world.copies(send.action, "reserve")) == (0, 1)
+    letter = world.letter(send.letter)
+    assert (letter["status"], letter["send_problem"]) == ("retrying", None)
+
+
+def test_a_send_that_died_before_its_record_is_found_and_not_repeated(aftermath):
+    world, send = aftermath.world, aftermath.after
+    assert (send.copies_then, world.copies(send.action, "release")) == (1, 1)
+    letter = world.letter(send.letter)
+    assert (letter["status"], letter["send_problem"]) == ("retrying", None)
+
+
+def test_a_send_whose_destination_was_made_again_is_unconfirmed_and_not_repeated(aftermath):
+    world, send = aftermath.world, aftermath.recreated
+    assert (send.copies_then, world.copies(send.action, "charge")) == (1, 0)
+    letter = world.letter(send.letter)
+    assert letter["status"] == "unconfirmed"
+    assert "was deleted since" in letter["send_problem"]
+    assert world.api.post(f"/dead-letters/{send.letter}/retry", json={}).status_code == 409

@@ -1,0 +1,80 @@
+"""The short version of `make chaos`. It asserts every invariant, and no timing."""
+
+from dataclasses import replace
+
+import pytest
+
+from harness.chaos import schedule
+from harness.chaos.faults import BY_NAME
+from harness.chaos.invariants import INVARIANTS
+from harness.chaos.report import report
+from harness.chaos.run import run
+from harness.chaos.stage import set_stage
+
+SHORT = [
+    "kill ingest inside the transaction + kill work between the produce and its record + kill web",
+    "freeze ingest with a batch in hand + kill work between 'sending' and the produce + kill Redis",
+    "kill Kafka + crash PostgreSQL",
+    "fill the store's disk",
+]
+
+
+def play(folder, rounds, sabotage=None):
+    with set_stage(folder, sabotage, mount=True) as stage:
+        return run(stage, schedule.named(1, rounds), seed=1, rate=10, tell=lambda _: None)
+
+
+@pytest.fixture(scope="module")
+def short_run(tmp_path_factory):
+    return play(tmp_path_factory.mktemp("chaos"), SHORT)
+
+
+def test_every_invariant_holds_after_each_kind_of_fault(short_run):
+    assert not any(short_run.breaches.values()), report(short_run)
+    seen = short_run.evidence
+    assert sum(map(len, short_run.recoveries.values())) == 9
+    assert seen.accepted
+    assert seen.flags
+    assert {saga["state"] for saga in seen.sagas.values()} >= {"completed", "failed"}
+
+
+def test_a_transaction_that_is_broken_on_purpose_is_caught(tmp_path):
+    outcome = play(tmp_path, ["kill ingest inside the transaction"], sabotage="transaction")
+    assert "was lost" in outcome.breaches["every record is stored once"][0]
+    assert outcome.breaches["no counter missed a saga or counted one twice"]
+    assert "FAILED  every record is stored once" in report(outcome)
+
+
+def a_retry(seen):
+    return next(record for record in seen.in_kafka if record.headers)
+
+
+def a_prompt_saga(seen):
+    return next(id_ for id_, said in seen.books.items() if len(said) == 6 and said[-1].taken_at < said[0].timestamp + 3)
+
+
+FORGERIES = {
+    "every record is stored once": lambda seen: {"in_store": seen.in_store + seen.in_store},
+    "the store equals a replay of the topics": lambda seen: {"sagas": dict(list(seen.sagas.items())[1:])},
+    "no counter missed a saga or counted one twice": lambda seen: {"metrics": [seen.metrics[0] * 2]},
+    "every accepted action was carried out, or is shown as failed": lambda seen: {
+        "in_kafka": [record for record in seen.in_kafka if not record.headers]
+    },
+    "the destination holds each retry once": lambda seen: {"in_kafka": [*seen.in_kafka, a_retry(seen)]},
+    "no saga was called stuck because of the monitor's outage": lambda seen: {
+        "flags": [*seen.flags, (a_prompt_saga(seen), seen.flags[-1][1])]
+    },
+}
+
+
+@pytest.mark.parametrize("name", INVARIANTS)
+def test_each_check_notices_evidence_of_its_fault(short_run, name):
+    forged = replace(short_run.evidence, **FORGERIES[name](short_run.evidence))
+    assert list(INVARIANTS[name](forged))
+
+
+def test_the_seed_decides_a_schedule_that_has_every_kind_of_fault():
+    rounds = schedule.dealt(7, 100)
+    assert rounds == schedule.dealt(7, 100) != schedule.dealt(8, 100)
+    assert sum(map(len, rounds)) >= 100
+    assert {planned.fault.name for round_ in rounds for planned in round_} == set(BY_NAME)
