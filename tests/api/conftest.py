@@ -1,0 +1,22 @@
+import json
+
+import pytest
+from django.test import Client
+
+from saga_monitor.services.accounts import create_token
+from saga_monitor.services.actors import ROLES
+from tests.local_store import store  # noqa: F401
+
+
+@pytest.fixture
+def call(db):
+    tokens = {role: create_token(role, role) for role in ROLES}
+
+    def request(path, body=None, *, role="operator", method=None):
+        data = body if isinstance(body, str) else "" if body is None else json.dumps(body)
+        headers = {"Authorization": f"Bearer {tokens.get(role, role)}"} if role else {}
+        method = method or ("GET" if body is None else "POST")
+        client = Client(enforce_csrf_checks=True)
+        return client.generic(method, f"/api/v1{path}", data, "application/json", headers=headers)
+
+    return request

@@ -1,0 +1,53 @@
+"""The state depends on the set of records alone."""
+
+from random import Random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from saga_monitor.config.definition_files import load_definitions
+from saga_monitor.domain.catalog import Catalog
+from saga_monitor.domain.fold import fold, needs_history
+from saga_monitor.domain.replay import Replay
+from saga_monitor.domain.summary import Summary
+from tests.domain.test_rules import NAMELESS, TRIP
+from tests.domain.test_shapes import CHECKOUT
+from tests.sample_cases import CASES
+from tests.stories import ORDER, catalog_of, letter, record
+
+CATALOGS = [catalog_of(text) for text in (ORDER, NAMELESS, TRIP, CHECKOUT)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_the_cases_give_their_answers_shuffled_and_repeated(case, seed):
+    random, records = Random(seed), case.records()
+    records += random.choices(records, k=len(records) // 2)
+    random.shuffle(records)
+    sagas = Replay(Catalog(load_definitions(case.definitions)), records).sagas(case.now)
+    assert {(saga["type"], saga["id"]): saga for saga in sagas} == case.expected()
+
+
+@st.composite
+def histories(draw):
+    catalog = draw(st.sampled_from(CATALOGS))
+    topics = st.sampled_from(sorted(catalog.topics - {"dead"}))
+    made = st.builds(record, topics, st.integers(0, 6), payment=st.integers(0, 2))
+    dead = st.builds(letter, topics, st.integers(0, 6), payment=st.integers(0, 2))
+    records = draw(st.lists(st.one_of(made, made, dead), max_size=14))
+    events = [event for each in records for event in catalog.read(each).events]
+    return next(iter(catalog.definitions.values())), events, draw(st.permutations(events + events[::2]))
+
+
+@settings(max_examples=500, derandomize=True, deadline=None, database=None)
+@given(histories())
+def test_merging_record_by_record_equals_folding_the_whole(history):
+    definition, events, arrivals = history
+    summary = Summary()
+    for number, event in enumerate(arrivals, 1):
+        if needs_history(summary, [event]):
+            summary, _ = fold(definition, "a", arrivals[:number])
+        else:
+            summary.absorb([event])
+    assert summary == fold(definition, "a", events)[0]

@@ -1,0 +1,57 @@
+import json
+
+import pytest
+
+from saga_monitor.domain.redaction import Redactor
+from tests.stories import ORDER, catalog_of, record
+
+SECRET = "4242-4242"
+
+
+def redactor(fields, *records):
+    return Redactor(catalog_of(ORDER.replace("redact: [card]", f"redact: [{fields}]")), records)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("card", {"card": SECRET}),
+        ("card", {"card": {"number": SECRET}, "note": f"tried {SECRET}"}),
+        ("card", {"value": json.dumps({"card": SECRET}), "error": f"{SECRET} refused"}),
+        ("card", {"schema": {}, "payload": {"card": SECRET}}),
+        ("a.card", {"a": json.dumps({"card": SECRET})}),
+        ("a.card", {"a.card": SECRET}),
+        ("a.card", {"a": [{"card": SECRET}]}),
+        ("a.0.card", {"a": [{"card": SECRET}]}),
+        ("a.*.card", {"a": {"any": {"card": SECRET}}}),
+        ("card", {"card": SECRET, SECRET: 1}),
+    ],
+)
+def test_a_hidden_value_shows_nowhere_in_its_record_nor_in_an_error(field, value):
+    given = record("charge", raw=json.dumps(value).encode(), key=SECRET.encode(), headers=[("h", SECRET.encode())])
+    hiding = redactor(field, given)
+    assert SECRET not in repr(hiding.record(given))
+    assert hiding.text(f"card {SECRET} was refused") == "card [redacted] was refused"
+
+
+def test_keys_and_headers_can_be_hidden():
+    given = record("charge", key=b"secret-key", headers=[("auth", b"\xff"), ("other", None)])
+    shown = redactor("$key, $headers.auth", given).record(given)
+    assert (shown.key, shown.headers) == (b"[redacted]", (("auth", b"[redacted]"), ("other", None)))
+
+
+def test_a_record_with_nothing_to_hide_keeps_its_bytes_and_one_with_keeps_its_numbers():
+    plain = record("charge", raw=b'{ "id":"a", "n": 1.50 }')
+    hidden = record("charge", raw=b'{"card": 123456, "n": 1.50, "big": 12345678901234567890123}')
+    hiding = redactor("card", plain, hidden)
+    assert hiding.record(plain) == plain
+    assert hiding.record(hidden).value == b'{"card": "[redacted]", "n": 1.50, "big": 12345678901234567890123}'
+
+
+def test_a_value_that_cannot_be_read_is_hidden_whole():
+    given = record("charge", raw=b'{"card": "4242-4242", cut off')
+    assert redactor("card", given).record(given).value == b"[redacted]"
+
+
+def test_a_short_value_is_masked_only_as_a_word():
+    assert redactor("card", record("charge", card="50")).text("503 for 50") == "503 for [redacted]"

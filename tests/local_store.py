@@ -1,0 +1,70 @@
+"""A store in the test's own process, with a clock and a reading horizon that the test moves."""
+
+import pytest
+
+from saga_monitor.domain.times import SECOND
+from saga_monitor.services import definitions
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.rebuilding import advance_rebuild
+from saga_monitor.services.saga_queries import stored_saga_object
+from saga_monitor.services.sweeping import sweep
+from saga_monitor.services.tracking import Batch, Run, track
+from saga_monitor.store import clock, figures
+from saga_monitor.store.models import Saga, Stream, Topic
+from tests.stories import ORDER, START, file_of
+
+OPERATOR = Actor("olga", "operator")
+
+
+class Store:
+    def __init__(self):
+        self.now = START + 20 * SECOND
+        self._positions = {}
+
+    def define(self, *texts):
+        definitions.install([file_of(text) for text in texts])
+
+    def rebuild(self):
+        while advance_rebuild():
+            pass
+
+    def batch(self, records):
+        batch = Batch(definitions.in_force(fresh=True))
+        for record in records:
+            stream, _ = Stream.objects.get_or_create(source="kafka", topic=record.topic, partition=record.partition)
+            position = self._positions[stream.pk] = self._positions.get(stream.pk, -1) + 1
+            run = batch.runs.setdefault(stream.pk, Run(record.topic, stream.position, 0))
+            run.readings.append((position, batch.in_force.catalog.read(record)))
+            run.end = position + 1
+        return batch
+
+    def feed(self, records):
+        return track(self.batch(records))
+
+    def wait(self, seconds, *, unread=()):
+        """Let time pass, with every topic but the `unread` read up to the new time, and sweep."""
+        self.now += round(seconds * SECOND)
+        for name in definitions.in_force(fresh=True).catalog.topics - set(unread):
+            times = {"read_to": self.now, "surveyed_at": self.now, "reachable": True}
+            Topic.objects.update_or_create(name=name, defaults=times)
+        while sweep():
+            pass
+
+    def sagas(self):
+        return {(saga.type, saga.external_id): stored_saga_object(saga) for saga in Saga.objects.exclude(state="")}
+
+    def saga(self):
+        [saga] = self.sagas().values()
+        return saga
+
+    def tally(self, name, label=None):
+        found = figures.read_tallies([name])
+        return sum(value for (_, _, own, detail), value in found.items() if label in (None, own) and detail != "sum_ms")
+
+
+@pytest.fixture
+def store(db, monkeypatch):
+    made = Store()
+    monkeypatch.setattr(clock, "now", lambda: made.now)
+    made.define(ORDER)
+    return made

@@ -1,0 +1,1 @@
+from tests.local_store import store  # noqa: F401

@@ -1,0 +1,89 @@
+from random import Random
+
+import pytest
+from django.db import OperationalError
+
+from saga_monitor.config.definition_files import read_definition_files
+from saga_monitor.services import definitions
+from saga_monitor.services.tracking import PositionLostError, track
+from saga_monitor.store import figures
+from saga_monitor.store.models import DeadLetter, StoredRecord, Stream
+from tests.domain.test_shapes import RENAMED
+from tests.sample_cases import CASES
+from tests.stories import ORDER, letter, record, story
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_the_store_equals_replay_whatever_the_batches(store, case):
+    definitions.install(read_definition_files(case.definitions))
+    store.now = case.now - 1_500_000
+    random, records = Random(1), case.records()
+    random.shuffle(records)
+    while records:
+        size = random.choice([1, 2, 20])
+        store.feed(records[:size])
+        records = records[size:]
+    store.wait(1.5)
+    assert store.sagas() == case.expected()
+    assert store.tally(figures.STANDING) == store.tally(figures.SAGAS, "started") == len(case.expected())
+    assert store.tally(figures.STUCK) == sum(saga["stuck"] for saga in case.expected().values())
+
+
+def test_a_batch_that_is_stored_twice_counts_once(store):
+    batch = store.batch(story("refund refund!"))
+    assert (track(batch), track(batch)) == (2, 0)
+    assert (store.tally(figures.RECORDS), StoredRecord.objects.count(), DeadLetter.objects.get().attempts) == (2, 2, 1)
+
+
+def test_a_batch_that_fails_leaves_nothing_behind_and_can_be_stored_later(store, monkeypatch):
+    def fail(self):
+        raise OperationalError("disk full")
+
+    batch = store.batch(story("reserve reserved"))
+    with monkeypatch.context() as patch:
+        patch.setattr(figures.Figures, "save", fail)
+        with pytest.raises(OperationalError):
+            track(batch)
+    assert (store.sagas(), StoredRecord.objects.count()) == ({}, 0)
+    assert track(batch) == 2
+
+
+def test_a_store_that_went_back_refuses_a_batch_that_would_leave_a_hole(store):
+    store.feed(story("reserve reserve"))
+    later = store.batch(story("reserve"))
+    Stream.objects.update(position=1)
+    with pytest.raises(PositionLostError):
+        track(later)
+
+
+def test_a_batch_that_was_matched_under_older_definitions_is_matched_again(store):
+    batch = store.batch([record("reserve", other="b")])
+    store.define(ORDER.replace("id: id", "id: other"))
+    track(batch)
+    assert store.saga()["id"] == "b"
+
+
+def test_a_letter_that_fits_no_saga_is_listed_and_counts_its_attempts(store):
+    for second in (1, 2):
+        store.feed([letter("elsewhere", second, "4242424242 refused", card="4242424242")])
+    found = DeadLetter.objects.get()
+    assert (found.saga_id, found.saga_type, found.original_topic) == (None, "unknown", "elsewhere")
+    assert (found.attempts, found.status, found.error) == (2, "open", "[redacted] refused")
+
+
+def test_an_inline_letter_learns_its_topic_when_its_original_arrives(store):
+    store.feed([record("dead-inline", 2, n=1, error="boom")])
+    assert DeadLetter.objects.get().original_topic is None
+    store.feed([record("refund", 1, n=1)])
+    assert DeadLetter.objects.values_list("original_topic", "step").get() == ("refund", "pay")
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (2, 1, 0), (1, 2, 0)])
+def test_a_renamed_saga_is_one_saga_and_is_counted_once(store, order):
+    store.define(RENAMED)
+    records = [record("filled", 0, cart="c"), record("placed", 1, cart="c", order="o"), record("shipped", 2, order="o")]
+    for index in order:
+        store.feed([records[index]])
+    store.wait(2)
+    assert (store.saga()["id"], store.saga()["state"]) == ("c", "completed")
+    assert (store.tally(figures.SAGAS, "started"), store.tally(figures.STANDING)) == (1, 1)
