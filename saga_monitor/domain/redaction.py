@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import replace
@@ -37,22 +38,23 @@ class Redactor:
         }
         self._decode = catalog.decode
         self._paths = {tuple(field.path.split(".")) for field in fields if field.in_value}
+        self._first_names = {path[0] for path in self._paths}
         self._headers = {field.header for field in fields if field.header}
         self._hides_key = any(field.in_key for field in fields)
         self.active = bool(fields)
         self._secrets: set[str] = set()
-        self._pattern: re.Pattern[str] | None = None
         for record in records if fields else ():
             for field in fields:
                 if not field.in_value:
                     self._collect(field.read(record, None))
-            self._shown_value(record)
-        if self._secrets:
-            self._pattern = re.compile("|".join(map(_as_pattern, sorted(self._secrets, key=len, reverse=True))))
+            if self._paths and record.value:
+                with suppress(UnreadableError, DecoderUnavailableError):
+                    self._find_secrets(self._decode(record))
 
     def text(self, text: str) -> str:
         """Mask the hidden values in free text, such as an error."""
-        return self._pattern.sub(HIDDEN, text) if self._pattern else text
+        present = sorted((secret for secret in self._secrets if secret in text), key=len, reverse=True)
+        return re.sub("|".join(map(_as_pattern, present)), HIDDEN, text) if present else text
 
     def record(self, record: Record) -> Record:
         """The record as anyone may see it. Parts with nothing to hide keep their exact bytes."""
@@ -68,6 +70,24 @@ class Redactor:
                 for name, value in record.headers
             ),
         )
+
+    def _find_secrets(self, value: Any) -> None:
+        """`_walk` finds them too, but is worth its cost only below a name with which a path begins."""
+        pending = [value]
+        while pending:
+            item = pending.pop()
+            if isinstance(item, dict):
+                for name, inner in item.items():
+                    if name in self._first_names or "." in name or "*" in self._first_names:
+                        self._walk({name: inner}, set(), 0)
+                    else:
+                        pending.append(inner)
+            elif isinstance(item, list):
+                if item is value:
+                    self._walk(item, set(), 0)
+                pending += item
+            elif isinstance(item, str) and ("{" in item or "[" in item):
+                pending.append(embedded_json(item))
 
     def _shown_value(self, record: Record) -> bytes | None:
         if not record.value:
@@ -121,7 +141,7 @@ class Redactor:
             item = pending.pop()
             if isinstance(item, dict | list):
                 pending += item.values() if isinstance(item, dict) else item
-            elif not isinstance(item, bool) and (text := text_of(item)) and text.strip():
+            elif not isinstance(item, bool) and (text := text_of(item)) and text.strip() and text not in self._secrets:
                 # An error text often quotes the JSON, escapes and all.
                 self._secrets |= {text, str(item), json.dumps(text)[1:-1], to_json(text)[1:-1]}
 

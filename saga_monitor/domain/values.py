@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable
 from decimal import Decimal
+from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import Any
 
 import msgspec
@@ -115,17 +116,21 @@ def _number_text(number: Decimal) -> str:
 
 def to_json(value: Any, *, canonical: bool = False) -> str:
     """Write a value with its numbers as they were read. Values that are equal have one canonical text."""
+    if isinstance(value, str):
+        return _quoted(value)
     if isinstance(value, dict):
         names = sorted(value, key=str) if canonical else value
-        pairs = (f"{to_json(str(name))}: {to_json(value[name], canonical=canonical)}" for name in names)
+        pairs = [f"{_quoted(str(name))}: {to_json(value[name], canonical=canonical)}" for name in names]
         return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list):
-        return "[" + ", ".join(to_json(item, canonical=canonical) for item in value) + "]"
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=bool(_SURROGATE.search(value)))
+        return "[" + ", ".join([to_json(item, canonical=canonical) for item in value]) + "]"
     if isinstance(value, Decimal) and not canonical:
         return str(value)
     return text_of(value) or "null"
+
+
+def _quoted(text: str) -> str:
+    return encode_basestring_ascii(text) if not text.isascii() and _SURROGATE.search(text) else encode_basestring(text)
 
 
 def fingerprint(*parts: str | bytes | None) -> str:

@@ -16,6 +16,9 @@ from saga_monitor.store import record_rows
 from saga_monitor.store.models import Alias
 from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import Ledger, SagaRow, unpack_ledger, unpack_summary
+from saga_monitor.store.transactions import allow_long_thought
+
+_MANY_RECORDS = 10_000
 
 
 class Refolded(Struct):
@@ -43,6 +46,8 @@ def refold(in_force: InForce, sagas: Sequence[OpenSaga]) -> None:
     """Fold these sagas again from their stored records."""
     if not sagas:
         return
+    if sum(saga.row.records for saga in sagas) > _MANY_RECORDS:
+        allow_long_thought()
     histories: dict[int | None, list[RecordRow]] = defaultdict(list)
     for row in record_rows.of_sagas([saga.row.id for saga in sagas]):
         histories[row.saga_id].append(row)

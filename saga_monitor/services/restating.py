@@ -76,7 +76,8 @@ class Restatement:
             row.started_at, row.progress_at = verdict.started_at, verdict.progress_at
             row.at_steps = join_names(verdict.shape.at) if row.resolved_at is None else ""
             row.findings = join_names(sorted(verdict.findings))
-            if was != (row.state, row.at_steps, row.progress_at, row.findings):
+            by_records = row.stored_at == self.now or saga.refolded
+            if by_records and was != (row.state, row.at_steps, row.progress_at, row.findings):
                 row.moved_at = self.now
             self._count(saga, verdict)
             self.figures.place(row, 1)

@@ -22,20 +22,20 @@ class NewTerms:
     def collect(self, saga: OpenSaga, events: Iterable[Event]) -> None:
         fields, known = saga.definition.search, saga.ledger.terms
         for event in events:
-            for index, field in enumerate(fields):
+            for field in fields:
                 found = field.read(event.record, event.value)
-                if found is not None:
+                if found is not None and (type(found) is not str or found not in known):
                     for item in found if type(found) is list else (found,):
-                        if (text := text_of(item)) and f"{index}={text}" not in known:
-                            self._add(saga, f"{index}={text}", field.path, text)
-            if event.alias and f"={event.alias}" not in known:
-                self._add(saga, f"={event.alias}", ALIAS_FIELD, event.alias)
+                        self._add(saga, field.path, text_of(item))
+            if event.alias:
+                self._add(saga, ALIAS_FIELD, event.alias)
 
-    def _add(self, saga: OpenSaga, memo: str, field: str, text: str) -> None:
-        if len(text) <= LONGEST_TERM:
+    def _add(self, saga: OpenSaga, field: str, text: str | None) -> None:
+        known = saga.ledger.terms
+        if text and text not in known and len(text) <= LONGEST_TERM:
             self._rows.append((saga.row.id, escape(field), escape(text)))
-            if len(saga.ledger.terms) < _MOST_REMEMBERED:
-                saga.ledger.terms.add(memo)
+            if len(known) < _MOST_REMEMBERED:
+                known.add(text)
 
     def collect_afresh(self, sagas: Iterable[OpenSaga]) -> None:
         """Replace the stored terms of sagas that were folded again."""

@@ -26,10 +26,8 @@ def sweep_offline() -> None:
     """Judge by the clock in a store that has never read a cluster, and so has nothing unread."""
     if not Topic.objects.exists():
         current = in_force(fresh=True)
-        # A finding that only the first pass raises is counted by the second.
-        for _ in range(2):
-            while _sweep_sagas(current, dict.fromkeys(current.catalog.definitions, clock.now() + SETTLING)):
-                pass
+        while _sweep_sagas(current, dict.fromkeys(current.catalog.definitions, clock.now() + SETTLING)):
+            pass
 
 
 def _sweep_sagas(current: InForce, horizons: Mapping[str, Micros]) -> bool:

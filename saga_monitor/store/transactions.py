@@ -36,6 +36,13 @@ def take(lock: NamedLock, *, shared: bool = False) -> None:
         _call("pg_advisory_xact_lock_shared" if shared else "pg_advisory_xact_lock", lock)
 
 
+def allow_long_thought() -> None:
+    """PostgreSQL ends a transaction that is silent for long, taking its process for frozen. This one is not."""
+    if is_postgres():
+        with connection.cursor() as cursor:
+            cursor.execute("SET LOCAL idle_in_transaction_session_timeout = '10min'")
+
+
 def is_race(error: DatabaseError) -> bool:
     """Another writer got in the way, and the same transaction may well succeed now."""
     return isinstance(error, IntegrityError) or getattr(error.__cause__, "sqlstate", None) == _DEADLOCK

@@ -9,7 +9,14 @@ Transition = tuple[str, str, str, str]
 """A saga's type and id, its old state and its new one."""
 
 
+TRANSITIONS = "transitions"
+
+
 def log_transitions(transitions: Sequence[Transition]) -> None:
-    for saga_type, saga_id, old, new in transitions if log.isEnabledFor(logging.INFO) else ():
-        extra = {"saga_type": saga_type, "saga_id": saga_id, "old_state": old, "new_state": new}
-        log.info("saga %s %s: %s → %s", saga_type, saga_id, old, new, extra=extra)
+    """One call for a whole batch, of which the formatters make a line each: a call each would slow ingest."""
+    if transitions:
+        log.info("%d sagas changed their state", len(transitions), extra={TRANSITIONS: transitions})
+
+
+def describe(saga_type: str, saga_id: str, old: str, new: str) -> str:
+    return f"saga {saga_type} {saga_id}: {old} → {new}"
