@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 
 import click
+from django.db import Error as DatabaseError
 
 from saga_monitor.config.environment import SettingError
 from saga_monitor.config.errors import InputError
@@ -55,6 +56,9 @@ def main() -> None:
     except (InputError, SettingError, RefusalError, DecoderUnavailableError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
+    except DatabaseError as error:
+        click.echo(f"Error: the store failed: {str(error).partition(chr(10))[0]}", err=True)
+        sys.exit(1)
     except BrokenPipeError:
         # The reader of a pipe has had enough. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,7 @@
 """Makes sure that the store can be reached, and has the schema of this release."""
 
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
@@ -14,6 +15,8 @@ from saga_monitor.config.environment import SettingError
 from saga_monitor.config.errors import InputError
 from saga_monitor.store.bulk import is_postgres
 from saga_monitor.store.transactions import NamedLock, holding
+
+_RESTART_SECONDS = 60
 
 
 def migrate() -> None:
@@ -59,9 +62,20 @@ def _one_at_a_time() -> Iterator[None]:
 def _reach() -> None:
     try:
         if is_postgres():
-            # The pool would report a timeout, and not its cause.
-            psycopg.connect(**connection.get_connection_params()).close()
+            _await_postgres()
         connection.ensure_connection()
     except (psycopg.Error, DatabaseError, sqlite3.Error) as error:
         name = "DATABASE_URL" if is_postgres() else "DATA_DIR"
         raise SettingError(name, f"names a store that cannot be opened: {' '.join(str(error).split())}") from None
+
+
+def _await_postgres() -> None:
+    """Past the pool, which would report a timeout and not its cause. A server that is restarting is waited for."""
+    give_up = time.monotonic() + _RESTART_SECONDS
+    while True:
+        try:
+            return psycopg.connect(**connection.get_connection_params()).close()
+        except psycopg.OperationalError as error:
+            if "the database system is" not in str(error) or time.monotonic() > give_up:
+                raise
+        time.sleep(0.5)

@@ -11,7 +11,13 @@ from django.contrib.auth.decorators import login_not_required
 from django.db import Error as DatabaseError
 from django.http import HttpRequest, HttpResponse
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    UnknownMetricFamily,
+)
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
@@ -126,7 +132,9 @@ class _Scrape(Collector):
 
 
 def _family(name: str, text: str, labels: list[str], values: Mapping[Any, float]) -> Metric:
-    family = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, text, labels=labels)
+    # promtool refuses a gauge whose name ends as a histogram's count does, so that one goes untyped.
+    kind = {"total": CounterMetricFamily, "count": UnknownMetricFamily}.get(name.rpartition("_")[2], GaugeMetricFamily)
+    family = kind(name, text, labels=labels)
     for label_values, value in values.items():
         family.add_metric(label_values, value)
     return family
