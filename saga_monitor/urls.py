@@ -16,6 +16,7 @@ urlpatterns = [
     path("api/v1/", api_urls()),
     path("", include("saga_monitor.web.access.urls")),
     path("", include("saga_monitor.web.pages.urls")),
+    path("", include("saga_monitor.web.desk.urls")),
 ]
 
 # Channels routes with Django's own functions, whose types know only views.

@@ -1,8 +1,12 @@
 """Writes the audit log. Call it inside the transaction of the action itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from django.db import transaction
+
 from saga_monitor.domain.event import SagaKey
+from saga_monitor.live.announcer import announcer
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.store import clock
@@ -40,5 +44,10 @@ def entry(actor: Actor, action: str, target: DeadLetter | SagaKey | str, reason:
 
 def record(actor: Actor, action: str, target: DeadLetter | SagaKey | str, reason: str = "", **details: Any) -> Action:
     made = entry(actor, action, target, reason, **details)
-    made.save()
+    save_all([made])
     return made
+
+
+def save_all(entries: Sequence[Action]) -> None:
+    Action.objects.bulk_create(entries, batch_size=500)
+    transaction.on_commit(lambda: announcer.announce([], {"audit"}))

@@ -1,6 +1,6 @@
 """Asks for a dead letter to be sent again. `sending` carries that out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from django.conf import settings
 
@@ -9,49 +9,79 @@ from saga_monitor.domain.retry_safety import RISKS, saga_risks
 from saga_monitor.kafka.courier import Outgoing
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
+from saga_monitor.services.definitions import InForce
 from saga_monitor.services.errors import ConflictError, UnsafeRetryError
 from saga_monitor.services.letter_locks import LockedLetter, lock_letter
 from saga_monitor.services.letter_rows import set_mark
 from saga_monitor.services.restating import Restatement, restating
-from saga_monitor.services.retry_content import retry_records
-from saga_monitor.store.models import Action, DeadLetter, Send
+from saga_monitor.services.retry_content import NOWHERE, retry_records
+from saga_monitor.store.models import Action, BulkItem, DeadLetter, Send
 from saga_monitor.store.models.actions import UNDER_WAY
+from saga_monitor.store.models.bulks import HOLDING
 from saga_monitor.store.record_rows import pack_headers
 
+READ_ONLY = "This monitor is read-only: it sends nothing to Kafka."
 
-def retry_letter(actor: Actor, letter_id: int, *, force: bool = False, reason: str = "") -> Action:
+Force = bool | Collection[str]
+"""True accepts every risk. A page names the risks that it showed, so that a newer one still refuses."""
+
+
+def retry_letter(actor: Actor, letter_id: int, *, force: Force = False, reason: str = "") -> Action:
     actor.require("operator")
     with restating() as change:
         locked = lock_letter(change, letter_id)
-        refuse_unless_retryable(change, locked.letter)
+        if refusal := refusal_of(change.in_force, locked.letter):
+            raise ConflictError(refusal)
         outgoing = retry_records(change.in_force, [locked.letter]).get(letter_id)
         if outgoing is None:
-            raise ConflictError(
-                "The original's topic is not known, so there is nowhere to send it. "
-                "Its record may still arrive; or name a topic with retry_to in the definition."
-            )
+            raise ConflictError(NOWHERE)
         risks = request_risks(locked)
-        if risks and not force:
-            explained = " ".join(RISKS[risk] for risk in risks)
-            raise UnsafeRetryError(
-                f"This retry is unsafe. {explained} To send it anyway, force it with a reason.", risks
-            )
-        reason = audit.required_reason(reason) if risks else audit.optional_reason(reason)
+        reason = accept_risks(risks, force, reason)
         action = audit.record(actor, "retry", locked.letter, reason, topic=outgoing.topic, forced=risks)
         queue_send(change, locked.letter, outgoing, action, risks).save()
     return action
 
 
-def refuse_unless_retryable(change: Restatement, letter: DeadLetter) -> None:
-    """The refusals that no `force` overrides."""
+def accept_risks(risks: Sequence[str], force: Force, reason: str) -> str:
+    """Refuse unless they are forced with a reason. Gives the reason as the audit log keeps it."""
+    if risks and force is not True and not set(risks) <= set(force or ()):
+        explained = " ".join(RISKS[risk] for risk in risks)
+        raise UnsafeRetryError(f"This retry is unsafe. {explained} To send it anyway, force it with a reason.", risks)
+    return audit.required_reason(reason) if risks else audit.optional_reason(reason)
+
+
+def require_sending() -> None:
     if settings.MONITOR.read_only:
-        raise ConflictError("This monitor is read-only: it sends nothing to Kafka.")
+        raise ConflictError(READ_ONLY)
+
+
+def refusal_of(in_force: InForce, letter: DeadLetter) -> str:
+    """Why a letter cannot be retried alone, whatever the `force`."""
+    if settings.MONITOR.read_only:
+        return READ_ONLY
     if letter.status in CLOSED_STATUSES:
-        raise ConflictError(f"This letter is {letter.status} already.")
-    if letter.status == "retrying" or letter.sends.filter(state__in=UNDER_WAY).exists():
-        raise ConflictError("A retry of this letter is under way.")
-    if letter.saga_id and letter.saga_type not in change.in_force.catalog.definitions:
-        raise ConflictError(f"The definition of {letter.saga_type} is gone, so its answer could not be seen.")
+        return f"This letter is {letter.status} already."
+    if letter.status == "retrying" or being_sent([letter.pk]):
+        return "A retry of this letter is under way."
+    if bulk_id := holding_bulks([letter.pk]).get(letter.pk):
+        return f"This letter is in bulk retry {bulk_id}. Let that end, or cancel it."
+    if not is_followed(in_force, letter):
+        return f"The definition of {letter.saga_type} is gone, so its answer could not be seen."
+    return ""
+
+
+def is_followed(in_force: InForce, letter: DeadLetter) -> bool:
+    return not letter.saga_id or letter.saga_type in in_force.catalog.definitions
+
+
+def being_sent(letter_ids: Collection[int]) -> set[int | None]:
+    return set(Send.objects.filter(letter_id__in=letter_ids, state__in=UNDER_WAY).values_list("letter_id", flat=True))
+
+
+def holding_bulks(letter_ids: Collection[int]) -> dict[int, int]:
+    return dict(
+        BulkItem.objects.filter(letter_id__in=letter_ids, state__in=HOLDING).values_list("letter_id", "bulk_id")
+    )
 
 
 def standing_risks(locked: LockedLetter) -> list[str]:
@@ -66,15 +96,15 @@ def standing_risks(locked: LockedLetter) -> list[str]:
     return risks + [risk for risk, holds in flags.items() if holds]
 
 
-def request_risks(locked: LockedLetter) -> list[str]:
-    """The keys of the `RISKS` of asking for a retry now."""
+def request_risks(locked: LockedLetter, unsaved: Mapping[int, DeadLetter] | None = None) -> list[str]:
+    """The keys of the `RISKS` of asking for a retry now. `unsaved` has the letters that this transaction changed."""
     letter, saga, hold = locked.letter, locked.saga, locked.hold
     risks = standing_risks(locked)
     if saga and hold and hold.step:
         # An orchestrator that repeats a command with a new timestamp leaves two letters for one refund.
         same = [key for key, it in saga.summary.holds.items() if (it.step, it.undoing) == (hold.step, hold.undoing)]
-        siblings = DeadLetter.objects.filter(key__in=same, status__in=("retrying", "unconfirmed")).exclude(pk=letter.pk)
-        if len(same) > 1 and siblings.exists():
+        siblings = DeadLetter.objects.filter(key__in=same).exclude(pk=letter.pk) if len(same) > 1 else ()
+        if any((unsaved or {}).get(each.pk, each).status in ("retrying", "unconfirmed") for each in siblings):
             risks.append("sibling")
     return risks
 
@@ -83,18 +113,17 @@ def queue_send(
     change: Restatement, letter: DeadLetter, outgoing: Outgoing, action: Action, accepted_risks: Sequence[str]
 ) -> Send:
     """Mark a locked letter as retrying, and give the outbox row for the caller to save."""
-    send = Send(
-        action=action,
-        letter=letter,
-        accepted_risks=list(accepted_risks),
-        earlier_mark=letter.mark if letter.mark == letter.status else "",
-        earlier_attempts=letter.attempts,
-        requested_at=change.now,
-        not_before=change.now,
-    )
-    address(send, outgoing)
+    send = new_send(change, outgoing, action)
+    send.letter, send.accepted_risks = letter, list(accepted_risks)
+    send.earlier_mark, send.earlier_attempts = letter.mark if letter.mark == letter.status else "", letter.attempts
     letter.send_problem = ""
     set_mark(letter, "retrying", change.now, lapses=False)
+    return send
+
+
+def new_send(change: Restatement, outgoing: Outgoing, action: Action, **columns: object) -> Send:
+    send = Send(action=action, requested_at=change.now, not_before=change.now, **columns)
+    address(send, outgoing)
     return send
 
 

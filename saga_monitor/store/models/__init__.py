@@ -4,10 +4,11 @@ The tables that ingest writes have no foreign-key constraints, whose triggers wo
 """
 
 from saga_monitor.store.models.accounts import Account, SignInLink, Token
-from saga_monitor.store.models.actions import Action, Send
+from saga_monitor.store.models.actions import Action, RequestKey, Send
+from saga_monitor.store.models.bulks import BulkItem, BulkRetry
 from saga_monitor.store.models.figures import Rollup, Tally
 from saga_monitor.store.models.installation import Installation, Rebuild, StoredDefinition
-from saga_monitor.store.models.letters import DeadLetter
+from saga_monitor.store.models.letters import Audience, DeadLetter
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
 from saga_monitor.store.models.sagas import Alias, Finding, Saga, SearchTerm, Tombstone
 
@@ -15,10 +16,14 @@ __all__ = [
     "Account",
     "Action",
     "Alias",
+    "Audience",
+    "BulkItem",
+    "BulkRetry",
     "DeadLetter",
     "Finding",
     "Installation",
     "Rebuild",
+    "RequestKey",
     "Rollup",
     "Saga",
     "SearchTerm",

@@ -26,14 +26,40 @@ class Action(models.Model):
 
     class Meta:
         db_table = "monitor_action"
-        indexes = [models.Index(fields=["saga_external_id"], name="action_by_saga")]
+        indexes = [
+            models.Index(fields=["saga_external_id"], name="action_by_saga"),
+            models.Index(fields=["actor", "id"], name="action_by_actor"),
+            models.Index(fields=["action", "id"], name="action_by_kind"),
+            models.Index(fields=["time"], name="action_by_time"),
+        ]
+
+
+class RequestKey(models.Model):
+    """An `Idempotency-Key`, with the answer that its request got."""
+
+    actor = AnyText()
+    key = AnyText()
+    request = models.TextField()
+    """A digest."""
+    answer = AnyText(default="")
+    created_at = models.BigIntegerField(db_index=True)
+
+    class Meta:
+        db_table = "monitor_request_key"
+        constraints = [models.UniqueConstraint(fields=["actor", "key"], name="request_once")]
 
 
 class Send(models.Model):
     """The outbox. Nothing reaches Kafka but through a row of it."""
 
     action = models.OneToOneField(Action, models.PROTECT)
-    letter = models.ForeignKey("DeadLetter", models.CASCADE, related_name="sends")
+    letter = models.ForeignKey("DeadLetter", models.CASCADE, null=True, related_name="sends")
+    """Set for a retry. A re-send has `saga` instead, and the copy for a poison topic has neither."""
+    saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="+")
+    step = AnyText(default="")
+    """The step whose answer a re-send waits for."""
+    undoing = models.BooleanField(default=False)
+    bulk = models.ForeignKey("BulkRetry", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     topic = models.TextField()
     partition = models.IntegerField(null=True)
     key = models.BinaryField(null=True)
@@ -51,6 +77,8 @@ class Send(models.Model):
     requested_at = models.BigIntegerField()
     not_before = models.BigIntegerField()
     """It waits until the saga's topics are read up to this time."""
+    slot_at = models.BigIntegerField(null=True)
+    """When its bulk retry's rate lets it go."""
     tries = models.IntegerField(default=0)
     sender = models.BigIntegerField(null=True)
     """The presence lock of the process that is sending it."""
@@ -66,5 +94,8 @@ class Send(models.Model):
 
     class Meta:
         db_table = "monitor_send"
-        constraints = [models.UniqueConstraint(fields=["letter"], condition=Q(state__in=UNDER_WAY), name="one_send")]
+        constraints = [
+            models.UniqueConstraint(fields=["letter"], condition=Q(state__in=UNDER_WAY), name="one_send"),
+            models.UniqueConstraint(fields=["saga", "step"], condition=Q(state__in=UNDER_WAY), name="one_resend"),
+        ]
         indexes = [models.Index(fields=["state", "not_before"], name="send_by_state")]

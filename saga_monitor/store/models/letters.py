@@ -1,5 +1,5 @@
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Q
 
 from saga_monitor.store.columns import AnyText
 
@@ -45,10 +45,37 @@ class DeadLetter(models.Model):
     send_problem = AnyText(default="")
     """Why the last retry was not sent."""
 
+    claimed_by = AnyText(default="")
+    snoozed_until = models.BigIntegerField(null=True)
+    auto_retries = models.IntegerField(default=0)
+    auto_planned_for = models.IntegerField(default=0)
+    """The number of `attempts` at which its source's `auto_retry` last looked at it."""
+    auto_due_at = models.BigIntegerField(null=True)
+
     class Meta:
         db_table = "monitor_letter"
         indexes = [
             models.Index(fields=["status", "saga_type", "first_at"], name="letter_by_status"),
-            models.Index(fields=["group", "status"], name="letter_by_group"),
+            models.Index(fields=["group", "status", "first_at", "last_at"], name="letter_by_group"),
+            models.Index(fields=["status", "id"], name="letter_newest"),
+            models.Index(fields=["snoozed_until"], name="letter_snoozed", condition=Q(snoozed_until__isnull=False)),
+            models.Index(fields=["auto_due_at"], name="letter_auto_due", condition=Q(auto_due_at__isnull=False)),
+            models.Index(
+                fields=["source_topic", "status"],
+                name="letter_unplanned",
+                condition=Q(attempts__gt=F("auto_planned_for")),
+            ),
             models.Index(fields=["answer_due_at"], name="letter_due", condition=Q(answer_due_at__isnull=False)),
         ]
+
+
+class Audience(models.Model):
+    """The consumer groups that read a topic, and so would get a retry."""
+
+    topic = models.TextField(primary_key=True)
+    groups = models.JSONField(default=list)
+    problem = AnyText(default="")
+    """Why there may be others."""
+
+    class Meta:
+        db_table = "monitor_audience"

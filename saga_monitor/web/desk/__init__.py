@@ -1,0 +1,1 @@
+"""The pages on which operators work through dead letters."""

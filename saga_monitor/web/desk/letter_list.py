@@ -1,0 +1,60 @@
+"""The list of dead letters, with their groups and the bulk retries."""
+
+from typing import Any
+
+from django.utils.safestring import SafeString
+
+from saga_monitor.domain.letters import STATUSES
+from saga_monitor.services.definitions import in_force
+from saga_monitor.services.letter_groups import SLOTS, LetterGroup, letter_groups
+from saga_monitor.services.letter_queries import WAITING, LetterFilter
+from saga_monitor.services.retrying import holding_bulks
+from saga_monitor.store import clock
+from saga_monitor.store.models import BulkRetry
+from saga_monitor.store.models.bulks import PAUSED, RUNNING
+from saga_monitor.store.models.letters import NO_SAGA_TYPE
+from saga_monitor.store.paging import page
+from saga_monitor.web.pages.live_page import Ask, live_page, on
+
+_PAGE, _GROUPS, _ALL_GROUPS, _BULKS = 30, 6, 200, 2
+_SNOOZED, _ALL = "snoozed", "all"
+
+
+@live_page("letters/list.html", on("letters", "bulks"))
+def letters(ask: Ask) -> dict[str, Any]:
+    found = page(filter_of(ask).rows(), _PAGE, ask.get("cursor"))
+    held = holding_bulks([letter.pk for letter in found.items])
+    most = _ALL_GROUPS if ask.get("groups") == _ALL else _GROUPS
+    groups = letter_groups(most + 1, saga_type=ask.get("type"), group=ask.get("group"))
+    active = BulkRetry.objects.filter(status__in=(RUNNING, PAUSED))
+    now = clock.now()
+    return {
+        "page": found,
+        "rows": [(letter, held.get(letter.pk), (letter.snoozed_until or 0) > now) for letter in found.items],
+        "groups": [(group, _trend_chart(group)) for group in groups[:most]],
+        "more_groups": len(groups) > most,
+        "bulks": sorted({*active, *BulkRetry.objects.order_by("-id")[:_BULKS]}, key=lambda bulk: -bulk.pk),
+        "snoozed": LetterFilter(WAITING, snoozed=True).rows().count(),
+        "statuses": (*STATUSES, _SNOOZED, _ALL),
+        "types": (*in_force().with_retired.definitions, NO_SAGA_TYPE),
+        "narrowed": any(map(ask.get, ("status", "type", "group", "q", "claimed_by"))),
+    }
+
+
+def filter_of(ask: Ask) -> LetterFilter:
+    """With no status the list has what waits. Snoozed letters are left out of it, unless it is narrowed to them."""
+    status, group, claimed_by, q = map(ask.get, ("status", "group", "claimed_by", "q"))
+    snoozed = True if status == _SNOOZED else None if status or group or claimed_by or q else False
+    status = {"": WAITING, _SNOOZED: WAITING, _ALL: ""}.get(status, status)
+    return LetterFilter(status, ask.get("type"), group, claimed_by, snoozed, q.strip())
+
+
+def _trend_chart(group: LetterGroup) -> SafeString:
+    peak = max(*group.arrivals, 1)
+    bars = "".join(
+        f"M{at}.1 20h.8v-{max(20 * count // peak, 2)}h-.8z" for at, count in enumerate(group.arrivals) if count
+    )
+    return SafeString(
+        f'<svg class="arrivals" viewBox="0 0 {SLOTS} 20" preserveAspectRatio="none" role="img">'
+        f'<title>{sum(group.arrivals):,} came in the last hour</title><path d="{bars}"/></svg>'
+    )

@@ -1,0 +1,72 @@
+"""One dead letter's page, and what its buttons do."""
+
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse, QueryDict
+from django.shortcuts import render
+from django.views.decorators.http import require_POST
+
+from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.services import teamwork
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.letter_history import history_of
+from saga_monitor.services.letter_queries import find_letter
+from saga_monitor.services.letter_views import LetterView
+from saga_monitor.services.resolving import debts, resolve_letter
+from saga_monitor.services.retrying import holding_bulks, retry_letter
+from saga_monitor.services.saga_queries import judged
+from saga_monitor.store import clock
+from saga_monitor.store.models import Saga
+from saga_monitor.web.desk.forms import acting
+from saga_monitor.web.identity import actor_of
+from saga_monitor.web.pages.entries import entries
+from saga_monitor.web.pages.live_page import Ask, live_page, on, refusing
+
+
+@live_page("letters/letter.html", on("letters", "bulks", "sagas"))
+def letter(ask: Ask, letter_id: int) -> dict[str, Any]:
+    found = find_letter(letter_id)
+    view = LetterView(ask.actor, found)
+    context = {
+        "letter": found,
+        "view": view,
+        "preview": view.preview(),
+        "history": history_of(found),
+        "waiting": found.status not in CLOSED_STATUSES,
+        "snoozed": (found.snoozed_until or 0) > clock.now(),
+        "bulk_id": holding_bulks([letter_id]).get(letter_id),
+    }
+    saga = Saga.objects.filter(pk=found.saga_id).first() if found.saga_id else None
+    if saga is None:
+        return context
+    definition, _, verdict = judged(saga)
+    return context | {
+        "saga": saga,
+        "entries": entries(ask.actor, saga, "", newest_first=True),
+        "debts": debts(definition, verdict) if verdict else [],
+    }
+
+
+@require_POST
+@refusing
+def reveal(request: HttpRequest, letter_id: int) -> HttpResponse:
+    view = LetterView(actor_of(request), find_letter(letter_id), reveal=True)
+    return render(request, "letters/revealed.html", {"letter": view.letter, "view": view})
+
+
+@acting("letter")
+def retry(actor: Actor, form: QueryDict, letter_id: int) -> str:
+    retry_letter(actor, letter_id, force=form.getlist("risks"), reason=form.get("reason", ""))
+    return "The retry is queued. The letter counts as recovered only when its step answers."
+
+
+@acting("letter")
+def resolve(actor: Actor, form: QueryDict, letter_id: int) -> str:
+    resolve_letter(actor, letter_id, form.get("reason", ""), close_saga="close_saga" in form)
+    return "The letter is resolved."
+
+
+@acting("letter")
+def comment(actor: Actor, form: QueryDict, letter_id: int) -> str:
+    teamwork.comment(actor, letter_id, form.get("text", ""))
+    return "Your comment is added."
