@@ -15,7 +15,7 @@ _SQLITE_PRAGMAS = ";".join(
 
 _POSTGRES_SESSION = {
     # A frozen or vanished process must not keep its locks for long.
-    "idle_in_transaction_session_timeout": "60s",
+    "idle_in_transaction_session_timeout": "10s",
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "3",
     "tcp_keepalives_count": "3",

@@ -60,6 +60,11 @@ def test_a_page_needs_a_known_host_name():
     assert ask(PROXIED, "/sagas/", host="other.example")["status"] == 400
 
 
+@pytest.mark.parametrize("host", ["192.0.2.50:8000", "[2001:db8::1]:8000"])
+def test_an_address_needs_no_setting(host):
+    assert ask(Site(), "/", host=host)["path"] == "/"
+
+
 @pytest.mark.parametrize(
     ("site", "host", "origin", "opens"),
     [

@@ -1,0 +1,113 @@
+"""The demo, scraped by a real Prometheus that sends to a real Alertmanager."""
+
+import json
+import re
+import subprocess
+from types import SimpleNamespace
+
+import httpx
+import pytest
+from playwright.sync_api import expect
+
+from harness.servers import wait_until
+from tests.demo.running import Demo
+from tests.deploy.alerting import DEPLOY, RULES, alert_rules, alertmanager, prometheus, promtool
+from tests.deploy.loopback import serving
+
+DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/saga-monitor.json").read_text())
+PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory, chromium):
+    folder, received = tmp_path_factory.mktemp("alerting"), []
+
+    def receive(path, headers, body):
+        received.extend(json.loads(body)["alerts"])
+        return 200, {}, b""
+
+    with Demo(folder, "--rate", "0") as demo, serving(receive) as webhook, alertmanager(folder, webhook) as manager:
+        page = chromium.new_page()
+        page.goto(demo.sign_in_link())
+        with prometheus(folder, demo.url.removeprefix("http://"), demo.url, manager.base_url.netloc.decode()) as client:
+            yield SimpleNamespace(demo=demo, page=page, prometheus=client, received=received)
+
+
+def query(stack, expression):
+    answer = stack.prometheus.get("/api/v1/query", params={"query": expression}).json()
+    assert answer["status"] == "success", answer
+    return answer["data"]["result"]
+
+
+def test_a_fault_reaches_the_webhook_its_link_opens_the_saga_and_the_fix_clears_it(stack):
+    def notified(status):
+        return [a for a in stack.received if (a["labels"]["alertname"], a["status"]) == ("SagaStuck", status)]
+
+    stack.demo.participants("fault", "on", "shipping", "down")
+    stuck = stack.demo.participants("start", "order")
+    healthy = stack.demo.participants("start", "task_assignment")
+
+    alert = wait_until(lambda: notified("firing"), "the alert", timeout=240)[0]
+    assert alert["annotations"]["summary"] == "order: 1 stuck going forward, in state pending"
+    stack.page.goto(alert["annotations"]["dashboard_url"])
+    expect(stack.page.locator(f'main a[href$="{stuck}"]').first).to_be_visible()
+    expect(stack.page.locator(f'main a[href$="{healthy}"]')).to_have_count(0)
+    assert not notified("resolved")
+
+    stack.demo.participants("fault", "off", "shipping", "down")
+    assert wait_until(lambda: notified("resolved"), "its end", timeout=240)[0]["fingerprint"] == alert["fingerprint"]
+
+
+def test_promtool_accepts_the_metrics(stack):
+    metrics = httpx.get(f"{stack.demo.url}/metrics", timeout=60).raise_for_status().text
+    result = subprocess.run(
+        [promtool(), "check", "metrics"], input=metrics, capture_output=True, text=True, check=False
+    )
+    assert result.returncode == 0, result.stderr + result.stdout
+
+
+def test_every_series_that_a_rule_reads_exists(stack):
+    expressions = " ".join(re.findall(r"^(?!\s*(?:#|-? ?(?:record|summary|dashboard_url))).*", RULES.read_text(), re.M))
+    selectors = set(re.findall(r"[\w:]*saga_(?!type\b[^:])[\w:]+(?:\{[^{}]*\})?", expressions))
+    assert len(selectors) > 15
+    for selector in selectors:
+        wait_until(lambda selector=selector: query(stack, selector), selector, timeout=30)
+
+
+@pytest.mark.parametrize("saga_type", [".*", "order"])
+def test_every_panel_has_figures(stack, saga_type):
+    variables = {"$monitor_url": stack.demo.url, "$saga_type": saga_type, "$__rate_interval": "10m", "$__range": "1h"}
+
+    def has_figures(expression):
+        results = query(stack, re.sub(r"\$\w+", lambda name: variables[name[0]], expression))
+        assert saga_type == ".*" or {each["metric"].get("saga_type") for each in results} <= {None, saga_type}
+        return any(each["value"][1] != "NaN" for each in results)
+
+    wait_until(lambda: query(stack, "saga_started_total"), "a scrape")
+    stack.demo.participants("start", "order")
+    for expression in (target["expr"] for panel in PANELS for target in panel["targets"]):
+        wait_until(lambda expression=expression: has_figures(expression), expression)
+
+
+def test_every_variable_has_choices(stack):
+    for variable in (each for each in DASHBOARD["templating"]["list"] if each["type"] == "query"):
+        selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
+        results = wait_until(lambda s=selector: query(stack, s.replace("$monitor_url", stack.demo.url)), selector)
+        assert all(label in each["metric"] for each in results)
+
+
+def test_every_link_opens_a_page(stack):
+    links = {rule["annotations"]["dashboard_url"] for rule in alert_rules().values()}
+    links |= {link["url"] for panel in PANELS for link in panel["fieldConfig"]["defaults"]["links"]}
+    links |= {link["url"] for link in DASHBOARD["links"]}
+    labels = {
+        "monitor_url": stack.demo.url,
+        "saga_type": "order",
+        "state": "pending",
+        "status": "open",
+        "finding": "duplicate_step",
+    }
+    placeholder = rf"\$?\{{+[^}}]*?({'|'.join(labels)})[^}}]*\}}+"
+    urls = {re.sub(placeholder, lambda found: labels[found[1]], link) for link in links}
+    answers = {url: stack.page.request.get(url, max_redirects=0).status for url in urls}
+    assert answers == dict.fromkeys(urls, 200)
