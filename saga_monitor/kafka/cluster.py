@@ -68,6 +68,15 @@ class Cluster:
         kafka_id = str(topic.topic_id or _NO_TOPIC_ID)
         return TopicState([0] * len(topic.partitions), "" if kafka_id == _NO_TOPIC_ID else kafka_id)
 
+    def kafka_ids(self, names: Collection[str]) -> dict[str, str]:
+        """The id that Kafka gave each topic when it was made, where it says so in time."""
+        try:
+            return {name: state.kafka_id for name, state in self._layouts(names).items() if state.kafka_id}
+        except KafkaException:
+            return {}
+        finally:
+            self.admin.poll(0)
+
     def _find_ends(self, partitions: list[TopicPartition], states: dict[str, TopicState]) -> None:
         # Past open transactions: a record behind one is in Kafka, and has not been read.
         answers = self.admin.list_offsets(

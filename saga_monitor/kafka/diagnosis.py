@@ -35,6 +35,7 @@ class Diagnosis:
         self._bootstrap = bootstrap
         self._addresses = {_with_port(each.strip().rpartition("://")[2].lower()) for each in bootstrap.split(",")}
         self._noted: dict[_Cause, tuple[float, str]] = {}
+        self._probe: tuple[float, bool] | None = None
 
     def note(self, error: KafkaError) -> None:
         """Give this to a client as its `error_cb`, which is called only while the client is polled."""
@@ -58,7 +59,7 @@ class Diagnosis:
             return causes[cause]
         # The client reports no connection that was merely closed, and blames a broker that went down by its
         # advertised address. Whether the port is open tells these apart.
-        if not any(map(_is_open, self._addresses)):
+        if not self._port_is_open():
             down = f"Kafka at {self._bootstrap} does not answer: it is down, or the address is wrong"
             return causes.get(_Cause.UNKNOWN_HOST, down)
         if cause == _Cause.ADVERTISED:
@@ -67,6 +68,13 @@ class Diagnosis:
             f"Kafka at {self._bootstrap} takes connections but gives no answer: it is starting or overloaded, or "
             "security.protocol in KAFKA_CONFIG is not that of this port (PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL)"
         )
+
+    def _port_is_open(self) -> bool:
+        """One outage fails many requests at once, and they share one look."""
+        if self._probe is None or self._probe[0] < time.monotonic() - _PROBE_SECONDS:
+            is_open = any(map(_is_open, self._addresses))
+            self._probe = time.monotonic(), is_open
+        return self._probe[1]
 
     def _judge(self, error: KafkaError) -> tuple[_Cause, str] | None:
         code, text = error.code(), error.str()

@@ -1,18 +1,24 @@
 """The consumer. It starts each partition where the store says, and keeps no offset of its own."""
 
+import gc
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from saga_monitor.domain.record import Header, Record
 from saga_monitor.domain.times import MILLISECOND, Micros, kafka_time
+from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection, KafkaAwayError
+from saga_monitor.kafka.recreation import RecreationWatch
 
 Place = tuple[str, int]
 
 _SLICE = 500
+# `headers` can return a broken list with an error set. Once the interpreter has optimised a plain call, it misses that.
+_read_headers = methodcaller("headers")
 _SETTINGS = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
@@ -48,13 +54,23 @@ class Problem(NamedTuple):
 
 class Reader:
     def __init__(
-        self, connection: Connection, group_id: str, position: Callable[[Place], int], since: Micros | None
+        self,
+        connection: Connection,
+        group_id: str,
+        position: Callable[[Place], int],
+        since: Micros | None,
+        kafka_ids: Mapping[str, str] | None = None,
     ) -> None:
-        """`position` is negative for a partition that was never read, which then starts at `since`."""
+        """`position` is negative for a partition that was never read, which then starts at `since`.
+
+        `kafka_ids` says which topics the positions belong to. Nothing is given of another of the same name.
+        """
         config, self._diagnosis = connection.client_settings({**_SETTINGS, "group.id": group_id})
         self._consumer = Consumer(config)
         self._position = position
         self._since = since
+        self._starts: dict[Place, int] = {}
+        self._watch = RecreationWatch(Cluster(connection), kafka_ids or {})
         self.assigned: set[Place] = set()
 
     def share(self, topics: Collection[str]) -> None:
@@ -78,6 +94,7 @@ class Reader:
                     raise KafkaAwayError(self._diagnosis.explain(each.error))
         else:
             begun += [TopicPartition(*place, OFFSET_BEGINNING) for place in new]
+        self._starts = {(each.topic, each.partition): each.offset for each in begun}
         self._consumer.assign(begun)
         self._consumer.resume(begun)
         self.assigned = set(places)
@@ -100,6 +117,8 @@ class Reader:
             time = kafka_time(timestamp, arrived)
             place = message.topic(), message.partition(), message.offset()
             items.append(Record(*place, time, message.key(), message.value(), headers_of(message), timestamp))
+        if recreated := self._watch.recreated({item.topic for item in items if item.topic}):
+            return [item for item in items if item.topic not in recreated]
         return items
 
     def first_offset(self, place: Place) -> int:
@@ -113,8 +132,8 @@ class Reader:
         """Go on from `position`, whatever was fetched beyond it."""
         for place in self.assigned.intersection(places):
             self._consumer.resume([TopicPartition(*place)])
-            if (position := self._position(place)) >= 0:
-                self._consumer.seek(TopicPartition(*place, position))
+            position = self._position(place)
+            self._consumer.seek(TopicPartition(*place, position if position >= 0 else self._starts[place]))
 
     def commit(self, positions: Mapping[Place, int]) -> None:
         """For Kafka's lag tools only."""
@@ -138,5 +157,17 @@ class Reader:
 
 
 def headers_of(message: Message) -> tuple[Header, ...]:
-    headers: Any = message.headers()
+    """All but those whose name is not UTF-8, which the client cannot give."""
+    try:
+        headers = _read_headers(message)
+    except (SystemError, UnicodeDecodeError):
+        return _whole_headers(message)
     return tuple(headers) if headers else ()
+
+
+def _whole_headers(message: Message) -> tuple[Header, ...]:
+    """The client keeps its list, with a null pointer for such a name. Touching that would crash the process."""
+    try:
+        return tuple(pair for pair in _read_headers(message) or () if len(gc.get_referents(pair)) == 2)
+    except (SystemError, UnicodeDecodeError):
+        return ()

@@ -26,12 +26,14 @@ class Surveyor:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._samples: dict[tuple[str, str], deque[tuple[Micros, list[int]]]] = defaultdict(deque)
+        self._logged: set[str] = set()
 
     def survey(self, names: Collection[str]) -> None:
         # Read before the cluster is asked, so that a position past an end offset cannot be mere progress.
         earlier = current_streams(Topic.objects.filter(name__in=names))
         asked_at = clock.now()
         states = self._cluster.describe(names)
+        self._log_problems({state.problem for state in states.values() if state.problem})
         with writing():
             topics = self._lock(names)
             # Another process may have asked later than this one.
@@ -43,6 +45,14 @@ class Surveyor:
                 self._note_progress(topic, states[topic.name], streams, asked_at)
             save_topics(topics)
 
+    def _log_problems(self, problems: set[str]) -> None:
+        """Each once, however long it lasts and however many topics have it."""
+        for problem in sorted(problems - self._logged):
+            log.warning("%s", problem)
+        if self._logged and not problems:
+            log.info("Kafka answers for every topic again")
+        self._logged = self._logged | problems if problems else set()
+
     def _lock(self, names: Collection[str]) -> list[Topic]:
         wanted = Topic.objects.select_for_update().filter(name__in=names).order_by("name")
         if len(topics := list(wanted)) == len(names):
@@ -51,8 +61,6 @@ class Surveyor:
         return list(wanted.all())
 
     def _note_layout(self, topic: Topic, state: TopicState, earlier: dict[Place, Stream], now: Micros) -> None:
-        if state.problem != topic.problem and state.problem and state.reachable:
-            log.warning("%s", state.problem)
         topic.surveyed_at, topic.reachable, topic.problem = now, state.reachable, state.problem
         if state.problem:
             return

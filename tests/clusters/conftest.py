@@ -3,6 +3,7 @@ import uuid
 import pytest
 
 from tests.clusters.secured import SecuredKafka, TokenEndpoint, make_certificates
+from tests.clusters.shop import Shop
 
 
 @pytest.fixture(scope="package")
@@ -30,3 +31,8 @@ def properties(certificates):
 
         yield write
         endpoint.shutdown()
+
+
+@pytest.fixture
+def shop(kafka, tmp_path):
+    return Shop(kafka, tmp_path)

@@ -3,6 +3,7 @@ import socket
 import pytest
 from confluent_kafka import KafkaError
 
+from harness.servers import wait_until
 from saga_monitor.config.errors import InputError
 from saga_monitor.kafka.client_config import client_config
 from saga_monitor.kafka.diagnosis import Diagnosis
@@ -118,4 +119,4 @@ def test_a_broker_that_went_down_is_not_blamed_on_its_advertised_address_or_on_a
         diagnosis.clear()
         diagnosis.note(KafkaError(KafkaError._RESOLVE, "kafka:9092/1: Failed to resolve 'kafka:9092'"))
         assert "advertises the address kafka:9092" in diagnosis.explain(timed_out)
-    assert "does not answer: it is down" in diagnosis.explain(timed_out)
+    assert wait_until(lambda: "does not answer: it is down" in diagnosis.explain(timed_out))

@@ -6,7 +6,7 @@ import msgpack
 import pytest
 
 from saga_monitor.config.definition_syntax import DefinitionFile, parse_definition
-from saga_monitor.domain.catalog import Catalog
+from saga_monitor.domain.catalog import UNEXPECTED, Catalog
 from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.values import to_json
 from saga_monitor.formats.decoding import build_decoder
@@ -56,6 +56,7 @@ def test_damaged_values_are_tracked_or_set_aside_and_can_always_be_shown(registr
         reading = catalog.read(written)
         outcomes[reading.outcome] += 1
         assert reading.events or reading.reason.encode(), value
+        assert not reading.reason.startswith(UNEXPECTED), value
         for event in reading.events:
             assert event.saga_id.encode(), value
             assert to_json(event.value).encode(), value
