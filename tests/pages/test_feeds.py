@@ -93,6 +93,28 @@ def test_rendering_keeps_to_its_share_and_serves_every_page_in_turn():
     assert rendered[:9] == list("abc" * 3)
 
 
+def test_a_change_goes_before_pages_that_only_want_refreshing():
+    async def scenario():
+        lane, order, viewer = Lane(share=1, burst=60, pause=0), [], asyncio.Event()
+        with ExitStack() as stack:
+            feeds = [
+                stack.enter_context(
+                    lane.watching(n, Feed(lambda n=n: order.append(n) or {}, lambda _, n=n: n == 2, 600), viewer)
+                )
+                for n in range(3)
+            ]
+            while not all(feed.rendered_at > 0 for feed in feeds):
+                await next_render(viewer)
+            feeds[0].rendered_at -= 700
+            feeds[1].rendered_at -= 700
+            announce(subjects={"anything"})
+            while len(order) < 6:
+                await next_render(viewer)
+        assert order[3:] == [2, 0, 1]
+
+    asyncio.run(scenario())
+
+
 def test_the_page_of_a_saga_heeds_only_that_saga():
     concerned = saga_page.saga.live_page.concern(Ask("/sagas/shop/-", "id=..", "viewer"), saga_type="shop", saga_id="-")
     keys = [("shop", ".."), ("shop", "-"), ("other", "..")]

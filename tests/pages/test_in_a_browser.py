@@ -109,7 +109,7 @@ def test_any_text_can_be_an_id_that_a_link_leads_to(page):
 def test_a_map_of_thirty_steps_shows_every_name_whole(page):
     page.goto("types/long")
     boxes = page.locator(".map [data-step]").evaluate_all(
-        "(nodes) => nodes.map((n) => [n.dataset.step, n.scrollWidth <= n.clientWidth, n.getBoundingClientRect().toJSON()])"
+        "(all) => all.map((n) => [n.dataset.step, n.scrollWidth <= n.clientWidth, n.getBoundingClientRect().toJSON()])"
     )
     assert [name for name, _, _ in boxes] == [step["name"] for step in LONG["steps"]]
     assert all(whole and box["width"] > 150 and box["right"] <= 1440 for _, whole, box in boxes)

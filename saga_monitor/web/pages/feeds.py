@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # What compressing and sending costs for each viewer, roughly.
 _SECONDS_A_MESSAGE, _SECONDS_A_BYTE = 1e-4, 1.5e-8
+_REFRESHES_PUT_OFF = 12
 
 
 @dataclass(eq=False)
@@ -78,9 +79,8 @@ class Lane:
         with hub.listening(hear):
             while True:
                 wake.clear()
-                feed = min(self._feeds.values(), key=self._due)
-                allowed = self._paid_until - self._burst / self._share
-                if (wait := max(self._due(feed), allowed) - time.monotonic()) > 0:
+                feed, wait = self._next()
+                if wait > 0:
                     with contextlib.suppress(TimeoutError):
                         async with asyncio.timeout(wait):
                             await wake.wait()
@@ -88,8 +88,17 @@ class Lane:
                     cost = await self._refresh(feed)
                     self._paid_until = max(self._paid_until, time.monotonic()) + cost / self._share
 
-    def _due(self, feed: Feed) -> float:
-        return feed.rendered_at + (self._pause if feed.dirty else feed.refresh)
+    def _next(self) -> tuple[Feed, float]:
+        """Whose turn it is, and in how many seconds. A mere refresh leaves most of the burst for real changes."""
+        now, credit = time.monotonic(), self._burst / self._share
+
+        def turn(feed: Feed) -> tuple[float, bool, float]:
+            pressing = feed.dirty or now > feed.rendered_at + _REFRESHES_PUT_OFF * feed.refresh
+            due = feed.rendered_at + (self._pause if pressing else feed.refresh)
+            return max(now, due, self._paid_until - (credit if pressing else credit / 4)), not pressing, due
+
+        feed = min(self._feeds.values(), key=turn)
+        return feed, turn(feed)[0] - now
 
     async def _refresh(self, feed: Feed) -> float:
         """Gives the seconds of work that it took."""
@@ -102,7 +111,7 @@ class Lane:
             viewer.set()
         sending = _SECONDS_A_MESSAGE + _SECONDS_A_BYTE * sum(map(len, changed.values())) if changed else 0
         # Waiting counts for a part: it may be the database at work, or only another thread's turn.
-        return max(worked, (time.monotonic() - began) / 4) + sending * len(feed.viewers)
+        return max(worked, (time.monotonic() - began) / 10) + sending * len(feed.viewers)
 
 
 def _render(feed: Feed) -> tuple[dict[str, msgspec.Raw], str, float]:
@@ -120,5 +129,6 @@ def _render(feed: Feed) -> tuple[dict[str, msgspec.Raw], str, float]:
     return regions, trouble, time.thread_time() - began
 
 
-lists = Lane(share=0.05, burst=0.5, pause=0.5)
-details = Lane(share=0.03, burst=0.5, pause=0.05)
+lists = Lane(share=0.04, burst=0.5, pause=0.5)
+details = Lane(share=0.035, burst=1, pause=0.05)
+status = Lane(share=0.005, burst=0.1, pause=0.5)

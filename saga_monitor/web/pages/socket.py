@@ -78,7 +78,7 @@ class PageSocket(AsyncWebsocketConsumer):
             return prefixed
 
         status = Feed(under_prefix(lambda: {"status": status_html()}), lambda _: False, _STATUS_SECONDS)
-        found: list[tuple[Lane, object, Feed]] = [(feeds.details, "status", status)]
+        found: list[tuple[Lane, object, Feed]] = [(feeds.status, "status", status)]
         url = parse_qs(self.scope["query_string"].decode("latin-1")).get("page", [""])[0]
         page_path, _, query = url.partition("?")
         with suppress(Resolver404):
