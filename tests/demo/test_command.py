@@ -1,3 +1,4 @@
+import os
 import signal
 import socket
 import subprocess
@@ -61,6 +62,8 @@ def test_with_redis_it_runs_prefork_workers_and_stops_them_with_itself(tmp_path,
         assert "ForkPoolWorker" in log.read_text()
         workers = subprocess.check_output(["pgrep", "-P", str(demo.pid)]).split()
         assert len(workers) == 3
+        os.killpg(int(workers[0]), signal.SIGKILL)
+        demo.wait_for_output("A Celery worker ended with -9")
 
         assert demo.stop(signal.SIGTERM, grace=60) == 0
 

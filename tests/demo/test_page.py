@@ -127,7 +127,7 @@ def test_bad_input_is_refused_with_its_cause(page, path, fields, cause):
 def test_a_viewer_sees_the_switches_and_cannot_work_them(demo, chromium):
     (folder,) = demo.temporary.glob("saga-monitor-demo-*")
     password = "a long enough password"
-    create = [*COMMAND, "user", "create", "vera", "--role=viewer", f"--data-dir={folder}", "--password-stdin"]
+    create = [*COMMAND, "user", "create", "vera", "--role=viewer", f"--data-dir={folder}"]
     subprocess.run(create, input=password, text=True, check=True)
     with chromium.new_context() as context:
         page = context.new_page()
