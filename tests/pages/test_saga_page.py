@@ -25,7 +25,7 @@ HALF = shop.HAPPY_PATH[:5]
         (
             shop.failed_refund("a"),
             r"Rolling back for \d+ min: the compensation of charge is dead-lettered \(503 from the provider\)\. "
-            r"It is rolling back because ship failed \(no carrier\)\.",
+            r"It began when ship failed \(no carrier\)\.",
         ),
         (
             shop.saga("a", [*HALF, "refused", "refunded", "released"], why="no carrier"),

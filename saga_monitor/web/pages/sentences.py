@@ -76,7 +76,7 @@ def story(
     if shape.rolling_back:
         began = rollback_began(definition, shape, verdict.signals)
         since = min(seen.first_kafka for seen in verdict.signals.values() if seen.first == began)
-        cause = f" It is rolling back because {failure}." if failure else ""
+        cause = f" It began when {failure}." if failure else ""
         return Story(tone or "undo", "Rolling back for ", since, f": {now}.{cause}")
     if verdict.stuck:
         return Story(tone, "Stuck, with no progress for ", verdict.progress_at, f": {now}.")

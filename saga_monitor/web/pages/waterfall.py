@@ -45,12 +45,18 @@ class Bar:
 class Waterfall:
     bars: list[Bar]
     ticks: list[str]
+    cut: bool
+    """What is still running goes on past the end of the axis."""
 
 
 def waterfall(definition: Definition, verdict: Verdict, now: Micros) -> Waterfall:
     stretches = [*_forward(definition, verdict), *_backward(definition, verdict)]
     is_open, origin = verdict.deadline is not None, verdict.started_at
-    length = max(now if is_open else 0, verdict.deadline or 0, verdict.progress_at, origin + MILLISECOND) - origin
+    length = max(verdict.deadline or verdict.progress_at, origin + MILLISECOND) - origin
+    # A saga that has been stuck for a day would squeeze its steps into one pixel, so the axis stops short of now.
+    cut = is_open and now - origin > 2 * length
+    if is_open:
+        length = min(max(length, now - origin), 2 * length)
 
     def share(span: Micros) -> str:
         return f"{max(span, 0) / length * 100:.2f}"
@@ -63,6 +69,7 @@ def waterfall(definition: Definition, verdict: Verdict, now: Micros) -> Waterfal
         deadline = verdict.deadline if running and verdict.deadline else began + each.timeout
         timed = each.began is not None and (running or each.ended is not None)
         late = timed and ended > deadline and (verdict.stuck or not running)
+        drawn_to = min(ended, origin + length)
         status = "no answer" if each.began and not (each.ended or running) else each.status
         bars.append(
             Bar(
@@ -71,15 +78,15 @@ def waterfall(definition: Definition, verdict: Verdict, now: Micros) -> Waterfal
                 status,
                 look(status)[0],
                 left=share(began - origin),
-                width=share(ended - began),
+                width=share(drawn_to - began),
                 deadline=share(deadline - origin) if timed and deadline <= origin + length else None,
-                overdue=share(ended - deadline) if late else None,
+                overdue=share(drawn_to - deadline) if late else None,
                 running=running,
                 took=ended - began if timed else None,
                 allowed=deadline - began,
             )
         )
-    return Waterfall(bars, ["0", *(describe_span(length * tick // _TICKS) for tick in range(1, _TICKS + 1))])
+    return Waterfall(bars, ["0", *(describe_span(length * tick // _TICKS) for tick in range(1, _TICKS + 1))], cut)
 
 
 def _forward(definition: Definition, verdict: Verdict) -> Iterator[_Stretch]:
