@@ -121,6 +121,10 @@ LOGGING = {
     "formatters": {"line": {"()": f"saga_monitor.telemetry.logs.{_formatter}"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
     "root": {"handlers": ["stderr"], "level": "ERROR" if MONITOR.log_level == "ERROR" else "WARNING"},
-    "loggers": {"saga_monitor": {"level": MONITOR.log_level}, "django": {"handlers": [], "level": "ERROR"}},
+    "loggers": {
+        "saga_monitor": {"level": MONITOR.log_level},
+        "django": {"handlers": [], "level": "ERROR"},
+        "psycopg.pool": {"level": "ERROR"},  # It warns of each attempt to reconnect.
+    },
 }
 logging.captureWarnings(True)

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from harness.monitor import Api, Monitor
-from harness.servers import Kafka, Process, ProcessFailed, Redis, free_port, wait_until
+from harness.servers import Kafka, Process, Redis, free_port, wait_until
 from harness.servers.postgres import program
 from tests.deploy.alerting import ROOT
 from tests.deploy.compose import compose_services
@@ -43,8 +43,8 @@ class Container:
     def is_healthy(self):
         kind, *check = self.service["healthcheck"]["test"]
         assert kind == "CMD"
-        self.process(list(map(self.localise, check))).run()
-        return True
+        with self.process(list(map(self.localise, check))) as process:
+            return process.wait() == 0
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def stack(tmp_path_factory, postgres):
                     running.enter_context(processes[name])
         for name, container in ours.items():
             if "healthcheck" in container.service:
-                wait_until(container.is_healthy, f"{name}'s health", timeout=300, interval=1, ignoring=(ProcessFailed,))
+                processes[name].wait_for(container.is_healthy, "its health check", timeout=300)
 
         token = ours["web"].process(["saga-monitor", "token", "create", "tests", "--role", "operator"]).run().strip()
 
