@@ -111,16 +111,16 @@ def _original(letter: Sighting, saga: list[Sighting]) -> Sighting | None:
 
 
 def _fresh_paths(sagas: list[list[Sighting]]) -> set[str]:
-    """The fields that most records have, each with a value of its own, such as a time or an event's id."""
-    present: Counter[str] = Counter()
-    values: dict[str, set[str | None]] = {}
-    for saga in sagas:
-        for each in saga:
-            present.update(each.value_paths)
-            for path in each.value_paths:
-                values.setdefault(path, set()).add(each.fields[path])
-    records = sum(map(len, sagas))
-    return {path for path, count in present.items() if count > 0.6 * records and len(values[path]) > 0.7 * count}
+    """The fields in which the records of several topics each have a value of their own, such as a time."""
+    holders: dict[str, list[Sighting]] = {}
+    for each in (each for saga in sagas for each in saga):
+        for path in each.value_paths:
+            holders.setdefault(path, []).append(each)
+    return {
+        path
+        for path, seen in holders.items()
+        if len({each.topic for each in seen}) > 2 and len({each.fields[path] for each in seen}) > 0.7 * len(seen)
+    }
 
 
 def _error_key(seen: list[Sighting], paths: Iterable[str]) -> dict[str, str | list[str]]:

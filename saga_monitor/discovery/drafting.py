@@ -14,7 +14,7 @@ from saga_monitor.discovery.planning import plan_of
 from saga_monitor.discovery.saga_types import Saga, saga_types
 from saga_monitor.discovery.sightings import Sighting, sight
 from saga_monitor.discovery.splitting import Splitter
-from saga_monitor.discovery.traces import log_of
+from saga_monitor.discovery.tracing import log_of
 from saga_monitor.discovery.writing import UNSURE, DraftWriter
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.record import Record, UnreadableError

@@ -10,6 +10,7 @@ from saga_monitor.domain.fields import HEADERS, KEY, KEY_WIDTHS, Field, open_env
 from saga_monitor.domain.record import Record, UnreadableError
 from saga_monitor.domain.times import DAY, Micros, parse_instant
 from saga_monitor.domain.values import MAX_VALUE_BYTES, Decoder, embedded_json, text_of
+from saga_monitor.formats.plain import TYPE_FIELD
 
 Fields = dict[str, str | None]
 """Each field that is present and not null, with its text. An object or a list has None."""
@@ -69,6 +70,8 @@ def sight(record: Record, decode: Decoder) -> Sighting:
 def flatten(record: Record, value: Any, key_format: str = "text") -> Fields:
     fields: Fields = {}
     _enter(fields, "", value, 0)
+    if isinstance(value, dict) and (type_name := text_of(value.get(TYPE_FIELD))):
+        fields[TYPE_FIELD] = type_name
     for name, data in record.headers:
         if name and data is not None:
             fields[HEADERS + name] = data.decode("utf-8", "backslashreplace")

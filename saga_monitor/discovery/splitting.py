@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from functools import partial
-from itertools import pairwise
-from math import lgamma, log
 
 from saga_monitor.discovery import words
+from saga_monitor.discovery.evidence import contexts_of, entropy, gain
+from saga_monitor.discovery.field_roles import attribute_paths, common_paths, counter_paths
 from saga_monitor.discovery.kinds import Kind, Test
 from saga_monitor.discovery.sightings import Sighting, grouped, is_prose, is_uuid, paths_of, share
 
@@ -26,16 +26,16 @@ class Splitter:
     def __init__(self, sagas: list[list[Sighting]]) -> None:
         self._sagas = sagas
         self._home = {each: number for number, saga in enumerate(sagas) for each in saga}
-        self._attributes = _attributes(sagas)
-        self._counters = _counters(sagas)
-        self._common = _common_paths(sagas)
+        self._attributes = attribute_paths(sagas)
+        self._counters = counter_paths(sagas)
+        self._common = common_paths(sagas)
         self._telling: set[tuple[str, str]] = set()
         self._contexts: dict[Sighting, tuple[Hashable, ...]] = {}
 
     def kinds(self) -> dict[Sighting, Kind]:
         leaves = [Kind(topic, seen) for topic, seen in grouped(self._home, lambda each: each.topic).items()]
         for _ in range(_MOST_ROUNDS):
-            self._contexts = _contexts(self._sagas, leaves)
+            self._contexts = contexts_of(self._sagas, leaves)
             if not sum(self._split(kind) for kind in leaves):
                 break
             leaves = [leaf for kind in leaves for leaf in kind.children or [kind]]
@@ -83,7 +83,7 @@ class Splitter:
         texts = {each.fields[path] for each in kind.sightings if path in each.fields}
         if None in texts or len(texts) < 2:
             return None
-        split = grouped(kind.sightings, partial(value_test, path))
+        split = grouped(kind.sightings, partial(_value_test, path))
         values = [value for test in split if test.operator == "is" for value in test.values]
         if not 1 < len(split) <= _MOST_VALUES or any(len(value) > 200 or is_uuid(value) for value in values):
             return None
@@ -103,13 +103,13 @@ class Splitter:
             return 0
         contexts = [[self._contexts[each] for each in seen] for seen in groups]
         if values and self._tells_repeats_apart(groups):
-            return _entropy(sizes)
+            return entropy(sizes)
         evidence = max(
-            _gain([Counter(context[aspect] for context in group) for group in contexts])
+            gain([Counter(context[aspect] for context in group) for group in contexts])
             for aspect in range(len(contexts[0][0]))
         )
         # In a large sample even a faint link is certain, and a faint link makes no new kind.
-        if evidence < 0.12 * _entropy(sizes):
+        if evidence < 0.12 * entropy(sizes):
             if sizes[-2] >= _PLENTY:
                 return 0
             evidence = 0
@@ -156,77 +156,9 @@ def _presence(path: str, blanks: bool, sighting: Sighting) -> Test:
     return Test(path, "filled" if blanks and sighting.fields[path] else "has")
 
 
-def value_test(path: str, sighting: Sighting) -> Test:
+def _value_test(path: str, sighting: Sighting) -> Test:
     text = sighting.fields.get(path)
     if text is None:
         return Test(path, "lacks")
     head, colon, _ = text.partition(": ")
     return Test(path, "prefix", (head + ":",)) if colon and " " not in head else Test(path, "is", (text,))
-
-
-def _common_paths(sagas: list[list[Sighting]]) -> set[str]:
-    """The fields that most sagas have somewhere, of those that open with one sort of record."""
-    common: set[str] = set()
-    for alike in grouped(sagas, lambda saga: (saga[0].topic, *saga[0].fields)).values():
-        spread = Counter(path for saga in alike for path in paths_of(saga))
-        if len(alike) >= min(5, len(sagas) // 3):
-            common.update(path for path, count in spread.items() if count >= 0.7 * len(alike))
-    return common
-
-
-def _counters(sagas: list[list[Sighting]]) -> set[str]:
-    """The fields that number a saga's records, as an event store's version does."""
-    rises: dict[str, list[bool]] = {}
-    for saga in sagas:
-        for one, other in pairwise(saga):
-            for path, text in other.fields.items():
-                before = one.fields.get(path)
-                if text and before and len(text) + len(before) < 12 and (text + before).isdecimal():
-                    rises.setdefault(path, []).append(int(text) - int(before) == 1 or one.fields == other.fields)
-    return {path for path, steps in rises.items() if share(steps) > 0.97}
-
-
-def _attributes(sagas: list[list[Sighting]]) -> set[str]:
-    """The fields that a saga's first record sets and later ones pass on unchanged, such as a currency."""
-    passed_on = {path for saga in sagas for each in saga[1:] for path in each.fields if path in saga[0].fields}
-    varying = {
-        path
-        for saga in sagas
-        for path in paths_of(saga)
-        if len({each.fields[path] for each in saga if path in each.fields}) > 1
-    }
-    return passed_on - varying
-
-
-def _contexts(sagas: list[list[Sighting]], leaves: list[Kind]) -> dict[Sighting, tuple[Hashable, ...]]:
-    """For each record, several views of what happens around it."""
-    numbers = {each: number for number, kind in enumerate(leaves) for each in kind.sightings}
-    contexts: dict[Sighting, tuple[Hashable, ...]] = {}
-    for saga in sagas:
-        kinds = [-1, *(numbers[each] for each in saga), -1, -1]
-        company = frozenset(kinds)
-        ranks: Counter[int] = Counter()
-        for place, each in enumerate(saga):
-            before, own, after, later = kinds[place : place + 4]
-            ranks[own] += 1
-            contexts[each] = (before, after, (before, after), later, ranks[own], company, len(saga) - place)
-    return contexts
-
-
-def _gain(groups: list[Counter[Hashable]]) -> float:
-    """The log of how much likelier the counts are with a distribution for each group than with one for all."""
-    pooled: Counter[Hashable] = Counter()
-    for group in groups:
-        pooled.update(group)
-    total = pooled.total()
-    apart = sum(
-        sum(lgamma(count + pooled[key] / total) - lgamma(pooled[key] / total) for key, count in group.items())
-        - lgamma(group.total() + 1)
-        for group in groups
-    )
-    return apart + _entropy(list(pooled.values()))
-
-
-def _entropy(counts: list[int]) -> float:
-    total = sum(counts)
-    return -sum(count * log(count / total) for count in counts)

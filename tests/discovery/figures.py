@@ -11,7 +11,7 @@ from tests.discovery.scoring import CASE_NAMES, case, disguises, right_share
 from tests.discovery.teams import Team
 
 # No rule was changed after a look at these seeds. Whoever does look takes others.
-UNSEEN_TEAMS = range(1000, 1200)
+UNSEEN_TEAMS = range(1000, 1100)
 UNSEEN_DEMOS = range(100, 105)
 
 

@@ -12,6 +12,7 @@ from saga_monitor.discovery.drafting import draft_definitions
 from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.replay import Replay
+from saga_monitor.formats.plain import typed
 from tests.discovery import scripts
 from tests.discovery.scoring import CASE_NAMES, CASES, NOW, Nonsense, case, discovered, right_share
 from tests.discovery.teams import Team
@@ -94,6 +95,25 @@ def test_an_event_stores_version_is_not_taken_for_the_kind():
         for value in step["completed"]["where"].values()
     )
     assert right_share(records, expected) == 1
+
+
+def test_messages_with_equal_fields_are_told_apart_by_their_schemas_name():
+    records, _ = scripts.play("event store")
+
+    def decode(record):
+        value = json.loads(record.value)
+        return typed(value, value.pop("payloadType"))
+
+    (draft,) = draft_definitions(records, decode)
+
+    assert "failed: {topic: ledger, where: {$type: bank.DebitRefused}}" in draft.text
+
+
+def test_redeliveries_do_not_pass_for_retries():
+    records, expected = case("task-choreography")
+    again = [replace(each, offset=each.offset + 1000, time=each.time + 700_000) for each in records]
+
+    assert right_share(Nonsense(0, values=True).records(records + again), expected) == 1
 
 
 def test_a_sample_without_failures_says_so():
