@@ -1,8 +1,141 @@
-"""`saga-monitor dead-letters`: list, retry and resolve from a script."""
+"""`saga-monitor dead-letters`: the API's list, retry and resolve, for scripts."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
 
 import click
+import requests
+
+from saga_monitor.config.errors import InputError
+
+_TIMEOUT_SECONDS = 120
+_POLL_SECONDS = 0.5
+_COLUMNS = ("id", "status", "saga", "step", "attempts", "error")
+
+
+class _Api:
+    def __init__(self, url: str, token: str) -> None:
+        self._url, self._token = url.rstrip("/"), token.strip()
+
+    def call(self, method: str, path: str, key: str | None = None, **more: Any) -> Any:
+        headers = {"Authorization": f"Bearer {self._token}", **({"Idempotency-Key": key} if key else {})}
+        url = f"{self._url}/api/v1{path}"
+        try:
+            response = requests.request(
+                method, url, headers=headers, timeout=_TIMEOUT_SECONDS, allow_redirects=False, **more
+            )
+            answer = response.json()
+        except (requests.RequestException, ValueError) as error:
+            raise InputError(
+                f"No monitor answers at {self._url} ({type(error).__name__}). Check --url and --token."
+            ) from None
+        if not response.ok:
+            raise InputError(answer.get("detail", response.reason) if isinstance(answer, dict) else response.reason)
+        return answer
+
+    def items(self, path: str, **query: Any) -> Iterator[Any]:
+        cursor = ""
+        while cursor is not None:
+            page = self.call("GET", path, params={**query, "limit": 500, "cursor": cursor or None})
+            yield from page["items"]
+            cursor = page["next"]
+
+
+def _connected(command: Callable[..., None]) -> Callable[..., None]:
+    url = click.option("--url", envvar="SAGA_MONITOR_URL", default="http://127.0.0.1:8000", help="The running monitor.")
+    token = click.option("--token", envvar="SAGA_MONITOR_TOKEN", required=True, show_envvar=True, help="An API token.")
+    return url(token(command))
+
+
+_ids = click.argument("ids", nargs=-1, type=int)
+_group = click.option("--group", help="A group's id, in place of the letters' ids.")
+_key = click.option("--idempotency-key", "key", help="A repeat under the same key does nothing.")
+_json = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
 
 
 @click.group("dead-letters")
 def dead_letters() -> None:
-    """List, retry and resolve dead letters."""
+    """List, retry and resolve dead letters, through a running monitor's API."""
+
+
+@dead_letters.command("list")
+@click.option("--status", default="waiting", help="One or several, or `all`. Default: those not closed.")
+@click.option("--type", "saga_type", help="A saga type.")
+@click.option("--group", help="A group's id.")
+@click.option("--limit", type=click.IntRange(min=1), help="At most so many.")
+@_json
+@_connected
+def list_letters(
+    status: str, saga_type: str, group: str, limit: int | None, as_json: bool, url: str, token: str
+) -> None:
+    """Print id, status, saga, step, attempts and error, the newest first."""
+    found = _Api(url, token).items(
+        "/dead-letters", status=None if status == "all" else status, type=saga_type, group=group
+    )
+    for letter in islice(found, limit):
+        row = letter | {"saga": "/".join((letter["saga"] or {}).values())}
+        click.echo(json.dumps(letter) if as_json else _line(row[column] for column in _COLUMNS))
+
+
+@dead_letters.command()
+@_json
+@_connected
+def groups(as_json: bool, url: str, token: str) -> None:
+    """Print each group's id, count, saga type, step and error, the largest first."""
+    for group in _Api(url, token).items("/dead-letter-groups"):
+        columns = ("id", "count", "saga_type", "step", "error")
+        click.echo(json.dumps(group) if as_json else _line(group[column] for column in columns))
+
+
+@dead_letters.command()
+@_ids
+@_group
+@click.option("--rate", type=click.FloatRange(0, 1e6), help="Of a bulk retry: letters a second.")
+@click.option("--canary", type=int, help="Of a bulk retry: how many must recover first.")
+@click.option("--force", is_flag=True, help="Send one letter though it is unsafe. It takes a --reason.")
+@click.option("--reason", default="", help="For the audit log.")
+@click.option("--wait", is_flag=True, help="Wait for the outcome, and exit 1 unless all recovered.")
+@_key
+@_connected
+def retry(ids: tuple[int, ...], force: bool, wait: bool, key: str | None, url: str, token: str, **body: Any) -> None:
+    """Retry one letter, or start a bulk retry of several or of a group. Prints the letter or the bulk as JSON."""
+    api = _Api(url, token)
+    if len(ids) == 1 and all(body[name] is None for name in ("group", "rate", "canary")):
+        path = f"/dead-letters/{ids[0]}"
+        result = api.call("POST", f"{path}/retry", key, json={"force": force, "reason": body["reason"]})
+    elif force:
+        raise click.UsageError("--force is for one letter: a bulk retry skips the unsafe ones.")
+    else:
+        result = api.call("POST", "/bulk-retries", key, json={"ids": ids, **body})
+        path = f"/bulk-retries/{result['id']}"
+    while wait and result["status"] in ("retrying", "running", "paused"):
+        time.sleep(_POLL_SECONDS)
+        result = api.call("GET", path)
+    click.echo(json.dumps(result))
+    if wait and not (result["recovered"] == result["total"] if "total" in result else result["status"] == "recovered"):
+        raise click.exceptions.Exit(1)
+
+
+@dead_letters.command()
+@_ids
+@_group
+@click.option("--reason", required=True, help="For the audit log.")
+@click.option("--close-saga", is_flag=True, help="Resolve their sagas too.")
+@_key
+@_connected
+def resolve(ids: tuple[int, ...], group: str | None, key: str | None, url: str, token: str, **body: Any) -> None:
+    """Close letters by hand. Prints the letter, or the counts for several, as JSON."""
+    if len(ids) == 1 and group is None:
+        result = _Api(url, token).call("POST", f"/dead-letters/{ids[0]}/resolve", key, json=body)
+    else:
+        result = _Api(url, token).call("POST", "/bulk-resolves", key, json={"ids": ids, "group": group, **body})
+    click.echo(json.dumps(result))
+
+
+def _line(cells: Iterator[object]) -> str:
+    """A record's text neither breaks the line nor talks to the terminal."""
+    texts = (str(cell or "-") for cell in cells)
+    return "\t".join("".join(each if each.isprintable() else ascii(each)[1:-1] for each in text) for text in texts)

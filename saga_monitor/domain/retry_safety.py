@@ -15,6 +15,8 @@ RISKS = {
     "sibling": "Another letter of the same step was retried and has no answer yet.",
     "imported": "It was imported from a dump, so this cluster may never have seen it.",
     "unplaced": "Its saga cannot be told at present, so nothing is known of its step.",
+    "repurposed": "As it would be sent, the record is another signal than the one that failed, or none.",
+    "done_by_hand": "A dead letter of this step was resolved, so someone may have done the work by hand.",
 }
 
 

@@ -12,6 +12,7 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.courier import Outgoing
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
+from saga_monitor.services.audiences import audience_of
 from saga_monitor.services.definitions import InForce, in_force
 from saga_monitor.services.letter_locks import LockedLetter, peek_letters
 from saga_monitor.services.retry_content import NOWHERE, contents
@@ -42,10 +43,6 @@ class Preview:
     @property
     def audience(self) -> Audience:
         return audience_of(self.topic or "")
-
-
-def audience_of(topic: str) -> Audience:
-    return Audience.objects.filter(topic=topic).first() or Audience(topic, [], "They have not been listed yet.")
 
 
 def expectation(current: InForce, locked: LockedLetter) -> tuple[bool, Micros]:

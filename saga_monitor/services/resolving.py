@@ -12,7 +12,8 @@ from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services import audit, send_outcomes
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ConflictError, NotFoundError
-from saga_monitor.services.letter_locks import lock_letter
+from saga_monitor.services.letter_locks import lock_letter, lock_letters
+from saga_monitor.services.letter_queries import Selection, in_chunks
 from saga_monitor.services.letter_rows import set_mark
 from saga_monitor.services.open_saga import OpenSaga
 from saga_monitor.services.restating import Restatement, restating
@@ -56,9 +57,31 @@ def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: boo
             raise ConflictError(f"This letter is {letter.status} already.")
         close_letters(change, [letter])
         action = audit.record(actor, "resolve", letter, reason, close_saga=close_saga)
-        if close_saga and saga and saga.row.state not in (NO_SIGNAL, "resolved"):
+        if close_saga and saga and _is_closable(saga):
             _close_saga(change, actor, saga, reason)
     return action
+
+
+def resolve_letters(actor: Actor, selection: Selection, reason: str, *, close_sagas: bool = False) -> tuple[int, int]:
+    """How many were resolved, and how many skipped: those closed already, and those whose retry is going out."""
+    actor.require("operator")
+    reason = audit.required_reason(reason)
+    ids, resolved = selection.letter_ids(), 0
+    for chunk in in_chunks(ids):
+        with restating() as change:
+            locked = lock_letters(change, chunk).values()
+            sending = Send.objects.filter(state=SENDING, letter__isnull=False)
+            busy = dict(sending.values_list("letter_id", "letter__saga_id"))
+            free = [it for it in locked if it.letter.status not in CLOSED_STATUSES and it.letter.pk not in busy]
+            close_letters(change, [letter for letter, _ in free])
+            audit.save_all(
+                [audit.entry(actor, "resolve", letter, reason, close_saga=close_sagas) for letter, _ in free]
+            )
+            for _, saga in free if close_sagas else ():
+                if saga and _is_closable(saga) and saga.row.id not in busy.values():
+                    _close_saga(change, actor, saga, reason)
+        resolved += len(free)
+    return resolved, len(ids) - resolved
 
 
 def resolve_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Action:
@@ -82,10 +105,14 @@ def close_letters(change: Restatement, letters: Collection[DeadLetter]) -> None:
         if send.state == SENDING:
             raise ConflictError("A retry is being sent right now. See what comes of it before you resolve.")
         send_outcomes.cancelled(
-            change, by_id[send.letter_id], send, "Not sent: the letter was resolved while it waited."
+            change, by_id[send.letter_id or 0], send, "Not sent: the letter was resolved while it waited."
         )
     for letter in letters:
         set_mark(letter, "resolved", change.now)
+
+
+def _is_closable(saga: OpenSaga) -> bool:
+    return saga.row.state != NO_SIGNAL and saga.row.resolved_at is None
 
 
 def _close_saga(change: Restatement, actor: Actor, saga: OpenSaga, reason: str) -> Action:

@@ -11,21 +11,19 @@ from saga_monitor.kafka.connection import KafkaAwayError
 from saga_monitor.kafka.courier import SEND_TIMEOUT
 from saga_monitor.kafka.lookup import Lookup, Search
 from saga_monitor.services import send_outcomes
-from saga_monitor.services.letter_locks import LockedLetter, lock_letters
-from saga_monitor.services.letter_rows import set_mark
-from saga_monitor.services.restating import Restatement, restating
+from saga_monitor.services.letter_locks import lock_sends
+from saga_monitor.services.restating import restating
 from saga_monitor.services.sending import CLAIM_LIFE
 from saga_monitor.store import clock
 from saga_monitor.store.bulk import is_postgres
 from saga_monitor.store.models import Send
-from saga_monitor.store.models.actions import QUEUED, SENDING
+from saga_monitor.store.models.actions import SENDING
 from saga_monitor.store.transactions import is_present
 
 WAIT_OUT = CLAIM_LIFE + SEND_TIMEOUT + SECOND
 # A broker that was itself stalled may append a request from its socket just after it answers us again.
 SECOND_LOOK = 3 * SECOND
 _LONGEST_FREEZE = 2 * MINUTE
-_MOST_TRIES = 5
 
 
 def recover_sends(cluster: Cluster, lookup: Lookup) -> None:
@@ -81,29 +79,17 @@ def _search(cluster: Cluster, lookup: Lookup, topic: str, sends: Sequence[Send])
 
 def _conclude(sends: Sequence[Send], search: Search) -> None:
     with restating() as change:
-        letters = lock_letters(change, [send.letter_id for send in sends])
+        letters = lock_sends(change, sends)
         same_claim = Send.objects.filter(id__in=[send.pk for send in sends], state=SENDING, sender=sends[0].sender)
         still = set(same_claim.values_list("id", flat=True))
         for send in sends:
             if send.pk not in still:
                 continue
-            locked = letters[send.letter_id]
+            locked = letters.get(send.pk)
+            letter = locked.letter if locked else None
             if report := search.found.get(str(send.action.uid)):
                 send_outcomes.delivered(change, locked, send, report)
             elif search.doubt:
-                send_outcomes.unknown(change, locked.letter, send, search.doubt)
+                send_outcomes.unknown(change, letter, send, search.doubt)
             else:
-                _absent(change, locked, send)
-
-
-def _absent(change: Restatement, locked: LockedLetter, send: Send) -> None:
-    if send.absent_at is None:
-        send.absent_at = change.now
-        send.save(update_fields=["absent_at"])
-    elif send.tries >= _MOST_TRIES:
-        problem = f"Not sent after {send.tries} tries. {locked.letter.send_problem}"
-        send_outcomes.failed(change, locked.letter, send, problem)
-    else:
-        send.state, send.not_before = QUEUED, change.now
-        send.save(update_fields=["state", "not_before"])
-        set_mark(locked.letter, "retrying", change.now, lapses=False)
+                send_outcomes.absent(change, letter, send)

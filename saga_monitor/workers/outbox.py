@@ -6,6 +6,10 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.courier import Courier
 from saga_monitor.kafka.lookup import Lookup
+from saga_monitor.services.audiences import AudienceSurvey
+from saga_monitor.services.auto_retry import retry_automatically
+from saga_monitor.services.bulk_outcomes import count_late_answers
+from saga_monitor.services.bulk_running import advance_bulks
 from saga_monitor.services.definitions import group_id
 from saga_monitor.services.send_recovery import recover_sends
 from saga_monitor.services.sending import Sender
@@ -18,4 +22,8 @@ def outbox_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
     return [
         Loop("send", Sender(cluster, Courier(connection)).send_due, 0.1, stop),
         Loop("send recovery", lambda: recover_sends(cluster, lookup), 1, stop),
+        Loop("bulk retries", advance_bulks, 0.25, stop),
+        Loop("late answers", count_late_answers, 3, stop),
+        Loop("automatic retries", retry_automatically, 0.5, stop),
+        Loop("consumer groups", AudienceSurvey(cluster).survey, 1, stop),
     ]

@@ -50,6 +50,7 @@ class Migration(migrations.Migration):
                 ('status', models.TextField(db_index=True, default='running')),
                 ('note', saga_monitor.store.columns.AnyText(default='')),
                 ('created_at', models.BigIntegerField()),
+                ('began_at', models.BigIntegerField()),
                 ('finished_at', models.BigIntegerField(null=True)),
                 ('total', models.IntegerField(default=0)),
                 ('awaiting', models.IntegerField(default=0)),

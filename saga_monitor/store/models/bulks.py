@@ -8,6 +8,12 @@ RUNNING, PAUSED, HALTED, CANCELLED, DONE = "running", "paused", "halted", "cance
 WAITING, AWAITING, LEFT = "waiting", "awaiting", "left"
 HOLDING = (WAITING, AWAITING)
 """While an item is in one of these states, nothing else may retry its letter."""
+OUTCOMES = {
+    "waiting": (WAITING, LEFT),
+    "retrying": (AWAITING,),
+    **{state: (state,) for state in ("recovered", "failed_again", "unconfirmed", "skipped")},
+}
+"""The words that people see, each with its items' states."""
 
 
 class BulkRetry(models.Model):
@@ -22,6 +28,8 @@ class BulkRetry(models.Model):
     note = AnyText(default="")
     """Why it halted, or holds back."""
     created_at = models.BigIntegerField()
+    began_at = models.BigIntegerField()
+    """When its canary last began. What was sent earlier is counted, but decides nothing."""
     finished_at = models.BigIntegerField(null=True)
 
     total = models.IntegerField(default=0)
@@ -76,3 +84,7 @@ class BulkItem(models.Model):
             models.Index(fields=["bulk", "state", "id"], name="item_by_state"),
             models.Index(fields=["bulk", "id"], name="item_of_bulk"),
         ]
+
+    @property
+    def outcome(self) -> str:
+        return next(outcome for outcome, states in OUTCOMES.items() if self.state in states)

@@ -1,14 +1,15 @@
 """`/audit`."""
 
-from typing import Any
+from typing import Any, Literal
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
-from ninja import Query, Router, Schema
+from django.http.response import HttpResponseBase
+from ninja import Field, Query, Router, Schema
 
-from saga_monitor.domain.times import iso
-from saga_monitor.store.models import Action
+from saga_monitor.services.audit_queries import AuditFilter, action_object
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.shapes import Paging
+from saga_monitor.web.desk.exports import export_audit
 
 router = Router(tags=["audit"])
 
@@ -28,20 +29,24 @@ class ActionList(Schema):
     next: str | None
 
 
+class AuditQuery(Schema):
+    actor: str = ""
+    action: str = ""
+    target: str = Field("", description="Such as `dead-letters/7`, or a saga's id.")
+    since: str = Field("", description="An ISO 8601 time.")
+    until: str = ""
+
+
 @router.get("/audit", response=ActionList, operation_id="list_audit")
-def audit(request: HttpRequest, query: Query[Paging]) -> HttpResponse:
+def audit(request: HttpRequest, query: Query[AuditQuery], paging: Query[Paging]) -> HttpResponse:
     """What operators did, the newest first."""
-    found = page(Action.objects.all(), query.limit, query.cursor)
+    found = page(AuditFilter(**query.dict()).rows(), paging.limit, paging.cursor)
     return JsonResponse({"items": [action_object(action) for action in found.items], "next": found.next})
 
 
-def action_object(action: Action) -> dict[str, Any]:
-    return {
-        "id": str(action.uid),
-        "actor": action.actor,
-        "action": action.action,
-        "target": action.target,
-        "reason": action.reason,
-        "time": iso(action.time),
-        "details": action.details,
-    }
+@router.get("/audit/export", operation_id="export_audit")
+def export(
+    request: HttpRequest, query: Query[AuditQuery], format: Literal["csv", "jsonl"] = "jsonl"
+) -> HttpResponseBase:
+    """All that the filters leave, as JSON Lines or CSV."""
+    return export_audit(request, AuditFilter(**query.dict()), format)

@@ -1,5 +1,5 @@
 """The API's parts."""
 
-from saga_monitor.web.api import audit, letters, records, sagas
+from saga_monitor.web.api import audit, bulks, letter_actions, letters, records, resends, sagas, teamwork
 
-ROUTERS = (sagas.router, letters.router, records.router, audit.router)
+ROUTERS = tuple(part.router for part in (sagas, letters, letter_actions, bulks, resends, teamwork, records, audit))

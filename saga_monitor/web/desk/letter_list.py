@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from django.http import HttpRequest
+from django.http.response import HttpResponseBase
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.letters import STATUSES
@@ -14,7 +16,8 @@ from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.models.bulks import PAUSED, RUNNING
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.paging import page
-from saga_monitor.web.pages.live_page import Ask, live_page, on
+from saga_monitor.web.desk.exports import export_letters
+from saga_monitor.web.pages.live_page import Ask, ask_of, live_page, on, refusing
 
 _PAGE, _GROUPS, _ALL_GROUPS, _BULKS = 30, 6, 200, 2
 _SNOOZED, _ALL = "snoozed", "all"
@@ -22,7 +25,7 @@ _SNOOZED, _ALL = "snoozed", "all"
 
 @live_page("letters/list.html", on("letters", "bulks"))
 def letters(ask: Ask) -> dict[str, Any]:
-    found = page(filter_of(ask).rows(), _PAGE, ask.get("cursor"))
+    found = page(_filter_of(ask).rows(), _PAGE, ask.get("cursor"))
     held = holding_bulks([letter.pk for letter in found.items])
     most = _ALL_GROUPS if ask.get("groups") == _ALL else _GROUPS
     groups = letter_groups(most + 1, saga_type=ask.get("type"), group=ask.get("group"))
@@ -41,7 +44,12 @@ def letters(ask: Ask) -> dict[str, Any]:
     }
 
 
-def filter_of(ask: Ask) -> LetterFilter:
+@refusing
+def export(request: HttpRequest, kind: str) -> HttpResponseBase:
+    return export_letters(request, _filter_of(ask_of(request)), kind)
+
+
+def _filter_of(ask: Ask) -> LetterFilter:
     """With no status the list has what waits. Snoozed letters are left out of it, unless it is narrowed to them."""
     status, group, claimed_by, q = map(ask.get, ("status", "group", "claimed_by", "q"))
     snoozed = True if status == _SNOOZED else None if status or group or claimed_by or q else False

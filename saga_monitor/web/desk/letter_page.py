@@ -4,7 +4,6 @@ from typing import Any
 
 from django.http import HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import render
-from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.services import teamwork
@@ -47,11 +46,12 @@ def letter(ask: Ask, letter_id: int) -> dict[str, Any]:
     }
 
 
-@require_POST
 @refusing
-def reveal(request: HttpRequest, letter_id: int) -> HttpResponse:
-    view = LetterView(actor_of(request), find_letter(letter_id), reveal=True)
-    return render(request, "letters/revealed.html", {"letter": view.letter, "view": view})
+def whole(request: HttpRequest, letter_id: int) -> HttpResponse:
+    """With nothing cut short. A POST also reveals the hidden fields, and is audited."""
+    revealed = request.method == "POST"
+    view = LetterView(actor_of(request), find_letter(letter_id), reveal=revealed)
+    return render(request, "letters/whole.html", {"letter": view.letter, "view": view, "revealed": revealed})
 
 
 @acting("letter")

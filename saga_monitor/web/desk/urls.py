@@ -2,10 +2,12 @@
 
 from django.urls import path
 
-from saga_monitor.web.desk import letter_list, letter_page, sharing
+from saga_monitor.web.desk import audit_page, bulk_pages, edit_page, letter_list, letter_page, resend_page, sharing
 
 urlpatterns = [
     path("dead-letters", letter_list.letters, name="letters"),
+    path("dead-letters.csv", letter_list.export, {"kind": "csv"}, name="letters-csv"),
+    path("dead-letters.jsonl", letter_list.export, {"kind": "jsonl"}, name="letters-jsonl"),
     path("dead-letters/claim", sharing.claim, name="letters-claim"),
     path("dead-letters/unclaim", sharing.unclaim, name="letters-unclaim"),
     path("dead-letters/snooze", sharing.snooze, name="letters-snooze"),
@@ -13,6 +15,21 @@ urlpatterns = [
     path("dead-letters/<int:letter_id>", letter_page.letter, name="letter"),
     path("dead-letters/<int:letter_id>/retry", letter_page.retry, name="letter-retry"),
     path("dead-letters/<int:letter_id>/resolve", letter_page.resolve, name="letter-resolve"),
-    path("dead-letters/<int:letter_id>/reveal", letter_page.reveal, name="letter-reveal"),
+    path("dead-letters/<int:letter_id>/whole", letter_page.whole, name="letter-whole"),
+    path("dead-letters/<int:letter_id>/edit", edit_page.edit, name="letter-edit"),
+    path("dead-letters/<int:letter_id>/retries/<int:send_id>", edit_page.sent, name="letter-sent"),
     path("dead-letters/<int:letter_id>/comment", letter_page.comment, name="letter-comment"),
+    path("dead-letters/resolve", bulk_pages.resolve, name="bulk-resolve"),
+    path("bulk-retries", bulk_pages.bulks, name="bulks"),
+    path("bulk-retries/new", bulk_pages.new, name="bulk-new"),
+    path("bulk-retries/start", bulk_pages.start, name="bulk-start"),
+    path("bulk-retries/<int:bulk_id>", bulk_pages.bulk, name="bulk"),
+    path("bulk-retries/<int:bulk_id>/pause", bulk_pages.pause, name="bulk-pause"),
+    path("bulk-retries/<int:bulk_id>/resume", bulk_pages.resume, name="bulk-resume"),
+    path("bulk-retries/<int:bulk_id>/cancel", bulk_pages.cancel, name="bulk-cancel"),
+    path("saga/<int:row_id>/resend", resend_page.resend, name="letters-resend"),
+    path("saga/<int:row_id>/resend/send", resend_page.send, name="letters-resend-send"),
+    path("audit", audit_page.audit, name="audit"),
+    path("audit.csv", audit_page.export, {"kind": "csv"}, name="audit-csv"),
+    path("audit.jsonl", audit_page.export, {"kind": "jsonl"}, name="audit-jsonl"),
 ]
