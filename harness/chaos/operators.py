@@ -5,6 +5,7 @@ from contextlib import suppress
 import httpx
 
 from harness.chaos.actors import Actor
+from harness.chaos.scripts import SAGA_TYPE
 from harness.monitor import Api
 
 
@@ -17,7 +18,7 @@ class Operator(Actor):
 
     def turn(self) -> None:
         with suppress(httpx.HTTPError):
-            for letter in self._api.read("/dead-letters", status="open", limit=50)["items"]:
+            for letter in self._api.read("/dead-letters", status="open", type=SAGA_TYPE, limit=50)["items"]:
                 answer = self._api.post(f"/dead-letters/{letter['id']}/retry", json={})
                 if answer.status_code == 202:
                     self.accepted[answer.json()["action_id"]] = letter["id"]

@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from harness.chaos.evidence import Evidence, gather
 from harness.chaos.invariants import INVARIANTS
 from harness.chaos.operators import Operator
-from harness.chaos.rounds import PATIENCE_SECONDS, play, wait_for_ingest
+from harness.chaos.rounds import PATIENCE_SECONDS, play
 from harness.chaos.schedule import Round
 from harness.chaos.scripts import TIMEOUT_SECONDS, saga_id
 from harness.chaos.services import Services
 from harness.chaos.stage import Stage
 from harness.chaos.viewers import LiveViewer, PageViewer, Viewer
 from harness.servers import wait_until
+from saga_monitor.domain.times import SECOND
 
 CATCHING_UP = "open sockets and pages caught up"
 GOING_ON = "the monitor went on with no person's help"
@@ -66,28 +67,25 @@ def run(stage: Stage, rounds: Sequence[Round], seed: int, rate: float, tell: Cal
 def _come_to_rest(stage: Stage, services: Services) -> None:
     """Until no service, operator or sender has anything left to do, and every deadline that will pass has passed."""
 
-    def activity() -> object:
-        """A value that stays the same while nothing happens, or None while something is known to wait."""
-        waiting = stage.select(
-            """SELECT 1 FROM monitor_send WHERE state IN ('queued', 'sending')
-               UNION SELECT 1 FROM monitor_letter WHERE status IN ('open', 'retrying')"""
-        )
-        if waiting or not services.idle:
-            return None
-        return stage.select("SELECT count(*) FROM monitor_record WHERE key IS NOT NULL")
+    def under_way() -> list[object]:
+        waiting = """SELECT 'send', id, state FROM monitor_send WHERE state IN ('queued', 'sending')
+                     UNION SELECT 'letter', id, status FROM monitor_letter
+                           WHERE status IN ('open', 'retrying') AND saga_id IS NOT NULL"""
+        return [*stage.select(waiting), *([] if services.idle else ["the services"])]
 
-    def is_judged(up_to: float) -> bool:
-        return not stage.select(
-            "SELECT 1 FROM monitor_topic WHERE read_to < %s UNION SELECT 1 FROM monitor_saga WHERE due_at < %s",
-            *[int(up_to * 1e6)] * 2,
-        )
+    def is_judged(up_to: int) -> bool:
+        unjudged = "SELECT 1 FROM monitor_topic WHERE read_to < %s UNION SELECT 1 FROM monitor_saga WHERE due_at < %s"
+        return not stage.select(unjudged, up_to, up_to)
 
     def at_rest() -> bool:
-        if (before := activity()) is None:
+        said = services.said
+        if under_way():
             return False
-        wait_for_ingest(stage, "the last records")
-        up_to = time.time() + TIMEOUT_SECONDS + 1
+        up_to = int((time.time() + TIMEOUT_SECONDS + 2) * SECOND)
         wait_until(lambda: is_judged(up_to), "the last deadlines", timeout=PATIENCE_SECONDS, interval=0.5)
-        return activity() == before
+        return services.said == said and not under_way()
 
-    wait_until(at_rest, "the retries to end", timeout=PATIENCE_SECONDS, interval=0.5)
+    try:
+        wait_until(at_rest, "the run to come to rest", timeout=PATIENCE_SECONDS, interval=0.5)
+    except TimeoutError as error:
+        raise TimeoutError(f"{error}. Still under way: {under_way()[:10]}") from None

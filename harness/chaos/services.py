@@ -39,7 +39,7 @@ class Services(Actor):
         super().__init__()
         self.starting = True
         """Whether new sagas begin."""
-        self.begun = 0
+        self.begun = self.said = 0
         self._seed, self._rate, self._since = seed, rate, time.monotonic()
         self._sagas: dict[str, _Saga] = {}
         self._agenda: list[tuple[float, str]] = []
@@ -102,6 +102,7 @@ class Services(Actor):
         if error:
             raise KafkaException(error)
         self._sagas[id_].said.append(Said(say, timestamp, time.time()))
+        self.said += 1
         self._plan(id_)
         self._moving -= 1
 

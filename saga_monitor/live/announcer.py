@@ -69,7 +69,7 @@ class Announcer:
         except Exception as error:
             # The gap in the sequence makes every listener catch up from the store.
             if not self._failing:
-                log.warning("Live updates are not being sent: %s", error or type(error).__name__)
+                log.warning("Live updates are not being sent: %s", str(error) or type(error).__name__)
             self._failing = True
         else:
             self._failing = False

@@ -13,6 +13,8 @@ from channels.layers import get_channel_layer
 from saga_monitor.live.changes import GROUP, HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
 
 log = logging.getLogger(__name__)
+# It would log a traceback for each second that Redis is away. `Hub.run` says so once.
+logging.getLogger("channels_redis.pubsub").setLevel(logging.CRITICAL)
 
 Listener = Callable[[Changes], None]
 
@@ -45,7 +47,7 @@ class Hub:
                 failing = False
             except Exception as error:
                 if not failing:
-                    log.warning("Live updates are not arriving: %s", error or type(error).__name__)
+                    log.warning("Live updates are not arriving: %s", str(error) or type(error).__name__)
                 failing = True
                 await asyncio.sleep(1)
             self._forget_silent_senders()

@@ -26,12 +26,14 @@ class Layout:
 
     in_force: InForce
     streams: dict[Place, Stream]
+    kafka_ids: dict[str, str]
+    """The topics that those positions belong to."""
 
     @classmethod
     def read(cls) -> "Layout":
         current = in_force()
         topics = Topic.objects.filter(name__in=current.catalog.topics, partitions__gt=0)
-        return cls(current, current_streams(topics))
+        return cls(current, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
 
     @property
     def stream_ids(self) -> set[int]:

@@ -53,7 +53,7 @@ class _Session:
         self._committed: dict[Place, int] = {}
         since = settings.MONITOR.since
         since = clock.now() + since if since is not None and since < 0 else since
-        self._reader = Reader(connection, group_id(), self._position, since)
+        self._reader = Reader(connection, group_id(), self._position, since, layout.kafka_ids)
 
     def begin(self, *, shared: bool) -> None:
         self.writer.start()

@@ -24,7 +24,7 @@ class Scene(World):
             self.monitor.start("web")
         else:
             self.senders = [self.traps.rig(self.monitor.process("up", "--port", self.monitor.port)).start()]
-        self.monitor.wait_until_ready()
+        self.senders[0].wait_for_http(f"{self.monitor.url}/readyz")
 
     def dead_letter(self, saga_id, topic):
         """A command that its service gave up on. Gives the letter's id."""
