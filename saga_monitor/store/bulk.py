@@ -9,6 +9,9 @@ import msgspec
 import psycopg
 from django.db import connection
 from django.db.models import Model
+from psycopg.adapt import PyFormat
+
+from saga_monitor.store.arrays import Column, ColumnDumper
 
 Row = Sequence[Any]
 
@@ -65,6 +68,8 @@ def insert(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> N
         if not is_postgres():
             cursor.executemany(f"INSERT INTO {target} VALUES ({_marks(columns)})", rows)
             return
+        # By the column's type alone, psycopg would pick a dumper for bytea that is written in Python.
+        cursor.adapters.register_dumper(None, cursor.adapters.get_dumper(bytes, PyFormat.BINARY))
         with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as copy:
             copy.set_types([_type(model, column) for column in columns])
             for row in rows:
@@ -72,19 +77,18 @@ def insert(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> N
 
 
 def update(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> None:
-    """The first column is the id of the row to change."""
+    """The first column is the key of the row to change."""
     if not rows:
         return
-    table = model._meta.db_table
+    table, key = model._meta.db_table, columns[0]
     with _cursor() as cursor:
         if is_postgres():
-            key, *values = _from_json(model, columns)
-            changes = ", ".join(f'"{column}" = {value}' for column, value in zip(columns[1:], values, strict=True))
-            source = "jsonb_array_elements(%s::jsonb) AS given"
-            cursor.execute(f"UPDATE {table} SET {changes} FROM {source} WHERE id = {key}", [_json(rows)])
+            changes = ", ".join(f'"{column}" = given."{column}"' for column in columns[1:])
+            given, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(f"UPDATE {table} SET {changes} FROM {given} WHERE {table}.{key} = given.{key}", arrays)
         else:
             changes = ", ".join(f'"{column}" = ?{number}' for number, column in enumerate(columns[1:], 2))
-            cursor.executemany(f"UPDATE {table} SET {changes} WHERE id = ?1", rows)
+            cursor.executemany(f"UPDATE {table} SET {changes} WHERE {key} = ?1", rows)
 
 
 def add(model: type[Model], keys: Sequence[str], amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
@@ -96,8 +100,8 @@ def add(model: type[Model], keys: Sequence[str], amounts: Iterable[tuple[tuple[A
     conflict = f"ON CONFLICT ({_names(keys)}) DO UPDATE SET value = {table}.value + excluded.value"
     with _cursor() as cursor:
         if is_postgres():
-            source = f"SELECT {', '.join(_from_json(model, columns))} FROM jsonb_array_elements(%s::jsonb) AS given"
-            cursor.execute(f"INSERT INTO {table} ({_names(columns)}) {source} {conflict}", [_json(rows)])
+            given, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(f"INSERT INTO {table} ({_names(columns)}) SELECT * FROM {given} {conflict}", arrays)
         else:
             cursor.executemany(f"INSERT INTO {table} ({_names(columns)}) VALUES ({_marks(columns)}) {conflict}", rows)
 
@@ -129,12 +133,12 @@ def _type(model: type[Model], column: str) -> str:
     return _POSTGRES_TYPES[field.get_internal_type()]
 
 
-def _from_json(model: type[Model], columns: Sequence[str]) -> list[str]:
-    types = (_type(model, column) for column in columns)
-    return [
-        f"decode(given->>{index}, 'base64')" if kind == "bytea" else f"(given->>{index})::{kind}"
-        for index, kind in enumerate(types)
-    ]
+def _as_table(cursor: Any, model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> tuple[str, list[Column]]:
+    """SQL that reads the rows as the table `given`, and its parameters."""
+    cursor.adapters.register_dumper(Column, ColumnDumper)
+    types = [_type(model, column) for column in columns]
+    arrays = [Column(kind, values) for kind, values in zip(types, zip(*rows, strict=True), strict=True)]
+    return f"unnest({', '.join(f'%b::{kind}[]' for kind in types)}) AS given ({_names(columns)})", arrays
 
 
 def _names(columns: Sequence[str]) -> str:
