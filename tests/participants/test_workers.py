@@ -1,6 +1,7 @@
 """The services as they really run: behind Kafka and Celery."""
 
 import logging
+import re
 import sys
 from contextlib import ExitStack
 
@@ -17,6 +18,8 @@ from participants.chassis.tasks import MEMORY_BROKER
 from participants.orchestrator.engine import changes
 from participants.settings import Settings
 from participants.system import System
+
+LEDGER_TASK = re.compile(r"Task bank_transfer\.ledger\.create_transfer_record\[\S+ received")
 
 
 def read(system, book):
@@ -87,12 +90,15 @@ def test_an_orchestrator_that_is_killed_in_mid_saga_goes_on(postgres, tmp_path):
 
         orchestrator = start_worker("orchestrator", ["orchestrator"])
         assert set(kafka.admin().list_topics(timeout=60).topics) >= TOPICS
-        start_worker("others", ["accounts", "ledger", "notification"])
+        others = start_worker("others", ["accounts", "ledger", "notification"])
+        # While the consumer groups form, a first saga may run into its timeouts.
+        warm_up = system.controls.start(SAGAS["bank_transfer"])
+        wait_until(lambda: read(system, books.statuses)[warm_up][1] in books.ENDED, "a first saga", timeout=180)
+        ledger_tasks = len(LEDGER_TASK.findall(others.output))
         held_up = Fault("ledger", Kind.SLOW, seconds=600)
         system.controls.switch_on(held_up)
         saga_id = system.controls.start(SAGAS["bank_transfer"])
-        orchestrator.wait_for_output("→ running create_transfer_record")
-        wait_until(lambda: "ledger.create_transfer_record" in (tmp_path / "others.log").read_text())
+        wait_until(lambda: len(LEDGER_TASK.findall(others.output)) > ledger_tasks, "the command to reach the ledger")
 
         orchestrator.kill()
         system.controls.switch_off(held_up)
@@ -102,7 +108,10 @@ def test_an_orchestrator_that_is_killed_in_mid_saga_goes_on(postgres, tmp_path):
 
         # On a slow machine the step's deadline passes first. Either way the saga ends, and as a whole.
         wait_until(lambda: read(system, books.statuses)[saga_id][1] in books.ENDED, "the saga's end")
-        log = read(system, lambda db: db.execute(changes.select().order_by(changes.c.id)).all())
+        log = read(
+            system,
+            lambda db: db.execute(changes.select().where(changes.c.saga_id == saga_id).order_by(changes.c.id)).all(),
+        )
         assert [change.old for change in log] == ["new", *(change.new for change in log[:-1])]
         assert read(system, lambda db: list(books.imbalances(db))) == []
 
