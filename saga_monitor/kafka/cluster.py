@@ -80,7 +80,7 @@ class Cluster:
     def _find_ends(self, partitions: list[TopicPartition], states: dict[str, TopicState]) -> None:
         # Past open transactions: a record behind one is in Kafka, and has not been read.
         answers = self.admin.list_offsets(
-            {partition: OffsetSpec.latest() for partition in partitions},
+            {partition: OffsetSpec.latest() for partition in partitions},  # type: ignore[no-untyped-call]
             isolation_level=IsolationLevel.READ_UNCOMMITTED,
             request_timeout=_TIMEOUT_SECONDS,
         )

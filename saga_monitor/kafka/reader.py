@@ -59,7 +59,7 @@ class Reader:
         group_id: str,
         position: Callable[[Place], int],
         since: Micros | None,
-        kafka_ids: Mapping[str, str] | None = None,
+        kafka_ids: Mapping[str, str],
     ) -> None:
         """`position` is negative for a partition that was never read, which then starts at `since`.
 
@@ -70,7 +70,7 @@ class Reader:
         self._position = position
         self._since = since
         self._starts: dict[Place, int] = {}
-        self._watch = RecreationWatch(Cluster(connection), kafka_ids or {})
+        self._watch = RecreationWatch(Cluster(connection), kafka_ids)
         self.assigned: set[Place] = set()
 
     def share(self, topics: Collection[str]) -> None:

@@ -2,10 +2,12 @@
 
 import json
 import shutil
+import subprocess
 
 import pytest
 
-from harness.servers import wait_until
+from harness.monitor import COMMAND
+from harness.servers import find_program, wait_until
 from tests.clusters.shop import DEFINITION, states, wait_for_completed, wait_for_problem
 from tests.formats.registry_mock import RegistryMock
 from tests.formats.samples import LONG_ID, SCHEMAS, Order, order_in, serialized
@@ -74,3 +76,14 @@ def test_schema_files_are_stored_with_their_definition(shop):
         monitor.start("ingest")
         monitor.start("web")
         wait_for_completed(monitor, "7")
+
+
+def test_what_kcat_prints_of_them_is_replayed_from_a_pipe(shop, registry):
+    for number, encoding in enumerate(("avro", "protobuf", "json_schema")):
+        shop.send(shop.events, serialized(registry, encoding, order_in(encoding, LONG_ID - number), encoding).value)
+    kcat = [find_program("kcat", install="kcat"), "-C", "-J", "-e", "-b", shop.kafka.address, "-t", shop.events]
+    dump = subprocess.check_output(kcat, stderr=subprocess.STDOUT, timeout=120)
+    settings = shop.monitor(SCHEMA_REGISTRY_URL=registry.url).env
+    printed = subprocess.check_output([*COMMAND, "replay", "-", "--json"], input=dump, env=settings, timeout=120)
+    sagas = [json.loads(line) for line in printed.splitlines()]
+    assert {saga["id"]: saga["state"] for saga in sagas} == {str(LONG_ID - n): "completed" for n in range(3)}

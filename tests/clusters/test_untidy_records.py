@@ -1,4 +1,4 @@
-"""Records that have broken similar tools, from Kafka to the API and the pages, on both stores."""
+"""Records that have broken similar tools, from Kafka to the API, on both stores."""
 
 import base64
 import json
