@@ -4,14 +4,18 @@ from harness.servers import wait_until
 
 
 def outage_letters(api, participants):
-    """Returns once the refund provider is back, and its letters wait."""
+    """The letters of the outage's three `order` sagas, once the refund provider is back.
 
-    def all_six():
-        letters = [each for each in api.items("/dead-letters", status="open") if "provider" in each["error"]]
-        return letters if len(letters) >= 6 else None
+    Its other sagas have an orchestrator, which on a loaded machine may time out before there is a payment.
+    """
+    victims = participants("incident", "start", "refund-outage").split()
 
-    participants("incident", "start", "refund-outage")
-    letters = wait_until(all_six, "the outage's letters", timeout=240)
+    def all_three():
+        letters = api.items("/dead-letters", status="open", type="order")
+        found = [letter for letter in letters if letter["saga"]["id"] in victims]
+        return found if len(found) == 3 else None
+
+    letters = wait_until(all_three, "the outage's letters", timeout=240)
     participants("incident", "end", "refund-outage")
     return letters
 

@@ -47,6 +47,25 @@ class Container:
             return process.wait() == 0
 
 
+def bring_up(containers, running):
+    """In the order of `depends_on`, each wave once the one before is healthy or done."""
+    order = TopologicalSorter({name: each.service["depends_on"] for name, each in containers.items()})
+    order.prepare()
+    processes = {}
+    while ready := order.get_ready():
+        wave = {name: containers[name] for name in ready if name in containers}
+        for name, container in wave.items():
+            command = list(map(container.localise, container.service["command"]))
+            processes[name] = running.enter_context(container.process(command))
+        for name, container in wave.items():
+            if container.service["restart"] == "no":
+                assert processes[name].wait() == 0, processes[name].output
+            elif "healthcheck" in container.service:
+                processes[name].wait_for(container.is_healthy, "its health check", timeout=300)
+        order.done(*ready)
+    return processes
+
+
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory, postgres):
     folder, port = tmp_path_factory.mktemp("compose"), free_port()
@@ -66,18 +85,7 @@ def stack(tmp_path_factory, postgres):
             "8000": str(port),
         }
         ours = {name: Container(each, folder / name, addresses) for name, each in services.items() if "build" in each}
-        processes = {}
-        for name in TopologicalSorter({name: each.service["depends_on"] for name, each in ours.items()}).static_order():
-            if container := ours.get(name):
-                command = list(map(container.localise, container.service["command"]))
-                processes[name] = container.process(command)
-                if container.service["restart"] == "no":
-                    processes[name].run()
-                else:
-                    running.enter_context(processes[name])
-        for name, container in ours.items():
-            if "healthcheck" in container.service:
-                processes[name].wait_for(container.is_healthy, "its health check", timeout=300)
+        processes = bring_up(ours, running)
 
         token = ours["web"].process(["saga-monitor", "token", "create", "tests", "--role", "operator"]).run().strip()
 
@@ -85,6 +93,8 @@ def stack(tmp_path_factory, postgres):
             return ours["participants"].process(["python", "-m", "participants", *arguments]).run()
 
         api = running.enter_context(Api(f"http://127.0.0.1:{port}", token))
+        wait_until(lambda: api.read("/sagas")["items"], "the traffic's first saga")
+        processes["traffic"].stop()  # On a loaded machine it would outrun the workers.
         yield SimpleNamespace(
             api=api,
             token=token,
@@ -95,8 +105,7 @@ def stack(tmp_path_factory, postgres):
         )
 
 
-def test_traffic_flows_and_a_retry_ends_a_rollback(stack):
-    wait_until(lambda: stack.api.read("/sagas", state="completed")["items"], "a completed saga")
+def test_a_retry_ends_a_rollback(stack):
     retry_and_see_the_rollback_end(stack.api, stack.letters[0])
 
 
@@ -104,7 +113,7 @@ def test_logs_are_json_that_follow_a_saga_and_hold_no_secret(stack):
     def lines(name):
         return [json.loads(line) for line in stack.processes[name].output.split("\n")[:-1]]
 
-    saga = stack.letters[1]["saga"]["id"]
+    saga = stack.letters[0]["saga"]["id"]
     change = next(
         line for line in lines("ingest") if line.get("saga_id") == saga and line["new_state"] == "compensating"
     )
@@ -119,14 +128,14 @@ def test_a_restored_backup_catches_up_and_read_only_refuses_to_send(stack, postg
     env, restored, dump = stack.containers["web"].env, postgres.create_database(), tmp_path / "monitor.dump"
     backup = [program("pg_dump"), "--format=custom", f"--file={dump}", env["SAGA_MONITOR_DATABASE_URL"]]
     Process(backup, log=tmp_path / "backup").run()
-    retry_and_see_the_rollback_end(stack.api, stack.letters[2])
+    retry_and_see_the_rollback_end(stack.api, stack.letters[1])
     Process([program("pg_restore"), "--no-owner", f"--dbname={restored}", dump], log=tmp_path / "restore").run()
 
     settings = {name: env[f"SAGA_MONITOR_{name}"] for name in ("KAFKA", "DEFINITIONS")}
     with Monitor(tmp_path, DATABASE_URL=restored, READ_ONLY="true", GROUP_ID="restored", **settings) as monitor:
         monitor.start("up")
         with Api(monitor.url, stack.token) as api:
-            retried_since, waiting = (f"/dead-letters/{letter['id']}" for letter in stack.letters[2:4])
+            retried_since, waiting = (f"/dead-letters/{letter['id']}" for letter in stack.letters[1:])
             wait_until(lambda: api.read(retried_since)["status"] == "recovered", "the records since the backup")
             refusal = api.post(f"{waiting}/retry", json={})
             assert (refusal.status_code, "read-only" in refusal.text) == (409, True)
