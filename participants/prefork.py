@@ -34,13 +34,15 @@ def command(name: str, services: Sequence[str]) -> list[str]:
 
 @contextmanager
 def running(settings: Settings, log: Path) -> Iterator[list["subprocess.Popen[bytes]"]]:
+    # A worker that is killed leaves its temporary files behind, so they go where the log is.
+    env = os.environ | settings.as_environment() | {"TMPDIR": str(log.parent)}
     workers: list[subprocess.Popen[bytes]] = []
     try:
         with log.open("ab") as output:
             for name, services in WORKERS.items():
                 worker = subprocess.Popen(
                     command(name, services),
-                    env=os.environ | settings.as_environment(),
+                    env=env,
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,
