@@ -54,7 +54,8 @@ def filter_sagas(actor: Actor, wanted: SagaFilter) -> QuerySet[Saga]:
     if wanted.step == NO_STEP:
         sagas = sagas.filter(at_steps="")
     elif wanted.step:
-        sagas = sagas.filter(at_steps__contains=join_names([wanted.step]))
+        # PostgreSQL can estimate a list of values, and not a pattern.
+        sagas = sagas.filter(at_steps__in=Standing().columns_with(wanted.step))
     if wanted.finding:
         found = Finding.objects.filter(kind=wanted.finding)
         found = found.filter(saga_type=wanted.type) if wanted.type else found

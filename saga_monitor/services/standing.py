@@ -9,7 +9,7 @@ from django.db.models import Count, Min
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.recent_answers import kept_when_large
-from saga_monitor.store.columns import split_names
+from saga_monitor.store.columns import join_names, split_names
 from saga_monitor.store.figures import STANDING, STUCK, read_tallies
 from saga_monitor.store.models import DeadLetter
 
@@ -43,6 +43,11 @@ class Standing:
             for state, steps, count in self._rows.get((STUCK if stuck else STANDING, each), ())
             if (not states or state in states) and (not step or step in steps)
         )
+
+    def columns_with(self, step: str) -> list[str]:
+        """The values of `Saga.at_steps` that name this step."""
+        found = (steps for rows in self._rows.values() for _, steps, _ in rows if step in steps)
+        return sorted({join_names([step]), *map(join_names, found)})
 
     def stuck_by_step(self) -> list[tuple[Place, int]]:
         """Most first. A saga that waits for several steps side by side counts at each."""

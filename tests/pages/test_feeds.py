@@ -1,5 +1,4 @@
 import asyncio
-import itertools
 import time
 import uuid
 from contextlib import ExitStack
@@ -57,13 +56,15 @@ def test_a_hundred_viewers_and_a_flood_of_changes_share_one_render():
 
 def test_a_page_is_refreshed_with_no_hint_and_outlives_a_failed_render():
     async def scenario():
-        outcomes, viewer = itertools.chain([0], itertools.repeat(1)), asyncio.Event()
-        flaky = Feed(lambda: {"sum": str(1 // next(outcomes))}, lambda _: False, refresh=0.01)
+        store, viewer = {}, asyncio.Event()
+        flaky = Feed(lambda: {"sum": store["sum"]}, lambda _: False, refresh=0.01)
         with Lane(share=1, burst=60, pause=0).watching("page", flaky, viewer) as feed:
             await next_render(viewer)
             assert "keeps trying" in feed.trouble
-            await next_render(viewer)
-            assert (feed.trouble, bytes(feed.regions["sum"])) == ("", b'"1"')
+            store["sum"] = "1"
+            while feed.trouble:
+                await next_render(viewer)
+            assert bytes(feed.regions["sum"]) == b'"1"'
 
     asyncio.run(scenario())
 

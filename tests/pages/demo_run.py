@@ -21,9 +21,6 @@ class DemoRun:
         """The ids of the sagas that run into it."""
         return self._participants("incident", "start", name).split()
 
-    def end_incident(self, name: str) -> None:
-        self._participants("incident", "end", name)
-
     def _participants(self, *arguments: str) -> str:
         command = [sys.executable, "-m", "participants", *arguments]
         env = {"PARTICIPANTS_DATABASE_URL": self.database_url}
