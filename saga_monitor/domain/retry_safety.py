@@ -13,6 +13,7 @@ RISKS = {
     "rolling_back": "It would drive the saga forward, but the saga is rolling back.",
     "ended": "The saga has ended.",
     "sibling": "Another letter of the same step was retried and has no answer yet.",
+    "resent": "Its step's record was re-sent while the saga was stuck, and that copy may yet be handled.",
     "imported": "It was imported from a dump, so this cluster may never have seen it.",
     "unplaced": "Its saga cannot be told at present, so nothing is known of its step.",
     "repurposed": "As it would be sent, the record is another signal than the one that failed, or none.",

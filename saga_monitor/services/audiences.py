@@ -8,6 +8,7 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.consumer_groups import readers_by_topic
 from saga_monitor.services.definitions import group_id, in_force
 from saga_monitor.store import clock
+from saga_monitor.store.columns import escape
 from saga_monitor.store.models import Audience, DeadLetter, Saga
 from saga_monitor.store.transactions import writing
 
@@ -45,7 +46,8 @@ class AudienceSurvey:
         }
         topics |= {source.retry_to for each in catalog.definitions.values() for source in each.dead_letters}
         rows = [
-            Audience(name, sorted(readers.get(name, set()) - {own}), problem) for name in sorted(filter(None, topics))
+            Audience(name, sorted(map(escape, readers.get(name, set()) - {own})), problem)
+            for name in sorted(filter(None, topics))
         ]
         with writing():
             Audience.objects.bulk_create(

@@ -18,7 +18,7 @@ from saga_monitor.services.letter_rows import set_mark
 from saga_monitor.services.letter_views import is_event
 from saga_monitor.services.restating import Restatement, restating
 from saga_monitor.services.retry_content import Content, contents
-from saga_monitor.services.retrying import being_sent, holding_bulks, new_send, queue_send
+from saga_monitor.services.retrying import Activity, holding_bulks, new_send, queue_send
 from saga_monitor.store import bulk, clock
 from saga_monitor.store.models import Action, DeadLetter
 from saga_monitor.store.models.bulks import HOLDING
@@ -65,7 +65,7 @@ def _plan(ids: list[int]) -> None:
 def _act(ids: list[int]) -> None:
     with restating() as change:
         locked = lock_letters(change, ids).values()
-        held, busy = holding_bulks(ids), being_sent(ids)
+        held, activity = holding_bulks(ids), Activity(ids)
         # Another worker may have been here first.
         due = [it for it in locked if (it.letter.auto_due_at or _NEVER) <= change.now and it.letter.pk not in held]
         found = contents(change.in_force, [letter for letter, _ in due])
@@ -78,7 +78,7 @@ def _act(ids: list[int]) -> None:
                 _poison(change, letter, content)
             elif (
                 _may_send(each, content.original.source)
-                and not skip_reason(change.in_force, each, busy, change.letters.by_id)
+                and not skip_reason(change.in_force, each, activity, change.letters.by_id)
                 and (outgoing := content.outgoing())
             ):
                 letter.auto_retries += 1

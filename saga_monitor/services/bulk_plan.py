@@ -1,7 +1,7 @@
 """What a bulk retry of a selection would send, and what it would skip."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
@@ -12,7 +12,7 @@ from saga_monitor.services.definitions import InForce, in_force
 from saga_monitor.services.letter_locks import LockedLetter, peek_letters
 from saga_monitor.services.letter_queries import Selection, in_chunks
 from saga_monitor.services.letter_views import expectation, is_event
-from saga_monitor.services.retrying import being_sent, holding_bulks, is_followed, request_risks
+from saga_monitor.services.retrying import Activity, holding_bulks, is_followed, request_risks
 from saga_monitor.store.models import Audience, DeadLetter
 
 
@@ -43,12 +43,12 @@ def plan_bulk(selection: Selection) -> Plan:
     current, plan = in_force(fresh=True), Plan()
     lanes: dict[tuple[str, str], list[int]] = defaultdict(list)
     for ids in in_chunks(selection.letter_ids(), 1000):
-        held, busy = holding_bulks(ids), being_sent(ids)
+        held, activity = holding_bulks(ids), Activity(ids)
         for seen in peek_letters(current, list(DeadLetter.objects.filter(id__in=ids).order_by("id"))):
             letter = seen.letter
             source = current.catalog.letter_source(letter.source_topic, letter.saga_type)
             topic = (source.retry_to or letter.original_topic) if source else None
-            why = "other_bulk" if letter.pk in held else skip_reason(current, seen, busy)
+            why = "other_bulk" if letter.pk in held else skip_reason(current, seen, activity)
             if why or not topic:
                 plan.skips[letter.pk] = why or "nowhere"
             else:
@@ -61,18 +61,18 @@ def plan_bulk(selection: Selection) -> Plan:
 def skip_reason(
     current: InForce,
     locked: LockedLetter,
-    busy: Collection[int | None],
+    activity: Activity,
     unsaved: Mapping[int, DeadLetter] | None = None,
 ) -> str:
     """Why a retry that nobody forces must leave this letter out."""
     letter = locked.letter
     if letter.status in CLOSED_STATUSES:
         return "closed"
-    if letter.status == "retrying" or letter.pk in busy:
+    if letter.status == "retrying" or letter.pk in activity.busy:
         return "under_way"
     if not is_followed(current, letter):
         return "not_followed"
-    return "unsafe" if request_risks(locked, unsaved) else ""
+    return "unsafe" if request_risks(locked, activity, unsaved) else ""
 
 
 def _tally(plan: Plan, current: InForce, seen: LockedLetter, topic: str) -> None:

@@ -15,7 +15,7 @@ from saga_monitor.services.letter_locks import lock_letters, lock_sends
 from saga_monitor.services.letter_views import expectation
 from saga_monitor.services.restating import Restatement
 from saga_monitor.services.retry_content import retry_records
-from saga_monitor.services.retrying import being_sent, queue_send
+from saga_monitor.services.retrying import Activity, queue_send
 from saga_monitor.services.sending import SLOT_LIFE
 from saga_monitor.store import bulk as rows
 from saga_monitor.store.models import BulkItem, BulkRetry, Send
@@ -89,11 +89,11 @@ def _take_slot(bulk: BulkRetry) -> Micros:
 def _queue(change: Restatement, bulk: BulkRetry, items: Sequence[BulkItem]) -> None:
     ids, actor = [item.letter_id for item in items], Actor(bulk.actor, "operator")
     letters = lock_letters(change, ids)
-    busy, records = being_sent(ids), retry_records(change.in_force, [letter for letter, _ in letters.values()])
+    activity, records = Activity(ids), retry_records(change.in_force, [letter for letter, _ in letters.values()])
     sends = []
     for item in items:
         locked, outgoing = letters.get(item.letter_id), records.get(item.letter_id)
-        why = skip_reason(change.in_force, locked, busy, change.letters.by_id) if locked else "closed"
+        why = skip_reason(change.in_force, locked, activity, change.letters.by_id) if locked else "closed"
         if why or not (locked and outgoing):
             item.state, item.why = "skipped", why or "nowhere"
             continue

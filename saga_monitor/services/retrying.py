@@ -1,9 +1,11 @@
 """Asks for a dead letter to be sent again. `sending` carries that out."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 from django.conf import settings
 
+from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_safety import RISKS, saga_risks
 from saga_monitor.kafka.courier import Outgoing
@@ -15,8 +17,9 @@ from saga_monitor.services.letter_locks import LockedLetter, lock_letter
 from saga_monitor.services.letter_rows import set_mark
 from saga_monitor.services.restating import Restatement, restating
 from saga_monitor.services.retry_content import NOWHERE, retry_records
+from saga_monitor.store import record_rows
 from saga_monitor.store.models import Action, BulkItem, DeadLetter, Send
-from saga_monitor.store.models.actions import UNDER_WAY
+from saga_monitor.store.models.actions import SENDING, SENT, UNDER_WAY, UNKNOWN
 from saga_monitor.store.models.bulks import HOLDING
 from saga_monitor.store.record_rows import pack_headers
 
@@ -24,6 +27,19 @@ READ_ONLY = "This monitor is read-only: it sends nothing to Kafka."
 
 Force = bool | Collection[str]
 """True accepts every risk. A page names the risks that it showed, so that a newer one still refuses."""
+
+
+class Activity:
+    """What else is being sent for some letters and their sagas, read once for all of them."""
+
+    def __init__(self, letter_ids: Collection[int]) -> None:
+        self.busy = being_sent(letter_ids)
+        self.resends: dict[tuple[int | None, str, bool], set[bytes]] = defaultdict(set)
+        """The action ids of the re-sends that Kafka may have, by saga, step and direction."""
+        sagas = DeadLetter.objects.filter(id__in=letter_ids).values("saga_id")
+        gone = Send.objects.filter(saga_id__in=sagas, state__in=(SENDING, SENT, UNKNOWN))
+        for saga_id, step, undoing, uid in gone.values_list("saga_id", "step", "undoing", "action__uid"):
+            self.resends[saga_id, step, undoing].add(str(uid).encode())
 
 
 def retry_letter(actor: Actor, letter_id: int, *, force: Force = False, reason: str = "") -> Action:
@@ -96,7 +112,9 @@ def standing_risks(locked: LockedLetter) -> list[str]:
     return risks + [risk for risk, holds in flags.items() if holds]
 
 
-def request_risks(locked: LockedLetter, unsaved: Mapping[int, DeadLetter] | None = None) -> list[str]:
+def request_risks(
+    locked: LockedLetter, activity: Activity | None = None, unsaved: Mapping[int, DeadLetter] | None = None
+) -> list[str]:
     """The keys of the `RISKS` of asking for a retry now. `unsaved` has the letters that this transaction changed."""
     letter, saga, hold = locked.letter, locked.saga, locked.hold
     risks = standing_risks(locked)
@@ -106,6 +124,10 @@ def request_risks(locked: LockedLetter, unsaved: Mapping[int, DeadLetter] | None
         siblings = DeadLetter.objects.filter(key__in=same).exclude(pk=letter.pk) if len(same) > 1 else ()
         if any((unsaved or {}).get(each.pk, each).status in ("retrying", "unconfirmed") for each in siblings):
             risks.append("sibling")
+        resends = (activity or Activity([letter.pk])).resends.get((saga.row.id, hold.step, hold.undoing))
+        # A late dead letter of the first copy says nothing about the second.
+        if resends and resends - {row.record.header(ACTION_HEADER) for row in record_rows.of_letters([letter.pk])}:
+            risks.append("resent")
     return risks
 
 

@@ -1,0 +1,19 @@
+import pytest
+
+from saga_monitor.store import clock
+from tests.desk.bench import Bench
+from tests.integration.conftest import make_world  # noqa: F401
+
+
+@pytest.fixture
+def bare_bench(db, monkeypatch):
+    """With no definition installed yet."""
+    made = Bench()
+    monkeypatch.setattr(clock, "now", lambda: made.now)
+    return made
+
+
+@pytest.fixture
+def bench(bare_bench):
+    bare_bench.install()
+    return bare_bench

@@ -1,0 +1,152 @@
+import json
+import os
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+
+from axe_playwright_python.sync_playwright import Axe
+from confluent_kafka import Consumer, TopicPartition
+from playwright.sync_api import expect
+
+from harness.servers import wait_until
+from tests.demo.running import Demo
+from tests.integration.conftest import PAYMENT, TOPICS
+from tests.pages.browsing import browsing, open_live, sign_in
+
+MARKUP = '"><img src=x onerror="window.ran=1"><script>window.ran=1</script>'
+CARD = "4242424242424242"
+
+
+def test_in_the_demo_a_letter_appears_is_retried_and_its_saga_finishes_its_rollback(chromium, tmp_path):
+    with (
+        Demo(tmp_path, "--rate", "0") as demo,
+        browsing(chromium, demo.url, sign_in(chromium, demo.sign_in_link())) as page,
+    ):
+        open_live(page, "/dead-letters")
+        expect(page.locator("#no-letters")).to_be_visible()
+        demo.participants("fault", "on", "notification", "refuse")
+        demo.participants("fault", "on", "users", "compensation-fails")
+        demo.participants("start", "task_assignment")
+        page.locator("#letter-rows tbody a").first.click()
+        expect(page.locator("#saga-state")).to_contain_text("compensating")
+        demo.participants("fault", "clear")
+        page.get_by_role("button", name="Retry", exact=True).click()
+        expect(page.locator("#status")).to_have_text("recovered")
+        expect(page.locator("#saga-state")).to_have_text("failed")
+        expect(page.locator("#history")).to_contain_text("Retry by")
+
+
+def dead_letter(world, value, topic="release"):
+    error = f"{MARKUP} for {CARD}: no answer in {len(value['id'])} ms"
+    world.send("dead", {"topic": world.prefix + topic, "value": value, "error": error})
+
+
+@contextmanager
+def releasing(world):
+    """A service that answers each retry once the event that it gives is set, and dead-letters it until then."""
+    healthy, stopping = threading.Event(), threading.Event()
+    consumer = Consumer({"bootstrap.servers": world.address, "group.id": "service"})
+    consumer.assign([TopicPartition(f"{world.prefix}release", number, 0) for number in range(4)])
+
+    def serve():
+        while not stopping.is_set():
+            if (message := consumer.poll(0.2)) is not None and message.headers():
+                value = json.loads(message.value())
+                world.send("released", value) if healthy.is_set() else dead_letter(world, value)
+
+    thread = threading.Thread(target=serve)
+    thread.start()
+    try:
+        yield healthy
+    finally:
+        stopping.set()
+        thread.join()
+        consumer.close()
+
+
+def check(page, name):
+    """In both themes it is accessible, and no markup has come alive. It fits a phone."""
+    for theme in ("light", "dark"):
+        page.emulate_media(color_scheme=theme)
+        rules = {} if theme == "light" else {"runOnly": ["color-contrast", "link-in-text-block"]}
+        found = Axe().run(page, options={"resultTypes": ["violations"], **rules}).response["violations"]
+        grave = [(each["id"], each["nodes"][0]["html"]) for each in found if each["impact"] in ("serious", "critical")]
+        assert grave == [], (name, theme)
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=Path(folder) / f"{name}.png", full_page=True)
+    assert page.evaluate("[window.ran, document.querySelectorAll('img, body script').length]") == [None, 0], name
+    assert CARD not in page.content(), name
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390, name
+    page.set_viewport_size({"width": 1440, "height": 900})
+
+
+def test_an_outage_is_cleared_from_the_pages(chromium, make_world):
+    world = make_world("embedded")
+    (world.definitions / "payment.yaml").write_text(PAYMENT)
+    world.create(*TOPICS)
+    for number in range(8):
+        value = {"id": f"{MARKUP}{number}", "card": CARD, "note": MARKUP}
+        world.send("declined", value)
+        world.send("release", value, key=MARKUP)
+        dead_letter(world, value)
+    world.send("charge", {"id": f"{MARKUP}stuck", "card": CARD})
+    world.start()
+    cookies = sign_in(chromium, world.monitor.sign_in_link)
+    with releasing(world) as healthy, browsing(chromium, world.monitor.url, cookies) as page:
+        open_live(page, "/dead-letters")
+        expect(page.locator("#groups .count")).to_have_text(["8"])
+        check(page, "list")
+        page.get_by_role("link", name="Retry all").click()
+        check(page, "preview")
+        page.get_by_role("button", name="Start the bulk retry").click()
+        expect(page.locator("#status")).to_have_text("halted")
+        expect(page.locator("#failed-again")).to_have_text("3")
+        check(page, "halted")
+        healthy.set()
+        page.get_by_role("button", name="Resume").click()
+        expect(page.locator("#status")).to_have_text("done, not all recovered")
+        expect(page.locator("#recovered")).to_have_text("5")
+
+        edited, *others = world.api.items("/dead-letters", status="open")
+        open_live(page, f"/dead-letters/{edited['id']}")
+        world.api.post("/dead-letters/claim", json={"ids": [edited["id"]]}).raise_for_status()
+        world.api.post(f"/dead-letters/{edited['id']}/comments", json={"text": MARKUP}).raise_for_status()
+        expect(page.locator("#claim")).to_contain_text("claimed by admin")
+        expect(page.locator("#history")).to_contain_text(MARKUP)
+        check(page, "letter")
+        page.get_by_role("link", name="Edit or redirect").click()
+        value = page.locator("[name=value]")
+        value.fill(value.input_value().replace('"note"', '"remark"'))
+        page.get_by_role("button", name="Preview the change").click()
+        expect(page.locator("#diff .ok")).to_contain_text("remark")
+        check(page, "edit")
+        page.get_by_label("Reason").fill(MARKUP)
+        page.get_by_role("button", name="Retry with this change").click()
+        expect(page.locator("#status")).to_have_text("recovered")
+
+        open_live(page, f"/dead-letters/{others[0]['id']}")
+        page.get_by_role("button", name="Resolve…").click()
+        page.get_by_role("dialog").get_by_label("Reason").fill(MARKUP)
+        page.get_by_role("button", name="Resolve", exact=True).click()
+        expect(page.locator("#status")).to_have_text("resolved")
+        open_live(page, "/dead-letters")
+        page.get_by_label("Tick all on this page").check()
+        page.get_by_role("button", name="Bulk resolve").click()
+        check(page, "resolve")
+        page.get_by_label("Reason").fill("released by hand")
+        page.get_by_role("button", name="Resolve 1 letter").click()
+        expect(page.locator("#no-letters")).to_be_visible()
+
+        page.goto("/sagas?stuck=true")
+        page.get_by_role("link", name=f"{MARKUP}stuck").click()
+        page.get_by_role("link", name="Re-send").click()
+        check(page, "resend")
+        page.get_by_role("button", name="Re-send").click()
+        wait_until(lambda: len(world.records_in("charge")) == 2, "the re-send")
+        world.send("charged", {"id": f"{MARKUP}stuck"})
+        expect(page.locator("[data-live=resends]")).to_contain_text("recovered")
+
+        open_live(page, "/audit")
+        expect(page.locator("#entries")).to_contain_text(MARKUP)
+        check(page, "audit")

@@ -1,0 +1,97 @@
+import json
+import re
+import sqlite3
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from harness.monitor import COMMAND, Monitor
+from harness.outage import clear_outage
+from harness.servers import Process, find_program, wait_until
+
+SPRING = Path(__file__).with_name("spring")
+REFUNDS = """
+version: 1
+saga: order
+id: id
+steps:
+  - {name: pay, completed: paid, compensating: refund, compensated: refunded}
+dead_letters:
+  - {topic: refund-dlt, format: spring}
+"""
+
+
+def test_an_outage_is_cleared_with_each_refund_sent_once_though_work_is_killed(tmp_path, kafka, postgres, redis):
+    stores = {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}
+    result = clear_outage(tmp_path, kafka, stores, letters=120, rate=30)
+    assert result.group_sizes == [120, 3, 3, 3]
+    assert (result.during_outage["status"], result.during_outage["failed_again"]) == ("halted", 3)
+    assert result.sent_during_outage == 3
+    assert (result.after_outage["status"], result.after_outage["recovered"]) == ("done", 120)
+    assert (result.sent_after_outage, list(result.refunds.values()), result.still_open) == (120, [1] * 120, 9)
+
+
+@pytest.fixture
+def spring_consumer(tmp_path):
+    """The command that runs it."""
+    maven, jars = find_program("mvn", install="Maven (Debian: maven)"), tmp_path / "jars"
+    find_program("javac", install="a JDK, 17 or later (Debian: default-jdk-headless)")
+    goal = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
+    subprocess.run([maven, "-B", "-q", "-f", SPRING / "pom.xml", goal, f"-DoutputDirectory={jars}"], check=True)
+    return ["java", "-XX:TieredStopAtLevel=1", "-cp", jars / "*", SPRING / "RefundConsumer.java"]
+
+
+def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_world, spring_consumer, tmp_path):
+    world = make_world("sqlite")
+    (world.definitions / "order.yaml").write_text(REFUNDS)
+    world.create("paid", "refund", "refunded", "refund-dlt")
+    key, value, refund = b"\x00\xff\xfe\x01", b'{"id":  "a", "amount": 1.50}', f"{world.prefix}refund"
+    world.send("paid", {"id": "a"})
+    world.send("refund", value, key=key, partition=3, headers=[("trace", b"\xff\x00"), ("none", None), ("trace", b"2")])
+    with Process([*spring_consumer, world.address, refund, f"{refund}ed"], log=tmp_path / "spring.log") as service:
+        world.start()
+        [letter] = service.wait_for(lambda: list(world.api.items("/dead-letters")), "its dead letter", timeout=400)
+        assert (letter["saga"]["id"], letter["original_topic"]) == ("a", refund)
+        path = f"/dead-letters/{letter['id']}"
+        assert "IllegalStateException: the provider is down" in world.api.read(f"{path}/preview")["trace"]
+
+        options = ["--url", world.monitor.url, "--token", world.api.headers["Authorization"].split()[1]]
+
+        def command(*arguments):
+            return subprocess.run([*COMMAND, "dead-letters", *arguments, *options], capture_output=True, text=True)
+
+        assert command("list").stdout.split("\t")[:4] == [str(letter["id"]), "open", "order/a", "pay"]
+        retried = command("retry", str(letter["id"]), "--wait")
+        assert (retried.returncode, json.loads(retried.stdout)["status"]) == (0, "recovered")
+        refused = command("resolve", str(letter["id"]), "--reason", "late")
+        assert (refused.returncode, refused.stderr) == (2, "Error: This letter is recovered already.\n")
+
+        first, second = re.findall("GOT (.*)", service.output)
+        [action] = world.api.items("/audit", action="retry")
+        assert first == f"3 {key.hex()} {value.hex()} trace=ff00 none=null trace=32"
+        assert second == f"{first} saga-monitor-action={action['id'].encode().hex()}"
+
+        # A letter of unknown kind counts as an event, so its preview names the topic's consumer groups.
+        world.send("refund-dlt", b"{}", headers=[("kafka_dlt-original-topic", refund.encode())])
+        [stray] = wait_until(lambda: list(world.api.items("/dead-letters", status="open")), "the letter with no saga")
+
+        def groups():
+            return world.api.read(f"/dead-letters/{stray['id']}/preview")["subscribers"]["consumer_groups"]
+
+        assert wait_until(groups, "the consumer groups") == [f"{refund}-service"]
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+def test_the_database_refuses_to_change_the_audit_log(store, tmp_path, request):
+    url = request.getfixturevalue("postgres").create_database() if store == "postgres" else None
+    with Monitor(tmp_path, DATABASE_URL=url) as monitor:
+        monitor.run("token", "create", "audited", "--role", "viewer")
+    file = next((tmp_path / "data").glob("*.sqlite3"), None)
+    with closing(psycopg.connect(url, autocommit=True) if url else sqlite3.connect(file)) as database:
+        for statement in ("UPDATE monitor_action SET actor = 'another'", "DELETE FROM monitor_action"):
+            with pytest.raises((psycopg.Error, sqlite3.Error), match="The audit log cannot be changed"):
+                database.execute(statement)
+        assert database.execute("SELECT count(*) FROM monitor_action").fetchone() == (1,)
