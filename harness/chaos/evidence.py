@@ -94,8 +94,8 @@ def _read_topics(address: str) -> list[Record]:
             place = message.topic(), message.partition()
             if not message.error():
                 timestamp, headers = message.timestamp()[1], tuple(message.headers() or ())
-                content = message.key(), message.value(), headers
-                records.append(Record(*place, message.offset(), timestamp * 1000, *content, timestamp))
+                key, value = message.key(), message.value()
+                records.append(Record(*place, message.offset(), timestamp * 1000, key, value, headers, timestamp))
             elif message.error().code() == KafkaError._PARTITION_EOF:
                 unread.discard(place)
             else:

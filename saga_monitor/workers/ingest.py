@@ -1,5 +1,6 @@
 """Reads Kafka into batches: decode and match here, fold and store on the writer's thread."""
 
+import logging
 import threading
 import time
 
@@ -14,6 +15,8 @@ from saga_monitor.store import clock
 from saga_monitor.store.streams import Place
 from saga_monitor.workers.batch_writer import BatchWriter, Layout
 from saga_monitor.workers.heartbeat import beat
+
+log = logging.getLogger(__name__)
 
 _MOST_RECORDS = 5000
 _MOST_BYTES = 8 << 20
@@ -70,6 +73,8 @@ class _Session:
     def turn(self) -> None:
         full = self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
         if full and (self._held or not self.writer.idle.wait(_PATIENCE_SECONDS)) and not self.writer.idle.is_set():
+            if self._reader.assigned and not self._held:
+                log.warning("The store is not keeping up: reading is paused until it does")
             self._hold(self._reader.assigned)
         now = time.monotonic()
         if self._batch.runs and self.writer.idle.is_set() and (full or now - self._handed_over > _LINGER_SECONDS):

@@ -46,6 +46,7 @@ def test_a_blocked_database_pauses_the_consumer_which_keeps_its_partitions_and_l
         begin_sagas(world, ids)
         waiting = "SELECT 1 FROM pg_locks WHERE relation = 'monitor_record'::regclass AND NOT granted"
         wait_until(lambda: blocker.execute(waiting).fetchone(), "the writer to be blocked")
+        world.ingest.wait_for_output("reading is paused")
         time.sleep(PAST_THE_SESSION_TIMEOUT)
         assert members(world) == before
         assert world.monitor.metric("saga_monitor_lag_records") == len(ids)

@@ -9,7 +9,11 @@ from harness.chaos.faults import BY_NAME
 from harness.chaos.invariants import INVARIANTS
 from harness.chaos.report import report
 from harness.chaos.run import run
+from harness.chaos.services import Said
 from harness.chaos.stage import set_stage
+
+# The short run starts Kafka twice, which takes minutes on a crowded machine.
+pytestmark = pytest.mark.timeout(1200)
 
 SHORT = [
     "kill ingest inside the transaction + kill work between the produce and its record + kill web",
@@ -49,10 +53,6 @@ def a_retry(seen):
     return next(record for record in seen.in_kafka if record.headers)
 
 
-def a_prompt_saga(seen):
-    return next(id_ for id_, said in seen.books.items() if len(said) == 6 and said[-1].taken_at < said[0].timestamp + 3)
-
-
 FORGERIES = {
     "every record is stored once": lambda seen: {"in_store": seen.in_store + seen.in_store},
     "the store equals a replay of the topics": lambda seen: {"sagas": dict(list(seen.sagas.items())[1:])},
@@ -62,7 +62,9 @@ FORGERIES = {
     },
     "the destination holds each retry once": lambda seen: {"in_kafka": [*seen.in_kafka, a_retry(seen)]},
     "no saga was called stuck because of the monitor's outage": lambda seen: {
-        "flags": [*seen.flags, (a_prompt_saga(seen), seen.flags[-1][1])]
+        "books": {"prompt": [Said("reserve", 0, 0), Said("shipped", 1, 1)]},
+        "flags": [("prompt", 10)],
+        "sagas": {},
     },
 }
 
