@@ -22,7 +22,7 @@ from harness.monitor import Monitor
 from harness.servers import MockKafka, find_program
 
 _ROOT = Path(__file__).parent.parent
-_CASES = [_ROOT / "tests/cases" / name for name in ("orchestrator", "parallel-cloudevents", "task-choreography")]
+_CASES = [_ROOT / "tests/cases" / name for name in ("orchestrator", "task-choreography")]
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _SAGAS = 1200
 _MINUTE_MS = 60_000
@@ -46,7 +46,7 @@ def main() -> None:
             with sync_playwright() as playwright:
                 browser = playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
                 page = browser.new_page(
-                    base_url=monitor.url, viewport={"width": 1440, "height": 860}, timezone_id="UTC"
+                    base_url=monitor.url, viewport={"width": 1440, "height": 790}, timezone_id="UTC"
                 )
                 page.set_default_timeout(_PATIENCE_MS)
                 monitor.wait_until_ready()
@@ -90,7 +90,7 @@ def _samples() -> dict[str, dict[str, list[Lines]]]:
         for saga in map(json.loads, (case / "expected.jsonl").read_text().splitlines()):
             lines = sorted((json.loads(line) for line in traffic if saga["id"] in line), key=lambda line: line["ts"])
             troubled = saga["stuck"] or saga["dead_letters"] or saga["findings"]
-            if lines and _UUID.search(saga["id"]):
+            if lines:
                 samples["troubled" if troubled else saga["state"]][saga["type"]].append(lines)
     return samples
 
