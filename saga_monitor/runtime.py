@@ -8,7 +8,7 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 import click
 import uvicorn
@@ -21,6 +21,7 @@ from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.config.errors import InputError
 from saga_monitor.live.announcer import announcer
 from saga_monitor.services import accounts, definitions
+from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.roles import loops_for
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
     connection.close()
     _tune_collector()
     try:
-        asyncio.run(_serve(listener, stop, lambda: [loop.start() for loop in loops]))
+        asyncio.run(_serve(listener, stop, loops))
     finally:
         stop.set()
         give_up = time.monotonic() + _STOP_SECONDS
@@ -86,7 +87,7 @@ def _tune_collector() -> None:
     gc.set_threshold(50_000, 10, 10)
 
 
-async def _serve(listener: socket.socket | None, stop: threading.Event, start_loops: Callable[[], object]) -> None:
+async def _serve(listener: socket.socket | None, stop: threading.Event, loops: list[Loop]) -> None:
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
@@ -97,7 +98,8 @@ async def _serve(listener: socket.socket | None, stop: threading.Event, start_lo
     task = asyncio.create_task(server.serve([listener]) if server and listener else announcer.run())
     task.add_done_callback(lambda _: stopping.set())
     await asyncio.sleep(0)
-    start_loops()
+    for each in loops:
+        each.start()
     await stopping.wait()
     stop.set()
     if server:

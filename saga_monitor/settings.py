@@ -14,12 +14,12 @@ from saga_monitor.domain.times import SECOND
 from saga_monitor.telemetry.logs import keep_secret
 from saga_monitor.web.access.secret_settings import secrets_of
 
-_environment = Environment(os.environ)
-MONITOR = read_settings(_environment)
-SITE = read_site(_environment)
-SINGLE_SIGN_ON = read_single_sign_on(_environment, SITE)
-SECRET_KEY = secret_key(_environment, MONITOR.data_dir)
-_environment.refuse_misspellings()
+ENVIRONMENT = Environment(os.environ)
+MONITOR = read_settings(ENVIRONMENT)
+SITE = read_site(ENVIRONMENT)
+SINGLE_SIGN_ON = read_single_sign_on(ENVIRONMENT, SITE)
+SECRET_KEY = secret_key(ENVIRONMENT, MONITOR.data_dir)
+ENVIRONMENT.refuse_misspellings()
 
 DEBUG = False
 ALLOWED_HOSTS = ["*"]  # `Edge` checks the host first, also for sockets. This list cannot say "any IP address".

@@ -24,6 +24,11 @@ class Environment:
         self._variables = variables
         self._asked: set[str] = set()
 
+    @property
+    def asked(self) -> frozenset[str]:
+        """The names that were looked up so far."""
+        return frozenset(self._asked)
+
     def text(self, name: str, default: str = "") -> str:
         self._asked.add(name)
         return self._variables.get(PREFIX + name, "").strip() or default

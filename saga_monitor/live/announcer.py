@@ -8,7 +8,8 @@ import uuid
 from collections.abc import Iterable
 
 import msgspec
-from channels.layers import get_channel_layer
+from channels import DEFAULT_CHANNEL_LAYER
+from channels.layers import channel_layers
 
 from saga_monitor.live.changes import GROUP, HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
 
@@ -65,7 +66,7 @@ class Announcer:
         body = msgspec.msgpack.encode(Envelope(self._name, self._sequence, changes, last))
         try:
             async with asyncio.timeout(_SEND_SECONDS):
-                await get_channel_layer().group_send(GROUP, {"type": "changes", "body": body})
+                await channel_layers[DEFAULT_CHANNEL_LAYER].group_send(GROUP, {"type": "changes", "body": body})
         except Exception as error:
             # The gap in the sequence makes every listener catch up from the store.
             if not self._failing:

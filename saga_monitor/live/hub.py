@@ -8,7 +8,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
 import msgspec
-from channels.layers import get_channel_layer
+from channels import DEFAULT_CHANNEL_LAYER
+from channels.layers import channel_layers
 
 from saga_monitor.live.changes import GROUP, HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
 
@@ -54,7 +55,7 @@ class Hub:
 
     async def _listen(self) -> None:
         """Until silence, which means a lost connection: this process's own heartbeat comes this way too."""
-        layer = get_channel_layer()
+        layer = channel_layers[DEFAULT_CHANNEL_LAYER]
         channel = await layer.new_channel()
         joined = float("-inf")
         try:

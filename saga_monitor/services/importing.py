@@ -26,8 +26,9 @@ def import_records(dump_digest: str, records: Iterable[Record]) -> int:
             seen.add(identity)
             place = record.topic, record.partition
             if place not in streams:
-                source = {"source": f"dump:{dump_digest}", "incarnation": ""}
-                streams[place] = Stream.objects.get_or_create(topic=place[0], partition=place[1], **source)[0].pk
+                streams[place] = Stream.objects.get_or_create(
+                    source=f"dump:{dump_digest}", topic=record.topic, incarnation="", partition=record.partition
+                )[0].pk
             run = batch.runs.setdefault(streams[place], Run(record.topic, -1, 0))
             run.readings.append((line, current.catalog.read(record)))
             run.end = line + 1

@@ -92,7 +92,8 @@ def _rematch_records(change: Restatement, rebuild: Rebuild) -> None:
     held = _links({saga_id for ids in wanted.values() for saga_id in ids})
     strays = _stray_ids(change, rows, readings)
 
-    moved, copies, spare = [], [], []
+    moved: list[bulk.Row] = []
+    copies, spare = [], []
     for row in rows:
         reading, place = readings[row.id], (row.stream_id, row.record.offset)
         missing = sorted(wanted[row.id] - held[place])

@@ -22,7 +22,7 @@ def apply_renames(events: Sequence[Event]) -> list[tuple[SagaKey, SagaKey]]:
     """Give each event its saga's first id. Returns each newly linked id with that first id."""
     aliases = _known_aliases(each for event in events for each in (event.saga_id, event.alias) if each)
     linked = [event for event in sorted(events, key=lambda e: (e.record.time, e.saga_id)) if link(aliases, event)]
-    new = [Alias(saga_type=event.definition.name, alias=event.alias, earlier_id=event.saga_id) for event in linked]
+    new = [Alias(saga_type=e.definition.name, alias=e.alias, earlier_id=e.saga_id) for e in linked if e.alias]
     Alias.objects.bulk_create(new, batch_size=500)
     for event in events:
         event.saga_id = first_id(aliases, event.definition.name, event.saga_id)

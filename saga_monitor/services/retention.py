@@ -63,7 +63,7 @@ def _remove_sagas(cutoff: Micros) -> int:
 
 def _bury(change: Restatement, sagas: list[OpenSaga]) -> None:
     ids = [saga.row.id for saga in sagas]
-    tombstones = {}
+    tombstones: dict[str, bulk.Row] = {}
     for saga in sagas:
         row = saga.row
         change.figures.place(row, -1)

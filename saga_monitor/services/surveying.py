@@ -10,16 +10,17 @@ from collections.abc import Collection
 
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.cluster import Cluster, TopicState
-from saga_monitor.store import clock
+from saga_monitor.store import bulk, clock
+from saga_monitor.store.columns import escape
 from saga_monitor.store.models import Stream, Topic
 from saga_monitor.store.models.records import CLUSTER
-from saga_monitor.store.streams import Place, current_streams
+from saga_monitor.store.streams import Place, StreamRow, current_streams
 from saga_monitor.store.transactions import writing
 
 log = logging.getLogger(__name__)
 
 _MOST_SAMPLES = 256
-_FIELDS = ("kafka_id", "incarnation", "partitions", "surveyed_at", "read_to", "lag_records", "reachable", "problem")
+_FIELDS = ("kafka_id", "incarnation", "partitions", "surveyed_at", "read_to", "lag_records", "reachable")
 
 
 class Surveyor:
@@ -43,7 +44,7 @@ class Surveyor:
             streams = current_streams(topics)
             for topic in topics:
                 self._note_progress(topic, states[topic.name], streams, asked_at)
-            save_topics(topics)
+            _save(topics)
 
     def _log_problems(self, problems: set[str]) -> None:
         """Each once, however long it lasts and however many topics have it."""
@@ -60,7 +61,7 @@ class Surveyor:
         Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
         return list(wanted.all())
 
-    def _note_layout(self, topic: Topic, state: TopicState, earlier: dict[Place, Stream], now: Micros) -> None:
+    def _note_layout(self, topic: Topic, state: TopicState, earlier: dict[Place, StreamRow], now: Micros) -> None:
         topic.surveyed_at, topic.reachable, topic.problem = now, state.reachable, state.problem
         if state.problem:
             return
@@ -86,7 +87,9 @@ class Surveyor:
             new = (Stream(partition=number, **place) for number in range(topic.partitions))
             Stream.objects.bulk_create(new, ignore_conflicts=True)
 
-    def _note_progress(self, topic: Topic, state: TopicState, streams: dict[Place, Stream], asked_at: Micros) -> None:
+    def _note_progress(
+        self, topic: Topic, state: TopicState, streams: dict[Place, StreamRow], asked_at: Micros
+    ) -> None:
         samples = self._samples[topic.name, topic.incarnation]
         same_topic = not state.ends or state.kafka_id in ("", topic.kafka_id)
         if not state.problem and same_topic:
@@ -106,5 +109,6 @@ class Surveyor:
             self._samples[topic.name, topic.incarnation] = deque(list(samples)[::2])
 
 
-def save_topics(topics: list[Topic]) -> None:
-    Topic.objects.bulk_create(topics, update_conflicts=True, update_fields=_FIELDS, unique_fields=["name"])
+def _save(topics: list[Topic]) -> None:
+    rows = [(topic.name, escape(topic.problem), *(getattr(topic, name) for name in _FIELDS)) for topic in topics]
+    bulk.update(Topic, ("name", "problem", *_FIELDS), rows)

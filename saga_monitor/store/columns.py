@@ -1,11 +1,16 @@
 """Column types for text that comes from records."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from saga_monitor.domain.values import well_formed
+
+if TYPE_CHECKING:
+    _TextField = models.TextField[Any, Any]
+else:
+    _TextField = models.TextField
 
 # PostgreSQL refuses NUL. It is stored behind a code point that Unicode keeps for a program's own use.
 _ESCAPE = "\ufdd0"
@@ -21,7 +26,7 @@ def unescape(text: str) -> str:
     return text if text.isascii() else text.replace(_ESCAPE + "0", "\0").replace(_ESCAPE + "1", _ESCAPE)
 
 
-class AnyText(models.TextField):  # type: ignore[type-arg]
+class AnyText(_TextField):
     """Holds any text, and sorts by bytes on every database, so that a range finds a prefix."""
 
     def db_parameters(self, connection: BaseDatabaseWrapper) -> dict[str, Any]:

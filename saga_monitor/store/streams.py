@@ -1,6 +1,7 @@
 """How far each partition is stored."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import bulk
@@ -9,6 +10,15 @@ from saga_monitor.store.models.records import CLUSTER
 
 Place = tuple[str, int]
 """A topic and a partition."""
+
+
+class StreamRow(NamedTuple):
+    pk: int
+    topic: str
+    partition: int
+    incarnation: str
+    position: int
+    last_time: Micros | None
 
 
 def lock_positions(stream_ids: Collection[int]) -> dict[int, tuple[int, Micros | None]]:
@@ -21,8 +31,9 @@ def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
     bulk.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
 
 
-def current_streams(topics: Collection[Topic]) -> dict[Place, Stream]:
-    """The cluster's streams of those topics' present incarnations."""
+def current_streams(topics: Collection[Topic]) -> dict[Place, StreamRow]:
+    """The cluster's streams of those topics' present incarnations. Every loop asks, so it spares the ORM."""
     incarnations = {topic.name: topic.incarnation for topic in topics}
-    streams = Stream.objects.filter(source=CLUSTER, topic__in=incarnations)
-    return {(each.topic, each.partition): each for each in streams if each.incarnation == incarnations[each.topic]}
+    columns = ("id", "topic", "partition", "incarnation", "position", "last_time")
+    streams = map(StreamRow._make, bulk.select(Stream, columns, "source = ?", CLUSTER))
+    return {(each.topic, each.partition): each for each in streams if each.incarnation == incarnations.get(each.topic)}

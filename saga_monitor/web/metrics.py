@@ -134,7 +134,7 @@ class _Scrape(Collector):
 def _family(name: str, text: str, labels: list[str], values: Mapping[Any, float]) -> Metric:
     # promtool refuses a gauge whose name ends as a histogram's count does, so that one goes untyped.
     kind = {"total": CounterMetricFamily, "count": UnknownMetricFamily}.get(name.rpartition("_")[2], GaugeMetricFamily)
-    family = kind(name, text, labels=labels)
+    family: CounterMetricFamily | GaugeMetricFamily | UnknownMetricFamily = kind(name, text, labels=labels)
     for label_values, value in values.items():
         family.add_metric(label_values, value)
     return family

@@ -10,8 +10,8 @@ from django.db import connection
 
 from saga_monitor.services.definitions import InForce, in_force
 from saga_monitor.services.tracking import Batch, PositionLostError, track
-from saga_monitor.store.models import Stream, Topic
-from saga_monitor.store.streams import Place, current_streams
+from saga_monitor.store.models import Topic
+from saga_monitor.store.streams import Place, StreamRow, current_streams
 from saga_monitor.workers.loop import Setbacks
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ class Layout:
     """The partitions to read, with positions that the store has reached or passed."""
 
     in_force: InForce
-    streams: dict[Place, Stream]
+    streams: dict[Place, StreamRow]
     kafka_ids: dict[str, str]
     """The topics that those positions belong to."""
 

@@ -1,5 +1,3 @@
-from typing import ClassVar
-
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.db import models
 
@@ -16,7 +14,7 @@ class Account(AbstractBaseUser):
     """Who an OIDC provider or a proxy says this is. None for a local account."""
 
     USERNAME_FIELD = "name"
-    objects: ClassVar[BaseUserManager["Account"]] = BaseUserManager()
+    objects = BaseUserManager()
 
     class Meta:
         db_table = "monitor_account"

@@ -63,7 +63,7 @@ def api_urls() -> tuple[list[Any], str, str]:
     patterns = [pattern for pattern in patterns if pattern.name != "api-root"]  # type: ignore[union-attr]
     patterns.append(re_path("", lambda request: problem(404, "The API has no such route: see openapi.json.")))
     for pattern in patterns:
-        pattern.callback = _as_api_view(pattern.callback)  # type: ignore[union-attr,misc]
+        pattern.callback = _as_api_view(pattern.callback)
     return patterns, app, namespace
 
 
