@@ -1,27 +1,12 @@
 // What buttons, forms and keys do. All by delegation, so that it also holds inside live regions.
 import { togglePause } from "./live.js";
 import { preference } from "./preferences.js";
-import { showTimes } from "./times.js";
 
 function on(type, selector, act) {
   document.addEventListener(type, (event) => {
     const element = event.target.closest?.(selector);
     if (element) act(element, event);
   });
-}
-
-async function loadDialog(link, event) {
-  if (event.ctrlKey || event.metaKey) return;
-  event.preventDefault();
-  const response = await fetch(link.href).catch(() => null);
-  const page = new DOMParser().parseFromString(response?.ok ? await response.text() : "", "text/html");
-  const dialog = page.querySelector("dialog");
-  if (!dialog) return location.assign(link.href);
-  dialog.removeAttribute("open");
-  document.body.append(dialog);
-  dialog.addEventListener("close", () => dialog.remove());
-  showTimes(dialog);
-  dialog.showModal();
 }
 
 async function copy(button) {
@@ -78,7 +63,6 @@ function press(event) {
 
 export function attachControls() {
   on("click", "[data-dialog]", (button) => document.getElementById(button.dataset.dialog).showModal());
-  on("click", "a[data-dialog-link]", loadDialog);
   on("click", "dialog [data-close]", (button, event) => (event.preventDefault(), button.closest("dialog").close()));
   on("click", "[data-copy]", copy);
   on("click", "body", (_, { target }) => target.closest(".menu") || document.querySelector(".menu")?.removeAttribute("open"));
