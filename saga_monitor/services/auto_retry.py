@@ -51,7 +51,7 @@ def retry_automatically() -> None:
 
 def _plan(ids: list[int]) -> None:
     with restating() as change:
-        letters = [letter for letter, _ in lock_letters(change, ids).values()]
+        letters = [it for it, _ in lock_letters(change, ids).values() if it.attempts > it.auto_planned_for]
         found, store_began = contents(change.in_force, letters), installation().created_at
         for letter in letters:
             letter.auto_planned_for, letter.auto_due_at = letter.attempts, None

@@ -67,7 +67,7 @@ def _arrivals(groups: list[str], begin: Micros) -> dict[str, list[int]]:
     return arrivals
 
 
-def _select(sql: str, *values: object) -> list[tuple[Any, ...]]:
+def _select(sql: str, *values: str | int) -> list[tuple[Any, ...]]:
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT {sql}", values)
         return list(cursor.fetchall())

@@ -72,7 +72,7 @@ def test_a_hidden_value_shows_on_no_route_until_it_is_revealed_and_that_is_audit
     [letter, other] = bench.failed_refunds(2, f"{CARD} refused", trace=f"at charge({CARD})", card=CARD)
     bench.post(f"/dead-letters/{other}/edit", 202, "admin", value='{"id": "o1", "card": "[redacted]"}  ', reason="why")
     admin, base = bench.signed_in("admin"), f"/dead-letters/{letter}"
-    shared = ["/dead-letters", base, "/audit"]
+    shared = ["/dead-letters", base, "/audit", "/bulk-retries"]
     pages = [
         f"{base}/whole",
         f"{base}/edit",
@@ -83,7 +83,7 @@ def test_a_hidden_value_shows_on_no_route_until_it_is_revealed_and_that_is_audit
     pages += [f"/dead-letters/{other}/retries/{Send.objects.get().pk}", f"/dead-letters/resolve?ids={letter}"]
     answers = [admin.get(url) for url in shared + pages]
     answers += [bench.fetch(url, "admin") for url in [*shared, f"{base}/preview", "/dead-letter-groups"]]
-    assert [(answer.status_code, CARD.encode() in answer.getvalue()) for answer in answers] == [(200, False)] * 15
+    assert [(answer.status_code, CARD.encode() in answer.getvalue()) for answer in answers] == [(200, False)] * 17
     assert bench.get(f"{base}/preview")["trace"] == "at charge([redacted])"
 
     assert bench.fetch(f"{base}/preview", "viewer", reveal="true").status_code == 403
