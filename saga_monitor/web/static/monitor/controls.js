@@ -10,9 +10,8 @@ function on(type, selector, act) {
 }
 
 async function copy(button) {
-  const source = button.closest("[data-copyable]")?.querySelector("[data-text]");
   // An attribute holds JSON, since HTML cannot carry every character as it is.
-  const text = button.dataset.copy ? JSON.parse(button.dataset.copy) : source.textContent;
+  const text = JSON.parse(button.dataset.copy);
   if (navigator.clipboard) await navigator.clipboard.writeText(text);
   else {
     // Browsers offer the clipboard's API only over HTTPS and on localhost.

@@ -14,7 +14,7 @@ function isInUse(row) {
 
 /** Says whether some change was held back, so that the caller tries again later. */
 export function morph(target, source) {
-  if (target.hasAttribute("data-keep") || target.matches("textarea, select")) return false;
+  if (target.matches("textarea, select")) return false;
   let held = false;
   const wanted = new Map([...source.children].filter((child) => child.id).map((child) => [child.id, child]));
   let cursor = target.firstChild;
