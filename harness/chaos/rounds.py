@@ -71,11 +71,11 @@ def _inflict(stage: Stage, planned: Planned) -> _Span:
     with harm:
         time.sleep(planned.seconds)
     ended = time.monotonic()
-    _wait_for_ingest(stage, f"ingest to go on after: {planned.fault.name}")
+    wait_for_ingest(stage, f"ingest to go on after: {planned.fault.name}")
     return _Span(began, ended, time.monotonic())
 
 
-def _wait_for_ingest(stage: Stage, what: str) -> None:
+def wait_for_ingest(stage: Stage, what: str) -> None:
     """Write a record that matches no saga to every partition, and wait until the store has them all."""
     producer, offsets = patient_producer(stage.kafka.address), {}
 

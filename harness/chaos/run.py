@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from harness.chaos.evidence import Evidence, gather
 from harness.chaos.invariants import INVARIANTS
 from harness.chaos.operators import Operator
-from harness.chaos.rounds import PATIENCE_SECONDS, play
+from harness.chaos.rounds import PATIENCE_SECONDS, play, wait_for_ingest
 from harness.chaos.schedule import Round
 from harness.chaos.scripts import TIMEOUT_SECONDS, saga_id
 from harness.chaos.services import Services
@@ -41,6 +41,9 @@ def run(stage: Stage, rounds: Sequence[Round], seed: int, rate: float, tell: Cal
         sockets = [stack.enter_context(LiveViewer(api)) for api in stage.apis]
         viewers: list[Viewer] = [*sockets, *(stack.enter_context(PageViewer(api)) for api in stage.apis)]
         try:
+            # The first fault must meet sagas in mid-flight.
+            wait_until(lambda: services.begun > rate * TIMEOUT_SECONDS, "the load to build up")
+            wait_for_ingest(stage, "ingest to begin")
             for number, round_ in enumerate(rounds, 1):
                 first_saga = saga_id(services.begun)
                 for socket in sockets:
