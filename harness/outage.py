@@ -120,7 +120,8 @@ def clear_outage(folder: Path, kafka: KafkaCluster, stores: dict[str, str], lett
         still_open = sum(_sizes(api))
     times = sorted(provider.retry_times[canaries:])
     before, after = [at for at in times if at <= killed_at], [at for at in times if at > killed_at]
-    rates = _rate(before[bulk["canary"] :]), _rate(after)
+    # The few that were in doubt at the kill wait out their timeout, which in a short run is after all the others.
+    rates = _rate(before[bulk["canary"] :]), _rate(after[: len(after) * 95 // 100])
     return Result(sizes, halted, canaries, done, len(times), provider.refunds, still_open, *rates)
 
 

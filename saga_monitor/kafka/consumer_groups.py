@@ -1,40 +1,48 @@
 """Asks the cluster which consumer groups read which topics."""
 
 from collections import defaultdict
+from collections.abc import Collection
+from contextlib import closing
 from typing import Any
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from saga_monitor.kafka.cluster import Cluster
+from saga_monitor.kafka.connection import Connection
 
 _TIMEOUT_SECONDS = 5
-_MOST_GROUPS = 1000
+_MOST_GROUPS, _MOST_FAILURES = 300, 3
 
 
-def readers_by_topic(cluster: Cluster) -> tuple[dict[str, set[str]], str]:
-    """A group reads a topic that it is assigned, or has committed an offset of. Also says why there may be more."""
+def readers_by_topic(
+    connection: Connection, cluster: Cluster, topics: Collection[str]
+) -> tuple[dict[str, set[str]], str]:
+    """A group reads a topic that it has committed an offset of. Also says why there may be more."""
     admin: Any = cluster.admin
     readers: dict[str, set[str]] = defaultdict(set)
     try:
         listing = admin.list_consumer_groups(request_timeout=_TIMEOUT_SECONDS).result()
     except KafkaException:
         return readers, "The cluster did not list them."
-    names = sorted(group.group_id for group in listing.valid)
-    problem = "The cluster did not list them all." if listing.errors or len(names) > _MOST_GROUPS else ""
-    names = names[:_MOST_GROUPS]
-    described = admin.describe_consumer_groups(names, request_timeout=_TIMEOUT_SECONDS) if names else {}
-    committed = {
-        name: admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(name)], request_timeout=_TIMEOUT_SECONDS)
-        for name in names
-    }
-    for name in names:
+    names, states = sorted(group.group_id for group in listing.valid), cluster.describe(topics)
+    partitions = [TopicPartition(topic, number) for topic, state in states.items() for number in range(len(state.ends))]
+    failures = 0
+    for name in names[:_MOST_GROUPS] if partitions else ():
         try:
-            holdings = [member.assignment for member in described[name].result().members]
-            holdings.append(committed[name][name].result())
-        except KafkaException:
-            problem = "The cluster did not describe them all."
-            continue
-        for holding in filter(None, holdings):
-            for partition in holding.topic_partitions or ():
-                readers[partition.topic].add(name)
-    return readers, problem
+            for topic in _committed_topics(connection, name, partitions):
+                readers[topic].add(name)
+        except (KafkaException, ValueError):
+            if (failures := failures + 1) == _MOST_FAILURES:
+                break
+    partial = failures or listing.errors or len(names) > _MOST_GROUPS or any(each.problem for each in states.values())
+    return readers, "The cluster did not describe them all." if partial else ""
+
+
+def _committed_topics(connection: Connection, group: str, partitions: list[TopicPartition]) -> set[str]:
+    """The consumer never subscribes, so it neither joins the group nor commits.
+
+    The admin client's calls about one group can abort the whole process when a broker restarts (librdkafka 4605).
+    """
+    config, _ = connection.client_settings({"group.id": group, "enable.auto.commit": False})
+    with closing(Consumer(config)) as consumer:
+        return {each.topic for each in consumer.committed(partitions, timeout=_TIMEOUT_SECONDS) if each.offset >= 0}

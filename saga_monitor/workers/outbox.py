@@ -25,5 +25,5 @@ def outbox_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
         Loop("bulk retries", advance_bulks, 0.25, stop),
         Loop("late answers", count_late_answers, 3, stop),
         Loop("automatic retries", retry_automatically, 0.5, stop),
-        Loop("consumer groups", AudienceSurvey(cluster).survey, 1, stop),
+        Loop("consumer groups", AudienceSurvey(connection, cluster).survey, 1, stop),
     ]
