@@ -20,6 +20,7 @@ from django.urls import reverse
 from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.config.errors import InputError
 from saga_monitor.live.announcer import announcer
+from saga_monitor.live.stopping import stop_task
 from saga_monitor.services import accounts, definitions
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.roles import loops_for
@@ -104,10 +105,9 @@ async def _serve(listener: socket.socket | None, stop: threading.Event, loops: l
     stop.set()
     if server:
         server.should_exit = True
-    else:
-        task.cancel()
-    with contextlib.suppress(asyncio.CancelledError):
         await task
+    else:
+        await stop_task(task)
 
 
 def _reload() -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from saga_monitor.live.announcer import announcer
 from saga_monitor.live.hub import hub
+from saga_monitor.live.stopping import stop_task
 
 
 async def lifespan(
@@ -15,7 +16,5 @@ async def lifespan(
     tasks = [asyncio.create_task(hub.run()), asyncio.create_task(announcer.run())]
     await send({"type": "lifespan.startup.complete"})
     await receive()
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
+    await asyncio.gather(*map(stop_task, tasks))
     await send({"type": "lifespan.shutdown.complete"})
