@@ -1,0 +1,32 @@
+"""`python -m harness.bench`."""
+
+import os
+import platform
+from contextlib import ExitStack
+
+import click
+
+from harness.bench.measures import Bench
+from harness.bench.report import Report
+from harness.bench.rig import Rig
+
+_PARTS = ("ingest", "embedded", "scale")
+
+
+@click.command()
+@click.option("--sagas", default=1_000_000, show_default=True, type=click.IntRange(100_000), help="In the large store.")
+@click.option("--rounds", default=3, show_default=True, type=click.IntRange(1), help="Of each comparison.")
+@click.option("--only", multiple=True, type=click.Choice(_PARTS))
+def main(sagas: int, rounds: int, only: tuple[str, ...]) -> None:
+    """Measure the monitor beside its baselines, on Kafka, PostgreSQL and Redis of its own. Linux only."""
+    report = Report()
+    report.note("Machine", f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    with ExitStack() as stack:
+        bench = Bench(Rig(stack), report, sagas, rounds)
+        for part in _PARTS:
+            if not only or part in only:
+                getattr(bench, part)()
+    click.echo(report.markdown())
+
+
+main()

@@ -1,0 +1,44 @@
+"""The cost of storing a record in a saga of 20,000 records, against one of 20. A process on the store."""
+
+import json
+import statistics
+import time
+from itertools import count
+
+from saga_monitor.cli.options import start_django
+
+start_django()
+
+from harness.bench.traffic import Traffic  # noqa: E402
+from saga_monitor.domain.record import Record  # noqa: E402
+from saga_monitor.services.definitions import in_force  # noqa: E402
+from saga_monitor.services.tracking.batches import Batch, Run, track  # noqa: E402
+from saga_monitor.store import clock  # noqa: E402
+from saga_monitor.store.models import Stream  # noqa: E402
+
+_LONG, _SHORT, _ROUNDS = 20_000, 20, 100
+
+traffic, offsets = Traffic(seed=3), count()
+definition = traffic.definitions[0]
+_, _, match = next(definition.matches())
+stream = Stream.objects.create(source="bench", topic=match.topic, partition=0)
+
+
+def seconds_to_store(saga_id: str, records: int) -> float:
+    current, run = in_force(), Run(match.topic, -1, 0)
+    for _ in range(records):
+        made, offset = traffic.message(definition, match, saga_id, clock.now()), next(offsets)
+        record = Record(made.topic, 0, offset, made.time, made.key, made.value, made.headers)
+        run.readings.append((offset, current.catalog.read(record)))
+        run.end = offset + 1
+    began = time.perf_counter()
+    track(Batch(current, {stream.pk: run}))
+    return time.perf_counter() - began
+
+
+seconds_to_store("long", _LONG)
+ratios = []
+for number in range(_ROUNDS):
+    seconds_to_store(f"short-{number}", _SHORT)
+    ratios.append(seconds_to_store("long", 1) / seconds_to_store(f"short-{number}", 1))
+print(json.dumps({"ratio": statistics.median(ratios), "page": f"/sagas/{definition.name}/long"}))  # noqa: T201
