@@ -35,9 +35,12 @@ _STOP_SECONDS = 12
 def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
-        return socket.create_server((host, port), family=family, backlog=1024)
+        listener = socket.create_server((host, port), family=family, backlog=1024)
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port.") from None
+    # Connections inherit it. Without it, every answer waits 40 ms for the acknowledgement of its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def address_of(listener: socket.socket) -> str:
@@ -69,10 +72,11 @@ def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
     """Call it on the main thread. The `web` role needs a `listener`."""
     stop = threading.Event()
     loops = loops_for(roles, stop)
+    group = definitions.store_name()
     connection.close()
     _tune_collector()
     try:
-        asyncio.run(_serve(listener, stop, loops))
+        asyncio.run(_serve(listener, stop, loops, group))
     finally:
         stop.set()
         give_up = time.monotonic() + _STOP_SECONDS
@@ -88,7 +92,7 @@ def _tune_collector() -> None:
     gc.set_threshold(50_000, 10, 10)
 
 
-async def _serve(listener: socket.socket | None, stop: threading.Event, loops: list[Loop]) -> None:
+async def _serve(listener: socket.socket | None, stop: threading.Event, loops: list[Loop], group: str) -> None:
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
@@ -96,7 +100,7 @@ async def _serve(listener: socket.socket | None, stop: threading.Event, loops: l
         signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=_reload, daemon=True).start())
     server = _server() if listener else None
     # A web process runs the announcer in its application's lifespan.
-    task = asyncio.create_task(server.serve([listener]) if server and listener else announcer.run())
+    task = asyncio.create_task(server.serve([listener]) if server and listener else announcer.run(group))
     task.add_done_callback(lambda _: stopping.set())
     await asyncio.sleep(0)
     for each in loops:

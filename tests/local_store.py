@@ -5,10 +5,10 @@ import pytest
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services import definitions
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.rebuilding import advance_rebuild
-from saga_monitor.services.saga_queries import stored_saga_object
-from saga_monitor.services.sweeping import sweep
-from saga_monitor.services.tracking import Batch, Run, track
+from saga_monitor.services.reading.saga_queries import stored_saga_object
+from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.services.tracking.rebuilding import advance_rebuild
+from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.store import clock, figures
 from saga_monitor.store.models import Saga, Stream, Topic
 from tests.stories import ORDER, START, file_of

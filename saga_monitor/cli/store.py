@@ -42,7 +42,7 @@ def import_(dumps: tuple[str, ...]) -> None:
     catalog_from_settings()
     open_store()
     from saga_monitor.runtime import install_definitions
-    from saga_monitor.services.importing import import_records
+    from saga_monitor.services.tracking.importing import import_records
 
     install_definitions()
     for dump in dumps:
@@ -75,8 +75,8 @@ def rebuild() -> None:
 
 
 def _finish_rebuild() -> None:
-    from saga_monitor.services.rebuilding import advance_rebuild, rebuild_progress
-    from saga_monitor.services.sweeping import sweep_offline
+    from saga_monitor.services.tracking.rebuilding import advance_rebuild, rebuild_progress
+    from saga_monitor.services.tracking.sweeping import sweep_offline
 
     with progress_bars() as bars:
         task = bars.add_task("Rebuilding")

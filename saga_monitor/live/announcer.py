@@ -11,7 +11,7 @@ import msgspec
 from channels import DEFAULT_CHANNEL_LAYER
 from channels.layers import channel_layers
 
-from saga_monitor.live.changes import GROUP, HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
+from saga_monitor.live.changes import HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +43,13 @@ class Announcer:
             with contextlib.suppress(RuntimeError):
                 loop.call_soon_threadsafe(wake.set)
 
-    async def run(self) -> None:
+    async def run(self, group: str) -> None:
         """The in-memory layer is not safe across threads, so only this task touches it."""
         wake = asyncio.Event()
         self._running = asyncio.get_running_loop(), wake
         try:
             while True:
-                await self._send()
+                await self._send(group)
                 await asyncio.sleep(_PAUSE_SECONDS)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(HEARTBEAT_SECONDS):
@@ -57,16 +57,16 @@ class Announcer:
                 wake.clear()
         finally:
             self._running = None
-            await self._send(last=True)
+            await self._send(group, last=True)
 
-    async def _send(self, *, last: bool = False) -> None:
+    async def _send(self, group: str, *, last: bool = False) -> None:
         with self._lock:
             changes, self._pending = self._pending, Changes()
         self._sequence += 1
         body = msgspec.msgpack.encode(Envelope(self._name, self._sequence, changes, last))
         try:
             async with asyncio.timeout(_SEND_SECONDS):
-                await channel_layers[DEFAULT_CHANNEL_LAYER].group_send(GROUP, {"type": "changes", "body": body})
+                await channel_layers[DEFAULT_CHANNEL_LAYER].group_send(group, {"type": "changes", "body": body})
         except Exception as error:
             # The gap in the sequence makes every listener catch up from the store.
             if not self._failing:

@@ -2,7 +2,6 @@
 
 from msgspec import Struct
 
-GROUP = "saga-monitor-changes"
 HEARTBEAT_SECONDS = 2.0
 
 

@@ -11,7 +11,7 @@ import msgspec
 from channels import DEFAULT_CHANNEL_LAYER
 from channels.layers import channel_layers
 
-from saga_monitor.live.changes import GROUP, HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
+from saga_monitor.live.changes import HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
 
 log = logging.getLogger(__name__)
 # It would log a traceback for each second that Redis is away. `Hub.run` says so once.
@@ -40,11 +40,11 @@ class Hub:
         finally:
             self._listeners.discard(listener)
 
-    async def run(self) -> None:
+    async def run(self, group: str) -> None:
         failing = False
         while True:
             try:
-                await self._listen()
+                await self._listen(group)
                 failing = False
             except Exception as error:
                 if not failing:
@@ -53,7 +53,7 @@ class Hub:
                 await asyncio.sleep(1)
             self._forget_silent_senders()
 
-    async def _listen(self) -> None:
+    async def _listen(self, group: str) -> None:
         """Until silence, which means a lost connection: this process's own heartbeat comes this way too."""
         layer = channel_layers[DEFAULT_CHANNEL_LAYER]
         channel = await layer.new_channel()
@@ -63,14 +63,14 @@ class Hub:
                 async with asyncio.timeout(_SILENCE_SECONDS):
                     # Membership of a group expires.
                     if time.monotonic() - joined > _REJOIN_SECONDS:
-                        await layer.group_add(GROUP, channel)
+                        await layer.group_add(group, channel)
                         joined = time.monotonic()
                     message = await layer.receive(channel)
                 self.hear(_envelopes.decode(message["body"]))
         finally:
             with contextlib.suppress(Exception):
                 async with asyncio.timeout(1):
-                    await layer.group_discard(GROUP, channel)
+                    await layer.group_discard(group, channel)
 
     def hear(self, envelope: Envelope) -> None:
         previous, _ = self._senders.pop(envelope.sender, (0, 0.0))

@@ -51,9 +51,14 @@ def installation() -> Installation:
     return Installation.objects.get_or_create(pk=1, defaults=defaults)[0]
 
 
+def store_name() -> str:
+    """Keeps apart the monitors that share a Kafka cluster or a Redis."""
+    return f"saga-monitor-{installation().uid}"
+
+
 def group_id() -> str:
     """One for each store, so that two monitors never split a topic between them."""
-    return str(settings.MONITOR.group_id or f"saga-monitor-{installation().uid}")
+    return str(settings.MONITOR.group_id or store_name())
 
 
 def in_force(*, fresh: bool = False) -> InForce:

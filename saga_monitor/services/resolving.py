@@ -9,15 +9,16 @@ from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.verdict import Verdict
-from saga_monitor.services import audit, send_outcomes
+from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ConflictError, NotFoundError
-from saga_monitor.services.letter_locks import lock_letter, lock_letters
-from saga_monitor.services.letter_queries import Selection, in_chunks
-from saga_monitor.services.letter_rows import set_mark
-from saga_monitor.services.open_saga import OpenSaga
-from saga_monitor.services.restating import Restatement, restating
-from saga_monitor.services.saga_queries import find_saga
+from saga_monitor.services.letters.letter_queries import Selection, in_chunks
+from saga_monitor.services.reading.saga_queries import find_saga
+from saga_monitor.services.retries import send_outcomes
+from saga_monitor.services.tracking.letter_locks import lock_letter, lock_letters
+from saga_monitor.services.tracking.letter_rows import set_mark
+from saga_monitor.services.tracking.open_saga import OpenSaga
+from saga_monitor.services.tracking.restating import Restatement, restating
 from saga_monitor.store import saga_rows
 from saga_monitor.store.models import Action, DeadLetter, Send
 from saga_monitor.store.models.actions import SENDING, UNDER_WAY

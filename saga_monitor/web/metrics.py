@@ -27,9 +27,9 @@ from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.letters import STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import SECOND
-from saga_monitor.services import gauges
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.health import health
+from saga_monitor.services.reading import gauges
 from saga_monitor.store import figures
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.web.identity import bearer_token

@@ -6,13 +6,13 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.courier import Courier
 from saga_monitor.kafka.lookup import Lookup
-from saga_monitor.services.audiences import AudienceSurvey
-from saga_monitor.services.auto_retry import retry_automatically
-from saga_monitor.services.bulk_outcomes import count_late_answers
-from saga_monitor.services.bulk_running import advance_bulks
+from saga_monitor.services.bulks.bulk_outcomes import count_late_answers
+from saga_monitor.services.bulks.bulk_running import advance_bulks
 from saga_monitor.services.definitions import group_id
-from saga_monitor.services.send_recovery import recover_sends
-from saga_monitor.services.sending import Sender
+from saga_monitor.services.retries.audiences import AudienceSurvey
+from saga_monitor.services.retries.auto_retry import retry_automatically
+from saga_monitor.services.retries.send_recovery import recover_sends
+from saga_monitor.services.retries.sending import Sender
 from saga_monitor.workers.loop import Loop
 
 

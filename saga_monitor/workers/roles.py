@@ -9,10 +9,10 @@ from django.conf import settings
 from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.services.definitions import in_force
-from saga_monitor.services.rebuilding import advance_rebuild
-from saga_monitor.services.retention import apply_retention
-from saga_monitor.services.surveying import Surveyor
-from saga_monitor.services.sweeping import sweep
+from saga_monitor.services.tracking.rebuilding import advance_rebuild
+from saga_monitor.services.tracking.retention import apply_retention
+from saga_monitor.services.tracking.surveying import Surveyor
+from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.workers.ingest import ingest
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.outbox import outbox_loops

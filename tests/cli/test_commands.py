@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 from harness.monitor import COMMAND, Monitor
+from saga_monitor.runtime import listen
 from tests.sample_cases import CASES, Case
 
 TASKS = Case("task-choreography")
@@ -76,3 +77,10 @@ def test_an_import_shows_its_sagas_with_no_kafka_and_is_not_loaded_twice(tmp_pat
         monitor.start("web")
         assert monitor.api.sagas() == TASKS.expected()
         assert monitor.metric("saga_failed_total") == sum(s["state"] == "failed" for s in TASKS.expected().values())
+
+
+def test_connections_do_not_hold_back_small_writes():
+    with listen("127.0.0.1", 0) as listener, socket.create_connection(listener.getsockname()):
+        accepted, _ = listener.accept()
+        with accepted:
+            assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)

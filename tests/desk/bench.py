@@ -11,12 +11,12 @@ from saga_monitor.domain.times import MILLISECOND, SECOND
 from saga_monitor.kafka.cluster import TopicState
 from saga_monitor.kafka.courier import Delivered
 from saga_monitor.services import accounts, definitions
-from saga_monitor.services.auto_retry import retry_automatically
-from saga_monitor.services.bulk_outcomes import count_late_answers
-from saga_monitor.services.bulk_running import advance_bulks
-from saga_monitor.services.sending import Sender
-from saga_monitor.services.sweeping import sweep
-from saga_monitor.services.tracking import Batch, Run, track
+from saga_monitor.services.bulks.bulk_outcomes import count_late_answers
+from saga_monitor.services.bulks.bulk_running import advance_bulks
+from saga_monitor.services.retries.auto_retry import retry_automatically
+from saga_monitor.services.retries.sending import Sender
+from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.store.models import DeadLetter, Stream, Topic
 from saga_monitor.store.models.records import CLUSTER
 

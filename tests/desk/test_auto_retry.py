@@ -1,7 +1,7 @@
 import pytest
 
 from saga_monitor.domain.times import HOUR, SECOND
-from saga_monitor.services.importing import import_records
+from saga_monitor.services.tracking.importing import import_records
 from saga_monitor.store.models import DeadLetter, Installation
 
 POLICY = "auto_retry: {attempts: 3, backoff: 1s}"

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from saga_monitor.domain.times import DAY, SECOND
-from saga_monitor.services.retention import apply_retention
+from saga_monitor.services.tracking.retention import apply_retention
 from saga_monitor.store.models import DeadLetter
 from tests.desk.bench import ORDER
 

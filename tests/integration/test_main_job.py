@@ -7,6 +7,7 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
+from harness.monitor import Monitor
 from harness.servers import wait_until
 from tests.integration.conftest import TOPICS
 
@@ -95,3 +96,17 @@ def test_sigterm_stops_every_role_cleanly(world):
     for process in (process for processes in world.roles.values() for process in processes):
         assert process.stop(signal.SIGTERM) == 0
         assert "Traceback" not in process.output
+
+
+def test_monitors_that_share_a_redis_do_not_hear_each_other(make_world, postgres, tmp_path):
+    world = make_world("servers")
+    world.start_payments()
+    settings = {name.removeprefix("SAGA_MONITOR_"): value for name, value in world.monitor.env.items()}
+    other_store = {"DATABASE_URL": postgres.create_database(), "TOPIC_PREFIX": f"{world.prefix}other."}
+    world.create("other.reserve")
+    with Monitor(tmp_path / "other", **settings | other_store) as other, socket(world) as live:
+        other.start("up")
+        world.send("other.reserve", {"id": "theirs"})
+        wait_until(other.api.sagas, "the other monitor's saga")
+        world.send("reserve", {"id": "ours"})
+        assert next_saga(live, lambda saga: True)["id"] == "ours"

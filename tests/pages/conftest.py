@@ -7,8 +7,8 @@ from django.test import Client
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.services import definitions
 from saga_monitor.services.accounts import create_account
-from saga_monitor.services.importing import import_records
-from saga_monitor.services.sweeping import sweep_offline
+from saga_monitor.services.tracking.importing import import_records
+from saga_monitor.services.tracking.sweeping import sweep_offline
 from saga_monitor.store.models import Action
 from tests.pages import shop
 

@@ -5,9 +5,9 @@ import json
 import pytest
 from django.db import connection
 
-from saga_monitor.services import saga_queries
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.saga_queries import SagaFilter, filter_sagas
+from saga_monitor.services.reading import saga_queries
+from saga_monitor.services.reading.saga_queries import SagaFilter, filter_sagas
 from tests.pages import shop
 from tests.pages.reading import body, links, listed_ids, words
 

@@ -5,7 +5,7 @@ from django.db import OperationalError
 
 from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.services import definitions
-from saga_monitor.services.tracking import PositionLostError, track
+from saga_monitor.services.tracking.batches import PositionLostError, track
 from saga_monitor.store import figures
 from saga_monitor.store.models import DeadLetter, StoredRecord, Stream
 from tests.domain.test_shapes import RENAMED

@@ -2,9 +2,10 @@ import pytest
 
 from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.config.errors import InputError
-from saga_monitor.services import definitions, rebuilding
+from saga_monitor.services import definitions
 from saga_monitor.services.health import health
 from saga_monitor.services.resolving import resolve_letter, resolve_saga
+from saga_monitor.services.tracking import rebuilding
 from saga_monitor.store import figures
 from saga_monitor.store.models import DeadLetter, Rebuild, SearchTerm, Send, StoredRecord
 from tests.domain.test_shapes import RENAMED

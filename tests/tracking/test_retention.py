@@ -1,6 +1,6 @@
 from saga_monitor.domain.times import DAY
 from saga_monitor.services.resolving import resolve_letter, resolve_saga
-from saga_monitor.services.retention import apply_retention
+from saga_monitor.services.tracking.retention import apply_retention
 from saga_monitor.store import figures
 from saga_monitor.store.models import Action, DeadLetter, Saga, SearchTerm, StoredRecord
 from tests.local_store import OPERATOR

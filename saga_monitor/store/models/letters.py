@@ -7,7 +7,7 @@ NO_SAGA_TYPE = "unknown"
 
 
 class DeadLetter(models.Model):
-    """Change one only under its saga's lock: see `services.letter_locks`."""
+    """Change one only under its saga's lock: see `services.tracking.letter_locks`."""
 
     key = models.TextField(unique=True)
     saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="letters")

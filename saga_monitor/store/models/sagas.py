@@ -8,7 +8,7 @@ NO_SIGNAL = ""
 
 
 class Saga(models.Model):
-    """Derived from records, but for `resolved_at` and the ledger. Only `services.restating` writes it."""
+    """Derived from records, but for `resolved_at` and the ledger. Only `services.tracking.restating` writes it."""
 
     started_at = models.BigIntegerField(default=0)
     progress_at = models.BigIntegerField(default=0)

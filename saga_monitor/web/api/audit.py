@@ -6,7 +6,7 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
-from saga_monitor.services.audit_queries import AuditFilter, action_object
+from saga_monitor.services.reading.audit_queries import AuditFilter, action_object
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.shapes import Paging
 from saga_monitor.web.desk.exports import export_audit

@@ -8,9 +8,16 @@ from pydantic import BeforeValidator
 
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE
 from saga_monitor.domain.times import iso
-from saga_monitor.services.bulk_control import cancel_bulk, find_bulk, items_of, pause_bulk, resume_bulk, start_bulk
-from saga_monitor.services.bulk_plan import plan_bulk
-from saga_monitor.services.letter_queries import Selection, letter_object
+from saga_monitor.services.bulks.bulk_control import (
+    cancel_bulk,
+    find_bulk,
+    items_of,
+    pause_bulk,
+    resume_bulk,
+    start_bulk,
+)
+from saga_monitor.services.bulks.bulk_plan import plan_bulk
+from saga_monitor.services.letters.letter_queries import Selection, letter_object
 from saga_monitor.services.resolving import resolve_letters
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.paging import page

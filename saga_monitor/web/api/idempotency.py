@@ -7,7 +7,7 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.services.request_keys import once
+from saga_monitor.services.retries.request_keys import once
 from saga_monitor.web.identity import actor_of
 
 KEYED = {

@@ -6,12 +6,12 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Router
 
-from saga_monitor.services.editing import Edit, edit_and_retry, preview_edit
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.letter_queries import find_letter, letter_object
-from saga_monitor.services.letter_views import LetterView
+from saga_monitor.services.letters.letter_queries import find_letter, letter_object
+from saga_monitor.services.letters.letter_views import LetterView
 from saga_monitor.services.resolving import resolve_letter
-from saga_monitor.services.retrying import retry_letter
+from saga_monitor.services.retries.editing import Edit, edit_and_retry, preview_edit
+from saga_monitor.services.retries.retrying import retry_letter
 from saga_monitor.store.models import Action
 from saga_monitor.web.api.idempotency import KEYED, answer_once
 from saga_monitor.web.api.letters import LetterObject

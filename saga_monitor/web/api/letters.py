@@ -7,10 +7,10 @@ from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
 from saga_monitor.domain.times import iso
-from saga_monitor.services.letter_groups import LetterGroup, letter_groups
-from saga_monitor.services.letter_history import Happening, history_of
-from saga_monitor.services.letter_queries import LetterFilter, find_letter, letter_object
-from saga_monitor.services.letter_views import LetterView
+from saga_monitor.services.letters.letter_groups import LetterGroup, letter_groups
+from saga_monitor.services.letters.letter_history import Happening, history_of
+from saga_monitor.services.letters.letter_queries import LetterFilter, find_letter, letter_object
+from saga_monitor.services.letters.letter_views import LetterView
 from saga_monitor.store.paging import BadCursorError, page
 from saga_monitor.web.api.previews import PreviewObject, preview_object
 from saga_monitor.web.api.shapes import Paging

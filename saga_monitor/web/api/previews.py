@@ -5,7 +5,7 @@ from typing import Any
 from ninja import Field, Schema
 
 from saga_monitor.domain.times import SECOND
-from saga_monitor.services.letter_views import Preview
+from saga_monitor.services.letters.letter_views import Preview
 from saga_monitor.store.models import Audience
 from saga_monitor.web.api.shapes import Content, content
 

@@ -3,7 +3,7 @@
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Query, Router, Schema
 
-from saga_monitor.services.loose_records import loose_records
+from saga_monitor.services.reading.loose_records import loose_records
 from saga_monitor.web.api.shapes import Paging, RecordObject, record_object
 from saga_monitor.web.identity import actor_of
 

@@ -6,8 +6,8 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Router, Schema
 
 from saga_monitor.domain.times import iso
-from saga_monitor.services.resending import WARNING, preview_resend, resend, resends_of
-from saga_monitor.services.saga_queries import find_saga
+from saga_monitor.services.reading.saga_queries import find_saga
+from saga_monitor.services.retries.resending import WARNING, preview_resend, resend, resends_of
 from saga_monitor.store.models import Send
 from saga_monitor.web.api.idempotency import KEYED, answer_once
 from saga_monitor.web.api.letter_actions import Retry

@@ -9,9 +9,9 @@ from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.shape import STATES
 from saga_monitor.domain.times import iso
 from saga_monitor.services.errors import InvalidError
+from saga_monitor.services.reading.saga_queries import SagaFilter, find_saga, list_sagas, stored_saga_object
+from saga_monitor.services.reading.timeline import ShownEvent, timeline
 from saga_monitor.services.resolving import resolve_saga
-from saga_monitor.services.saga_queries import SagaFilter, find_saga, list_sagas, stored_saga_object
-from saga_monitor.services.timeline import ShownEvent, timeline
 from saga_monitor.web.api.shapes import Paging, RecordObject, Request, record_object
 from saga_monitor.web.identity import actor_of
 

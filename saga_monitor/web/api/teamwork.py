@@ -4,9 +4,9 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Router, Schema
 
 from saga_monitor.config.durations import parse_duration
-from saga_monitor.services import teamwork
-from saga_monitor.services.audit_queries import action_object
 from saga_monitor.services.errors import InvalidError
+from saga_monitor.services.letters import teamwork
+from saga_monitor.services.reading.audit_queries import action_object
 from saga_monitor.web.api.audit import ActionObject
 from saga_monitor.web.api.bulks import Selected
 from saga_monitor.web.api.idempotency import KEYED, answer_once

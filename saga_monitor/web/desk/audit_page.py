@@ -5,7 +5,7 @@ from typing import Any
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from saga_monitor.services.audit_queries import AuditFilter, action_names
+from saga_monitor.services.reading.audit_queries import AuditFilter, action_names
 from saga_monitor.store.models import Action
 from saga_monitor.store.paging import page
 from saga_monitor.web.desk.exports import export_audit

@@ -11,15 +11,15 @@ from django.views.decorators.http import require_POST
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, SKIPS
 from saga_monitor.domain.times import SECOND
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.services import bulk_control
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_plan import plan_bulk
+from saga_monitor.services.bulks import bulk_control
+from saga_monitor.services.bulks.bulk_plan import plan_bulk
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.letter_queries import Selection, find_letter
-from saga_monitor.services.letter_views import LetterView
-from saga_monitor.services.request_keys import once
+from saga_monitor.services.letters.letter_queries import Selection, find_letter
+from saga_monitor.services.letters.letter_views import LetterView
 from saga_monitor.services.resolving import resolve_letters
-from saga_monitor.services.retrying import require_sending
+from saga_monitor.services.retries.request_keys import once
+from saga_monitor.services.retries.retrying import require_sending
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.models.bulks import OUTCOMES
 from saga_monitor.store.paging import page

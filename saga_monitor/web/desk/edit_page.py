@@ -7,11 +7,11 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import render
 
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.services.editing import Edit, diff_of, edit_and_retry, editable_text, preview_edit, topics_for
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
-from saga_monitor.services.letter_queries import find_letter
-from saga_monitor.services.letter_views import LetterView
-from saga_monitor.services.retry_content import outgoing_of
+from saga_monitor.services.letters.letter_queries import find_letter
+from saga_monitor.services.letters.letter_views import LetterView
+from saga_monitor.services.retries.editing import Edit, diff_of, edit_and_retry, editable_text, preview_edit, topics_for
+from saga_monitor.services.retries.retry_content import outgoing_of
 from saga_monitor.web.desk.forms import operator_of
 from saga_monitor.web.identity import actor_of
 from saga_monitor.web.pages.links import link

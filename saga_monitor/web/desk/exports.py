@@ -8,8 +8,8 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from saga_monitor.services.audit_queries import AuditFilter, action_object
-from saga_monitor.services.letter_queries import LetterFilter, letter_object
+from saga_monitor.services.letters.letter_queries import LetterFilter, letter_object
+from saga_monitor.services.reading.audit_queries import AuditFilter, action_object
 from saga_monitor.store.paging import M, page
 from saga_monitor.web.pages.downloads import csv_download, jsonl_download
 

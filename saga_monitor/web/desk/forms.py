@@ -11,7 +11,7 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ConflictError, InvalidError
-from saga_monitor.services.letter_queries import Selection
+from saga_monitor.services.letters.letter_queries import Selection
 from saga_monitor.web.identity import actor_of
 from saga_monitor.web.pages.links import link
 from saga_monitor.web.pages.live_page import View, refusing

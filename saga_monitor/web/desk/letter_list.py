@@ -8,9 +8,9 @@ from django.utils.safestring import SafeString
 
 from saga_monitor.domain.letters import STATUSES
 from saga_monitor.services.definitions import in_force
-from saga_monitor.services.letter_groups import SLOTS, LetterGroup, letter_groups
-from saga_monitor.services.letter_queries import WAITING, LetterFilter
-from saga_monitor.services.retrying import holding_bulks
+from saga_monitor.services.letters.letter_groups import SLOTS, LetterGroup, letter_groups
+from saga_monitor.services.letters.letter_queries import WAITING, LetterFilter
+from saga_monitor.services.retries.retrying import holding_bulks
 from saga_monitor.store import clock
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.models.bulks import PAUSED, RUNNING

@@ -6,14 +6,14 @@ from django.http import HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import render
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
-from saga_monitor.services import teamwork
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.letter_history import history_of
-from saga_monitor.services.letter_queries import find_letter
-from saga_monitor.services.letter_views import LetterView
+from saga_monitor.services.letters import teamwork
+from saga_monitor.services.letters.letter_history import history_of
+from saga_monitor.services.letters.letter_queries import find_letter
+from saga_monitor.services.letters.letter_views import LetterView
+from saga_monitor.services.reading.saga_queries import judged
 from saga_monitor.services.resolving import debts, resolve_letter
-from saga_monitor.services.retrying import holding_bulks, retry_letter
-from saga_monitor.services.saga_queries import judged
+from saga_monitor.services.retries.retrying import holding_bulks, retry_letter
 from saga_monitor.store import clock
 from saga_monitor.store.models import Saga
 from saga_monitor.web.desk.forms import acting

@@ -4,9 +4,9 @@ from typing import Any
 
 from django.http import QueryDict
 
-from saga_monitor.services import resending
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.saga_queries import judged
+from saga_monitor.services.reading.saga_queries import judged
+from saga_monitor.services.retries import resending
 from saga_monitor.web.desk.forms import acting
 from saga_monitor.web.pages.live_page import Ask, live_page, on
 from saga_monitor.web.pages.saga_page import saga_of_row

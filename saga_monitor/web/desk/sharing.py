@@ -3,8 +3,8 @@
 from django.http import QueryDict
 
 from saga_monitor.domain.times import HOUR
-from saga_monitor.services import teamwork
 from saga_monitor.services.actors import Actor
+from saga_monitor.services.letters import teamwork
 from saga_monitor.web.desk.forms import acting, counted, selection_of, whole_number
 
 

@@ -7,7 +7,7 @@ from html import escape
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.times import describe_span
-from saga_monitor.services.trends import Trend
+from saga_monitor.services.reading.trends import Trend
 
 _HEIGHT = 100
 

@@ -9,7 +9,7 @@ from django.conf import settings
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import MILLISECOND, Micros
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.timeline import ShownEvent, timeline
+from saga_monitor.services.reading.timeline import ShownEvent, timeline
 from saga_monitor.store.models import Action, Saga
 
 PAGE = 40

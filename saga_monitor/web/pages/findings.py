@@ -12,13 +12,13 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.originals import field_text
-from saga_monitor.services import finding_queries
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.evidence import evidence
-from saga_monitor.services.saga_queries import judged
-from saga_monitor.services.timeline import EventShower, ShownEvent
+from saga_monitor.services.reading import finding_queries
+from saga_monitor.services.reading.evidence import evidence
+from saga_monitor.services.reading.saga_queries import judged
+from saga_monitor.services.reading.timeline import EventShower, ShownEvent
 from saga_monitor.store.models import Finding, Saga
 from saga_monitor.store.paging import page
 from saga_monitor.web.identity import actor_of

@@ -9,8 +9,8 @@ from saga_monitor.domain.definition import Definition, Step
 from saga_monitor.domain.durations import step_spans
 from saga_monitor.domain.times import describe_span
 from saga_monitor.domain.verdict import Verdict
-from saga_monitor.services.standing import NO_STEP, Standing
-from saga_monitor.services.trends import Durations
+from saga_monitor.services.reading.standing import NO_STEP, Standing
+from saga_monitor.services.reading.trends import Durations
 from saga_monitor.web.pages.links import link
 from saga_monitor.web.pages.looks import badge
 

@@ -6,7 +6,7 @@ from django.conf import settings
 
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.health import health
-from saga_monitor.services.intake import TopicIntake, intake, set_aside_records
+from saga_monitor.services.reading.intake import TopicIntake, intake, set_aside_records
 from saga_monitor.store.models import StoredDefinition
 from saga_monitor.web.pages.live_page import Ask, live_page, on
 

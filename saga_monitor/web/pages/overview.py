@@ -6,10 +6,10 @@ from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import NotFoundError
-from saga_monitor.services.finding_queries import finding_counts
 from saga_monitor.services.health import health
-from saga_monitor.services.standing import NO_STEP, Standing, waiting_letters
-from saga_monitor.services.trends import RANGES, Durations, Trend, Window, step_durations, trends, window
+from saga_monitor.services.reading.finding_queries import finding_counts
+from saga_monitor.services.reading.standing import NO_STEP, Standing, waiting_letters
+from saga_monitor.services.reading.trends import RANGES, Durations, Trend, Window, step_durations, trends, window
 from saga_monitor.store.figures import RECORDS, read_tallies
 from saga_monitor.web.pages import charts
 from saga_monitor.web.pages.flow_map import FORWARD, type_map

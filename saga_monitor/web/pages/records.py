@@ -8,8 +8,8 @@ from django.views.decorators.http import require_POST
 from saga_monitor.config.dumps import dump_line
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import NotFoundError
-from saga_monitor.services.record_views import saga_records, shown_record
-from saga_monitor.services.timeline import EventShower
+from saga_monitor.services.reading.record_views import saga_records, shown_record
+from saga_monitor.services.reading.timeline import EventShower
 from saga_monitor.store.models import StoredRecord
 from saga_monitor.web.identity import actor_of
 from saga_monitor.web.pages.downloads import download

@@ -14,9 +14,9 @@ from saga_monitor.domain.shape import OPEN_STATES, STATES
 from saga_monitor.domain.times import Micros, iso, parse_instant
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.saga_browsing import browse, every_saga
-from saga_monitor.services.saga_queries import SagaFilter, judged, stored_saga_object
-from saga_monitor.services.standing import NO_STEP
+from saga_monitor.services.reading.saga_browsing import browse, every_saga
+from saga_monitor.services.reading.saga_queries import SagaFilter, judged, stored_saga_object
+from saga_monitor.services.reading.standing import NO_STEP
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga
 from saga_monitor.web.pages.downloads import csv_download, jsonl_download

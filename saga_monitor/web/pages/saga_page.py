@@ -12,11 +12,11 @@ from saga_monitor.domain.verdict import Verdict
 from saga_monitor.live.changes import Changes
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
-from saga_monitor.services.evidence import failures
+from saga_monitor.services.reading.evidence import failures
+from saga_monitor.services.reading.saga_browsing import business_keys
+from saga_monitor.services.reading.saga_queries import find_saga, judged
+from saga_monitor.services.reading.timeline import EventShower
 from saga_monitor.services.resolving import debts, resolve_saga
-from saga_monitor.services.saga_browsing import business_keys
-from saga_monitor.services.saga_queries import find_saga, judged
-from saga_monitor.services.timeline import EventShower
 from saga_monitor.store import clock
 from saga_monitor.store.models import Action, Saga
 from saga_monitor.web.identity import actor_of

@@ -1,0 +1,1 @@
+"""Bulk retries: a canary, then the rest at a rate."""

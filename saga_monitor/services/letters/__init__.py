@@ -1,0 +1,1 @@
+"""Finding and showing dead letters, and working on them as a team."""

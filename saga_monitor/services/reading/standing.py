@@ -1,0 +1,80 @@
+"""Where the stored sagas stand now, and what among it needs a person. No count reads the sagas' table."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from django.db.models import Count, Min
+
+from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.times import Micros
+from saga_monitor.services.reading.recent_answers import kept_when_large
+from saga_monitor.store.columns import join_names, split_names
+from saga_monitor.store.figures import STANDING, STUCK, read_tallies
+from saga_monitor.store.models import DeadLetter
+
+NO_STEP = ","
+"""Stands for the step of a saga that waits for none, only for the word of its end. No step has this name."""
+
+
+@dataclass(frozen=True)
+class Place:
+    type: str
+    state: str
+    step: str
+
+
+class Standing:
+    def __init__(self) -> None:
+        self._rows: dict[tuple[str, str], list[tuple[str, list[str], int]]] = {}
+        for (name, saga_type, state, steps), count in read_tallies((STANDING, STUCK)).items():
+            if count:
+                self._rows.setdefault((name, saga_type), []).append((state, split_names(steps) or [NO_STEP], count))
+
+    @property
+    def types(self) -> set[str]:
+        return {saga_type for _, saga_type in self._rows}
+
+    def count(self, saga_type: str = "", states: Collection[str] = (), step: str = "", *, stuck: bool = False) -> int:
+        """What is left empty does not narrow the count."""
+        return sum(
+            count
+            for each in ([saga_type] if saga_type else self.types)
+            for state, steps, count in self._rows.get((STUCK if stuck else STANDING, each), ())
+            if (not states or state in states) and (not step or step in steps)
+        )
+
+    def columns_with(self, step: str) -> list[str]:
+        """The values of `Saga.at_steps` that name this step."""
+        found = (steps for rows in self._rows.values() for _, steps, _ in rows if step in steps)
+        return sorted({join_names([step]), *map(join_names, found)})
+
+    def stuck_by_step(self) -> list[tuple[Place, int]]:
+        """Most first. A saga that waits for several steps side by side counts at each."""
+        places: Counter[Place] = Counter()
+        for saga_type in sorted(self.types):
+            for state, steps, count in sorted(self._rows.get((STUCK, saga_type), ())):
+                places.update({Place(saga_type, state, step): count for step in steps})
+        return places.most_common()
+
+
+@dataclass(frozen=True)
+class LetterCause:
+    group: str
+    count: int
+    since: Micros
+    example: DeadLetter
+
+
+@kept_when_large(times=30, size=lambda answer: answer[0])
+def waiting_letters(most: int) -> tuple[int, int, list[LetterCause]]:
+    """The number of letters that are not closed, the number of their causes, and the commonest causes."""
+    waiting = DeadLetter.objects.filter(status__in=WAITING_STATUSES)
+    groups = list(waiting.values_list("group").annotate(count=Count("*"), first=Min("id")).order_by("-count", "first"))
+    examples = DeadLetter.objects.in_bulk([first for _, _, first in groups[:most]])
+    causes = [
+        LetterCause(group, count, examples[first].first_at, examples[first])
+        for group, count, first in groups[:most]
+        if first in examples
+    ]
+    return sum(count for _, count, _ in groups), len(groups), causes

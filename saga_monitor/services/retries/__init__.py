@@ -1,0 +1,1 @@
+"""Sending a record again: asking for it, the outbox, and recovery after a crash."""

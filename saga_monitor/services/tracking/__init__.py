@@ -1,0 +1,1 @@
+"""The write path: from a batch of records to stored sagas, and their upkeep."""

@@ -1,0 +1,36 @@
+"""Loads a dump into the store, through the same write as ingest."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+from saga_monitor.domain.record import Record
+from saga_monitor.services.definitions import in_force
+from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.store.models import Stream
+from saga_monitor.store.streams import Place
+
+_BATCH = 5000
+
+
+def import_records(dump_digest: str, records: Iterable[Record]) -> int:
+    """Says how many were new. A dump is known by its content, so an import can be resumed or repeated."""
+    current, stored = in_force(fresh=True), 0
+    streams: dict[Place, int] = {}
+    seen: set[int] = set()
+    lines = enumerate(records)
+    while chunk := list(islice(lines, _BATCH)):
+        batch = Batch(current)
+        for line, record in chunk:
+            if (identity := hash(record.identity)) in seen:
+                continue
+            seen.add(identity)
+            place = record.topic, record.partition
+            if place not in streams:
+                streams[place] = Stream.objects.get_or_create(
+                    source=f"dump:{dump_digest}", topic=record.topic, incarnation="", partition=record.partition
+                )[0].pk
+            run = batch.runs.setdefault(streams[place], Run(record.topic, -1, 0))
+            run.readings.append((line, current.catalog.read(record)))
+            run.end = line + 1
+        stored += track(batch)
+    return stored

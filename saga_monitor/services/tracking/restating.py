@@ -1,0 +1,136 @@
+"""The one way in which sagas are written: with their letters, findings and figures, and announced afterwards."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import msgspec
+from django.db import transaction
+
+from saga_monitor.domain.shape import OPEN_STATES
+from saga_monitor.domain.times import MINUTE, SECOND, Micros
+from saga_monitor.domain.verdict import Verdict, saga_object
+from saga_monitor.live.announcer import announcer
+from saga_monitor.live.changes import SagaChange
+from saga_monitor.services.definitions import InForce, pin_definitions
+from saga_monitor.services.tracking.counting import count_settled, count_start, has_news
+from saga_monitor.services.tracking.letter_rows import LetterRows
+from saga_monitor.services.tracking.open_saga import OpenSaga, open_saga
+from saga_monitor.store import clock, saga_rows
+from saga_monitor.store.columns import join_names, split_names
+from saga_monitor.store.figures import Figures
+from saga_monitor.store.models import Finding
+from saga_monitor.store.models.sagas import NO_SIGNAL
+from saga_monitor.store.saga_rows import SagaRow, pack
+from saga_monitor.store.transactions import writing
+from saga_monitor.telemetry.transitions import Transition, log_transitions
+
+# Services' producers linger for different times, so a record may reach Kafka just after a later one.
+SETTLING = SECOND
+# A saga on its way has only its steps' durations to count. Most end sooner, and are visited once.
+_UNHURRIED = MINUTE
+_to_json = msgspec.json.Encoder().encode
+
+
+class Restatement:
+    def __init__(self, in_force: InForce, now: Micros) -> None:
+        self.in_force = in_force
+        self.now = now
+        self.sagas: dict[int, OpenSaga] = {}
+        self.letters = LetterRows(in_force, now)
+        self.figures = Figures(now)
+        self.subjects: set[str] = set()
+        """What else open pages should hear of."""
+        self._changes: list[SagaChange] = []
+        self._transitions: list[Transition] = []
+        self._findings: list[tuple[SagaRow, str]] = []
+
+    def open(self, row: SagaRow) -> OpenSaga:
+        """Take in a row that this transaction has locked. It is judged and saved at the end."""
+        saga = self.sagas.get(row.id)
+        if saga is None:
+            saga = self.sagas[row.id] = open_saga(self.in_force, row)
+        return saga
+
+    def save(self) -> None:
+        sagas = self.sagas.values()
+        if with_letters := [saga for saga in sagas if saga.summary.holds or saga.refolded]:
+            self.letters.follow(with_letters)
+        if self.letters.save():
+            self.subjects.add("letters")
+        for saga in sagas:
+            self._restate(saga)
+        saga_rows.save([saga.row for saga in sagas])
+        self._save_findings()
+        self.figures.save()
+        transaction.on_commit(self._tell)
+
+    def _restate(self, saga: OpenSaga) -> None:
+        row, verdict = saga.row, saga.verdict()
+        was = row.state, row.at_steps, row.progress_at, row.findings
+        was_stuck = row.stuck
+        self.figures.place(row, -1)
+        if verdict is None:
+            row.state, row.stuck, row.at_steps, row.findings, row.due_at = NO_SIGNAL, False, "", "", None
+        else:
+            row.state, row.stuck = verdict.state, verdict.stuck
+            row.started_at, row.progress_at = verdict.started_at, verdict.progress_at
+            row.at_steps = join_names(verdict.shape.at) if row.resolved_at is None else ""
+            row.findings = join_names(sorted(verdict.findings))
+            by_records = row.stored_at == self.now or saga.refolded
+            if by_records and was != (row.state, row.at_steps, row.progress_at, row.findings):
+                row.moved_at = self.now
+            self._count(saga, verdict)
+            self.figures.place(row, 1)
+            json = _to_json(saga_object(row.type, row.external_id, verdict, row.dead_letters))
+            self._changes.append(SagaChange(row.type, row.external_id, row.version + 1, json))
+        finished = row.due_at is None and not row.dead_letters and row.state not in OPEN_STATES
+        row.expires_from = row.stored_at if finished else None
+        row.summary, row.ledger = pack(saga.summary), pack(saga.ledger)
+        if (was[0], was_stuck) != (row.state, row.stuck):
+            states = _state_name(was[0], was_stuck), _state_name(row.state, row.stuck)
+            self._transitions.append((row.type, row.external_id, *states))
+        if was[3] != row.findings:
+            self._findings.append((row, was[3]))
+
+    def _count(self, saga: OpenSaga, verdict: Verdict) -> None:
+        """Count what is certain, and tell the sweep when to look again."""
+        row = saga.row
+        # Under a later id a saga looks new until the record that holds both ids is read.
+        if not saga.definition.renames:
+            count_start(self.figures, saga)
+        # Never before the topics are read past the saga's last move, however old its records' timestamps are.
+        due = None if verdict.changes_after is None else max(verdict.changes_after + 1, row.moved_at)
+        if row.judged_at >= row.moved_at + SETTLING:
+            count_settled(self.figures, saga, verdict)
+        else:
+            settles = row.moved_at + (SETTLING if has_news(saga, verdict) else _UNHURRIED)
+            due = settles if due is None else min(due, settles)
+        row.due_at = due
+
+    def _save_findings(self) -> None:
+        raised = []
+        for row, earlier in self._findings:
+            old, new = set(split_names(earlier)), set(split_names(row.findings))
+            raised += [Finding(saga_id=row.id, saga_type=row.type, kind=kind, raised_at=self.now) for kind in new - old]
+            if old - new:
+                Finding.objects.filter(saga_id=row.id, kind__in=old - new).delete()
+            self.subjects.add("findings")
+        Finding.objects.bulk_create(raised, batch_size=500)
+
+    def _tell(self) -> None:
+        if self._changes or self.subjects:
+            announcer.announce(self._changes, self.subjects)
+        log_transitions(self._transitions)
+
+
+@contextmanager
+def restating() -> Iterator[Restatement]:
+    """One transaction. Lock sagas, `open` them and change them; all that follows from that is done at the end."""
+    with writing():
+        restatement = Restatement(pin_definitions(), clock.now())
+        yield restatement
+        restatement.save()
+
+
+def _state_name(state: str, stuck: bool) -> str:
+    return f"{state} (stuck)" if stuck else state or "none"

@@ -1,0 +1,124 @@
+"""Removes what has ended and grown old, in short transactions. Open sagas, open letters and the audit log stay."""
+
+from django.db.models import Q
+
+from saga_monitor.domain.letters import CLOSED_STATUSES, WAITING_STATUSES
+from saga_monitor.domain.replies import attributed
+from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
+from saga_monitor.services.tracking.open_saga import OpenSaga, all_ids, open_saga
+from saga_monitor.services.tracking.restating import Restatement, restating
+from saga_monitor.store import bulk, clock, saga_rows
+from saga_monitor.store.figures import COHORT, MINUTES_KEPT, SAGA_DURATION, STEP_DURATION
+from saga_monitor.store.models import (
+    Alias,
+    DeadLetter,
+    Finding,
+    Rebuild,
+    Rollup,
+    Saga,
+    SearchTerm,
+    StoredRecord,
+    Tombstone,
+)
+from saga_monitor.store.models.sagas import NO_SIGNAL
+from saga_monitor.store.saga_rows import Ledger, pack, tombstone_digest
+from saga_monitor.store.transactions import writing
+
+_CHUNK = 1000
+_TOMBSTONES_KEPT = 365 * DAY
+_HOURS_KEPT = 400 * DAY
+_SERIES = (COHORT, SAGA_DURATION, STEP_DURATION)
+
+
+def apply_retention(retention: Micros) -> bool:
+    """One round. Says whether more is waiting."""
+    # During a rebuild a record that looks unmatched may be about to join an open saga.
+    if Rebuild.objects.exists():
+        return False
+    now = clock.now()
+    cutoff = now - retention
+    removed = [_remove_sagas(cutoff), _remove_stray_letters(cutoff), _remove_loose_records(cutoff)]
+    return max(*removed, _remove_figures(now, cutoff)) >= _CHUNK
+
+
+def _remove_sagas(cutoff: Micros) -> int:
+    old = Saga.objects.filter(expires_from__lt=cutoff).order_by("expires_from")
+    ids = list(old.values_list("id", flat=True)[:_CHUNK])
+    if not ids:
+        return 0
+    with restating() as change:
+        rows = [row for row in saga_rows.lock_by_id(ids, skip_locked=True) if (row.expires_from or cutoff) < cutoff]
+        sagas = [open_saga(change.in_force, row) for row in rows]
+        # A letter that no saga has claimed yet is counted in none, but its record is kept by one.
+        keys = [key for saga in sagas for key in saga.summary.holds]
+        waiting = set(
+            DeadLetter.objects.filter(key__in=keys, status__in=WAITING_STATUSES).values_list("key", flat=True)
+        )
+        spared = [saga for saga in sagas if not waiting.isdisjoint(saga.summary.holds)]
+        for saga in spared:
+            change.open(saga.row).row.stored_at = change.now
+        _bury(change, [saga for saga in sagas if saga.row.id not in change.sagas])
+    return len(rows)
+
+
+def _bury(change: Restatement, sagas: list[OpenSaga]) -> None:
+    ids = [saga.row.id for saga in sagas]
+    tombstones: dict[str, bulk.Row] = {}
+    for saga in sagas:
+        row = saga.row
+        change.figures.place(row, -1)
+        if row.state != NO_SIGNAL:
+            ledger = pack(Ledger(saga.ledger.counted, set(), attributed(saga.definition, saga.summary)[0]))
+            known_ids = all_ids(saga.definition, row.external_id)
+            tombstones |= {
+                tombstone_digest((row.type, id_)): (change.now, row.resolved_at, ledger) for id_ in known_ids
+            }
+            if len(known_ids) > 1:
+                Alias.objects.filter(saga_type=row.type, alias__in=known_ids).delete()
+    bulk.delete(Tombstone, "digest", list(tombstones))
+    columns = ("digest", "removed_at", "resolved_at", "ledger")
+    bulk.insert(Tombstone, columns, [(digest, *rest) for digest, rest in tombstones.items()])
+    if with_letters := [saga.row.id for saga in sagas if saga.summary.holds]:
+        DeadLetter.objects.filter(saga_id__in=with_letters).delete()
+    for model in (StoredRecord, SearchTerm, Finding):
+        bulk.delete(model, "saga_id", ids)
+    bulk.delete(Saga, "id", ids)
+
+
+def _remove_stray_letters(cutoff: Micros) -> int:
+    old = DeadLetter.objects.filter(saga__isnull=True, status__in=CLOSED_STATUSES, changed_at__lt=cutoff)
+    if not old.exists():
+        return 0
+    with writing():
+        ids = list(old.select_for_update(skip_locked=True).values_list("id", flat=True)[:_CHUNK])
+        StoredRecord.objects.filter(letter_id__in=ids, saga__isnull=True).delete()
+        DeadLetter.objects.filter(id__in=ids).delete()
+    return len(ids)
+
+
+def _remove_loose_records(cutoff: Micros) -> int:
+    most = 0
+    for outcome in ("unmatched", "unreadable"):
+        # Ids rise with the time of storing, so only the oldest need looking at.
+        oldest = StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).order_by("id")
+        if (oldest.values_list("stored_at", flat=True).first() or cutoff) >= cutoff:
+            continue
+        ids = [id_ for id_, stored_at in oldest.values_list("id", "stored_at")[: 5 * _CHUNK] if stored_at < cutoff]
+        with writing():
+            bulk.delete(StoredRecord, "id", ids)
+        most = max(most, len(ids))
+    return most
+
+
+def _remove_figures(now: Micros, cutoff: Micros) -> int:
+    old_rollups = Q(grain=MINUTE, start__lt=now - MINUTES_KEPT) | Q(
+        grain=HOUR, start__lt=min(cutoff, now - _HOURS_KEPT)
+    )
+    rollups = list(Rollup.objects.filter(old_rollups, series__in=_SERIES).values_list("id", flat=True)[:_CHUNK])
+    old_tombstones = Tombstone.objects.filter(removed_at__lt=now - _TOMBSTONES_KEPT)
+    tombstones = list(old_tombstones.values_list("digest", flat=True)[:_CHUNK])
+    if rollups or tombstones:
+        with writing():
+            bulk.delete(Rollup, "id", rollups)
+            bulk.delete(Tombstone, "digest", tombstones)
+    return max(len(rollups), len(tombstones))
