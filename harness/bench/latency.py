@@ -1,5 +1,6 @@
 """The time from a record's produce call to its saga's arrival on `/ws/live`, under steady traffic."""
 
+import gc
 import json
 import threading
 import time
@@ -23,6 +24,8 @@ def latencies(rig: Rig, monitor: Monitor, traffic: Traffic, seconds: float) -> l
     """In milliseconds, for the first record of each saga: its arrival cannot be mistaken for another's."""
     spacing = round(SECOND * _RECORDS_A_SAGA / RECORDS_A_SECOND)
     messages = list(traffic.messages(round((seconds + _WARM_UP_SECONDS) * SECOND / spacing), 0, spacing))
+    # A collection that walked these would pause the clock-keeper itself.
+    gc.freeze()
     sent: dict[str, float] = {}
     arrived: dict[str, float] = {}
     headers = {"Authorization": monitor.api.headers["Authorization"]}

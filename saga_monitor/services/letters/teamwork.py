@@ -20,7 +20,7 @@ def claim(actor: Actor, selection: Selection, *, take_over: bool = False) -> int
     def is_new(letter: DeadLetter) -> bool:
         if letter.claimed_by not in ("", actor.name) and not take_over:
             raise ConflictError(f"{letter.claimed_by} has claimed letter {letter.pk}. Ask them, or take it over.")
-        return letter.claimed_by != actor.name
+        return bool(letter.claimed_by != actor.name)
 
     return _set(actor, selection, "claim", is_new, {"claimed_by": actor.name})
 
