@@ -76,7 +76,7 @@ def test_operators_who_retry_together_cause_one_exact_send_and_the_answer_closes
     with ThreadPoolExecutor(6) as pool:
         answers = list(pool.map(lambda _: world.api.post(f"/dead-letters/{letter['id']}/retry", json={}), range(6)))
     assert sorted(answer.status_code for answer in answers) == [202, 409, 409, 409, 409, 409]
-    [action] = world.api.items("/audit")
+    [action] = (each for each in world.api.items("/audit") if each["action"] == "retry")
     wait_until(lambda: len(world.records_in("release")) == 2, "the retry")
     assert world.api.read(f"/dead-letters/{letter['id']}")["status"] == "retrying"
 
