@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from harness.chaos.actors import Actor
 from harness.servers import Process
 
-_STORE_AWAY = re.compile("names a store that cannot be opened|OperationalError")
+_STORE_AWAY = re.compile("names a store that cannot be opened|Error: the store failed")
 
 
 class Supervisor(Actor):
