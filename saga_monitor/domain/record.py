@@ -5,6 +5,8 @@ from msgspec import Struct
 from saga_monitor.domain.times import Micros
 
 Header = tuple[str, bytes | None]
+Place = tuple[str, int]
+"""A topic and a partition."""
 
 
 class Record(Struct, frozen=True, gc=False):

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from saga_monitor.domain.record import Header, Record
+from saga_monitor.domain.record import Header, Place, Record
 from saga_monitor.domain.times import MILLISECOND, Micros, kafka_time
 from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection, KafkaAwayError
 from saga_monitor.kafka.recreation import RecreationWatch
-
-Place = tuple[str, int]
 
 _SLICE = 500
 # `headers` can return a broken list with an error set. Once the interpreter has optimised a plain call, it misses that.

@@ -3,13 +3,11 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from saga_monitor.domain.record import Place
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import bulk
 from saga_monitor.store.models import Stream, Topic
 from saga_monitor.store.models.records import CLUSTER
-
-Place = tuple[str, int]
-"""A topic and a partition."""
 
 
 class StreamRow(NamedTuple):

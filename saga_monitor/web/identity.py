@@ -12,6 +12,9 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ForbiddenError
 from saga_monitor.store.models import Account
 
+SIGNED_OUT = 4401
+"""The code with which a socket is closed when its token or session has ended."""
+
 
 def actor_of(request: HttpRequest) -> Actor:
     """The person who is signed in to a page, or the holder of the API's token."""

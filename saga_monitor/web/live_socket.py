@@ -11,14 +11,13 @@ from django.db import Error as DatabaseError
 
 from saga_monitor.live.changes import Changes, SagaChange
 from saga_monitor.live.hub import hub
-from saga_monitor.web.identity import socket_actor
+from saga_monitor.web.identity import SIGNED_OUT, socket_actor
 
 _RESYNC = '{"resync": true}'
 _MOST_WAITING = 20_000
 # Clients' libraries refuse a message over 1 MB by default.
 _MOST_BYTES = 500_000
 _RECHECK_SECONDS = 10
-_SIGNED_OUT = 4401
 
 
 class _LastFrames:
@@ -87,7 +86,7 @@ class LiveSocket(AsyncWebsocketConsumer):
             with suppress(DatabaseError):
                 if await socket_actor(self.scope) is None:
                     self._tasks[0].cancel()
-                    await self.close(_SIGNED_OUT)
+                    await self.close(SIGNED_OUT)
                     return
 
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 from django.db import connection
 
+from saga_monitor.domain.record import Place
 from saga_monitor.services.definitions import InForce, in_force
 from saga_monitor.services.tracking.batches import Batch, PositionLostError, track
 from saga_monitor.store.models import Topic
-from saga_monitor.store.streams import Place, StreamRow, current_streams
+from saga_monitor.store.streams import StreamRow, current_streams
 from saga_monitor.workers.loop import Setbacks
 
 log = logging.getLogger(__name__)

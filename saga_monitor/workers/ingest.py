@@ -6,13 +6,12 @@ import time
 
 from django.conf import settings
 
-from saga_monitor.domain.record import DecoderUnavailableError, Record
+from saga_monitor.domain.record import DecoderUnavailableError, Place, Record
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.reader import End, Problem, Reader
 from saga_monitor.services.definitions import group_id
 from saga_monitor.services.tracking.batches import Batch, Run
 from saga_monitor.store import clock
-from saga_monitor.store.streams import Place
 from saga_monitor.workers.batch_writer import BatchWriter, Layout
 from saga_monitor.workers.heartbeat import beat
 

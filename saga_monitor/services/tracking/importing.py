@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from saga_monitor.domain.record import Record
+from saga_monitor.domain.record import Place, Record
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.tracking.batches import Batch, Run, track
 from saga_monitor.store.models import Stream
-from saga_monitor.store.streams import Place
 
 _BATCH = 5000
 

@@ -8,13 +8,14 @@ import logging
 from collections import defaultdict, deque
 from collections.abc import Collection
 
+from saga_monitor.domain.record import Place
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.cluster import Cluster, TopicState
 from saga_monitor.store import bulk, clock
 from saga_monitor.store.columns import escape
 from saga_monitor.store.models import Stream, Topic
 from saga_monitor.store.models.records import CLUSTER
-from saga_monitor.store.streams import Place, StreamRow, current_streams
+from saga_monitor.store.streams import StreamRow, current_streams
 from saga_monitor.store.transactions import writing
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from django.urls import Resolver404, path, resolve, set_script_prefix
 
 from saga_monitor.domain.times import MILLISECOND
 from saga_monitor.store import clock
-from saga_monitor.web.identity import socket_actor
+from saga_monitor.web.identity import SIGNED_OUT, socket_actor
 from saga_monitor.web.pages import feeds
 from saga_monitor.web.pages.feeds import Feed, Lane
 from saga_monitor.web.pages.links import SOCKET_PATH
@@ -23,7 +23,6 @@ from saga_monitor.web.pages.live_page import Ask, LivePage, status_html
 _HEARTBEAT_SECONDS = 5
 _STATUS_SECONDS = 2
 _RECHECK_SECONDS = 30
-_SIGNED_OUT = 4401
 
 
 class PageSocket(AsyncWebsocketConsumer):
@@ -35,7 +34,7 @@ class PageSocket(AsyncWebsocketConsumer):
         # Accepted either way, since a browser is not told why a handshake was refused.
         await self.accept()
         if actor is None:
-            await self.close(_SIGNED_OUT)
+            await self.close(SIGNED_OUT)
         else:
             self._tasks = [asyncio.create_task(work(actor.role)) for work in (self._push, self._watch_access)]
 
@@ -96,7 +95,7 @@ class PageSocket(AsyncWebsocketConsumer):
                 actor = await socket_actor(self.scope)
                 if actor is None or actor.role != role:
                     self._tasks[0].cancel()
-                    await self.close(_SIGNED_OUT if actor is None else None)
+                    await self.close(SIGNED_OUT if actor is None else None)
                     return
 
 
