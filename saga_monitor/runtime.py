@@ -6,6 +6,7 @@ import gc
 import logging
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Collection, Iterator
@@ -90,6 +91,7 @@ def _tune_collector() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
+    sys.setswitchinterval(0.001)
 
 
 async def _serve(listener: socket.socket | None, stop: threading.Event, loops: list[Loop], group: str) -> None:

@@ -6,7 +6,8 @@ from saga_monitor.domain.times import SECOND
 from saga_monitor.services import definitions
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.reading.saga_queries import stored_saga_object
-from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.services.tracking.batches import track
+from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.services.tracking.rebuilding import advance_rebuild
 from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.store import clock, figures
@@ -33,9 +34,7 @@ class Store:
         for record in records:
             stream, _ = Stream.objects.get_or_create(source="kafka", topic=record.topic, partition=record.partition)
             position = self._positions[stream.pk] = self._positions.get(stream.pk, -1) + 1
-            run = batch.runs.setdefault(stream.pk, Run(record.topic, stream.position, 0))
-            run.readings.append((position, batch.in_force.catalog.read(record)))
-            run.end = position + 1
+            batch.add(batch.run_of(stream.pk, record.topic, stream.position), position, record)
         return batch
 
     def feed(self, records):

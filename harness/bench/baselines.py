@@ -64,8 +64,8 @@ def main(store: Callable[[list[Record]], None]) -> None:
     reader.take(streams)
     while True:
         records: list[Record] = []
-        while len(records) < _BATCH and (items := reader.read(0.02, clock.now)):
-            records += [item for item in items if isinstance(item, Record)]
+        while len(records) < _BATCH and (fetched := reader.read(0.02, clock.now)[0]):
+            records += [record for each in fetched for record in each.records]
         store(records)
 
 

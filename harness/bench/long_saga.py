@@ -12,7 +12,8 @@ start_django()
 from harness.bench.traffic import Traffic  # noqa: E402
 from saga_monitor.domain.record import Record  # noqa: E402
 from saga_monitor.services.definitions import in_force  # noqa: E402
-from saga_monitor.services.tracking.batches import Batch, Run, track  # noqa: E402
+from saga_monitor.services.tracking.batches import track  # noqa: E402
+from saga_monitor.services.tracking.gathering import Batch  # noqa: E402
 from saga_monitor.store import clock  # noqa: E402
 from saga_monitor.store.models import Stream  # noqa: E402
 
@@ -24,15 +25,15 @@ _, _, match = next(definition.matches())
 stream = Stream.objects.create(source="bench", topic=match.topic, partition=0)
 
 
-def seconds_to_store(saga_id: str, records: int) -> float:
-    current, run = in_force(), Run(match.topic, -1, 0)
-    for _ in range(records):
+def seconds_to_store(saga_id: str, length: int) -> float:
+    records = []
+    for _ in range(length):
         made, offset = traffic.message(definition, match, saga_id, clock.now()), next(offsets)
-        record = Record(made.topic, 0, offset, made.time, made.key, made.value, made.headers)
-        run.readings.append((offset, current.catalog.read(record)))
-        run.end = offset + 1
-    began = time.perf_counter()
-    track(Batch(current, {stream.pk: run}))
+        records.append(Record(made.topic, 0, offset, made.time, made.key, made.value, made.headers))
+    batch, began = Batch(in_force()), time.perf_counter()
+    for record in records:
+        batch.add(batch.run_of(stream.pk, match.topic, stream.position), record.offset, record)
+    track(batch)
     return time.perf_counter() - began
 
 

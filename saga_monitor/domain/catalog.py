@@ -36,27 +36,24 @@ class Catalog:
 
     def read(self, record: Record) -> Reading:
         """Match a record. Raises only `DecoderUnavailableError`."""
+        if record.topic not in self.topics:
+            return Reading(record, "unmatched", [])
         try:
-            return self._read(record)
+            try:
+                value, problem = self._open(record)
+            except PastLimitError as error:
+                return Reading(record, "unreadable", [], str(error))
+            events, id_problem = self._match(record, value, not problem)
+            if record.topic in self._sources:
+                try:
+                    return self._read_letter(record, value, problem, events)
+                except UnreadableError as error:
+                    problem = str(error)
         except (DecoderUnavailableError, MemoryError):
             raise
         except Exception as error:
             # No record may stop its partition, not even one that a decoding library chokes on.
             return Reading(record, "unreadable", [], f"{UNEXPECTED} ({type(error).__name__})")
-
-    def _read(self, record: Record) -> Reading:
-        if record.topic not in self.topics:
-            return Reading(record, "unmatched", [])
-        try:
-            value, problem = self._open(record)
-        except PastLimitError as error:
-            return Reading(record, "unreadable", [], str(error))
-        events, id_problem = self._match(record, value, readable=not problem)
-        if record.topic in self._sources:
-            try:
-                return self._read_letter(record, value, problem, events)
-            except UnreadableError as error:
-                problem = str(error)
         if events:
             return Reading(record, "matched", events)
         reason = problem or id_problem
@@ -73,22 +70,25 @@ class Catalog:
         if record.value is not None and len(record.value) > MAX_VALUE_BYTES:
             raise PastLimitError(f"the value has {len(record.value):,} bytes, and the limit is 10 MB")
         try:
-            return open_envelope(self.decode(record)), ""
+            value = self.decode(record)
         except PastLimitError:
             raise
         except UnreadableError as error:
             return None, str(error)
+        return value if type(value) is dict and "schema" not in value else open_envelope(value), ""
 
-    def _match(self, record: Record, value: Any, *, readable: bool) -> tuple[list[Event], str]:
+    def _match(self, record: Record, value: Any, readable: bool) -> tuple[list[Event], str]:
         events: list[Event] = []
         problem = ""
         matcher = self._matchers.get(record.topic)
-        for definition, id_fields, routes in matcher.targets(record, value, readable=readable) if matcher else ():
-            try:
-                saga_id = _saga_id(id_fields, record, value)
-            except UnreadableError as error:
-                problem = f"it fits {definition.name}, but {error}"
-                continue
+        for definition, id_fields, routes in matcher.targets(record, value, readable) if matcher else ():
+            saga_id = id_fields[0].read(record, value)
+            if not (type(saga_id) is str and saga_id.isascii() and 0 < len(saga_id) <= MAX_ID_LENGTH):
+                try:
+                    saga_id = _saga_id(id_fields, record, value)
+                except UnreadableError as error:
+                    problem = f"it fits {definition.name}, but {error}"
+                    continue
             event = _event_for(events, definition, saga_id, record, value)
             event.routes += routes
             if definition.renames:
@@ -119,7 +119,7 @@ class Catalog:
                 return [(declarer, _saga_id((*declarer.id, *overrides), original.record, original.value), ())]
             except UnreadableError:
                 return []
-        matched, _ = self._match(original.record, original.value, readable=original.value is not None)
+        matched, _ = self._match(original.record, original.value, original.value is not None)
         own = [event for event in matched if event.definition is declarer]
         declarers = self._sources[original.source.topic]
         foreign = [] if any(event.definition in declarers for event in matched) else matched
@@ -133,8 +133,9 @@ def _event_for(events: list[Event], definition: Definition, saga_id: str, record
     time = record.time
     if definition.time:
         time = record_time(first_present(definition.time, record, value), time)
-    events.append(Event(definition, saga_id, record, value, time))
-    return events[-1]
+    event = Event(definition, saga_id, record, value, time)
+    events.append(event)
+    return event
 
 
 def _saga_id(fields: tuple[Field, ...], record: Record, value: Any) -> str:

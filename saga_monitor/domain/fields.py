@@ -57,20 +57,36 @@ def open_envelope(value: Any) -> Any:
 
 def _reader(path: str, key_width: int) -> Reader:
     if path.startswith(HEADERS):
-        name = path.removeprefix(HEADERS)
-        return lambda record, value: _header(record, value, name)
+        return _header_reader(path.removeprefix(HEADERS))
     parts = path.split(".")
     if parts[0] == KEY:
         return lambda record, _: _follow(_key(record.key, key_width), parts[1:])
     if len(parts) == 1:
         return lambda _, value: value.get(path) if type(value) is dict else _follow(value, parts)
-    return lambda _, value: _follow(value, parts)
+    return _nested_reader(parts)
 
 
-def _header(record: Record, value: Any, name: str) -> Any:
-    """An envelope, such as a structured CloudEvent, carries in the value what would otherwise be headers."""
-    found = record.header(name)
-    return getattr(value, "headers", {}).get(name) if found is None else _text(found)
+def _header_reader(name: str) -> Reader:
+    def read(record: Record, value: Any) -> Any:
+        found = dict(record.headers).get(name)
+        if found is not None:
+            return found.decode("utf-8", "backslashreplace")
+        # An envelope, such as a structured CloudEvent, carries in the value what would otherwise be headers.
+        return getattr(value, "headers", {}).get(name)
+
+    return read
+
+
+def _nested_reader(parts: list[str]) -> Reader:
+    def read(_: Record, value: Any) -> Any:
+        found = value
+        for part in parts:
+            if type(found) is not dict or part not in found:
+                return _follow(value, parts)
+            found = found[part]
+        return found
+
+    return read
 
 
 def _text(data: bytes | None) -> str | None:

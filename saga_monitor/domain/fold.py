@@ -1,6 +1,6 @@
 """The fold: from a saga's events to its summary. `replay`, `import`, `rebuild` and `ingest` all run this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event
@@ -22,14 +22,3 @@ def fold(
     letters = letters_of(definition, saga_id, events, Summary(dict(inherited or {})))
     summary.holds = {letter.key: letter.hold for letter in letters}
     return summary, letters
-
-
-def needs_history(summary: Summary, events: Sequence[Event]) -> bool:
-    """Whether new events may change the saga's letters, so that `Summary.absorb` is not enough."""
-    for event in events:
-        if event.original:
-            return True
-    if not summary.holds:
-        return False
-    oldest = min(event.record.time for event in events)
-    return any(hold.awaits_original or oldest <= hold.last_attempt for hold in summary.holds.values())

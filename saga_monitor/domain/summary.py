@@ -63,29 +63,50 @@ class Summary(Struct, array_like=True, gc=False):
     holds: dict[str, Hold] = {}
 
     def absorb(self, events: Iterable[Event]) -> None:
-        """Merge the events' signals. Dead letters need the whole history: see `fold`."""
         for event in events:
-            time, kafka = event.time, event.record.time
-            for route in event.routes:
-                if route.nameless:
-                    results = tuple(result_of(field, event) for field in route.results)
-                    self.replies.setdefault(route.slot, set()).add(Reply(time, kafka, results))
-                elif route.signal != "also":
-                    see(self.signals, route.slot, time, kafka)
-                    if route.opens_replies:
-                        self.openings.setdefault(route.slot, set()).add(time)
-                    if route.results and route.results[0]:
-                        note_result(self.results, route.steps[0], result_of(route.results[0], event))
+            self.take(event)
+
+    def take(self, event: Event) -> None:
+        """Merge the event's signals. Dead letters need the whole history: see `fold`."""
+        time, kafka = event.time, event.record.time
+        for route in event.routes:
+            if route.nameless:
+                results = tuple(result_of(field, event) for field in route.results)
+                self.replies.setdefault(route.slot, set()).add(Reply(time, kafka, results))
+            elif route.signal != "also":
+                see(self.signals, route.slot, time, kafka)
+                if route.opens_replies:
+                    self.openings.setdefault(route.slot, set()).add(time)
+                if route.results and route.results[0]:
+                    note_result(self.results, route.steps[0], result_of(route.results[0], event))
+
+    def merge(self, other: "Summary") -> None:
+        """As if the events of `other` were taken here. It has no holds, and is left as it is."""
+        known = self.signals
+        self.signals = known | other.signals
+        for slot in known.keys() & other.signals.keys() if known else ():
+            self.signals[slot] = _joined(known[slot], other.signals[slot])
+        for step, results in other.results.items():
+            for result in results:
+                note_result(self.results, step, result)
+        for slot, times in other.openings.items():
+            self.openings.setdefault(slot, set()).update(times)
+        for slot, replies in other.replies.items():
+            self.replies.setdefault(slot, set()).update(replies)
 
 
 def see(signals: Signals, slot: str, time: Micros, kafka: Micros) -> None:
-    old = signals.get(slot)
-    if old is None:
-        signals[slot] = Seen(time, time, kafka, kafka)
-    else:
-        signals[slot] = Seen(
-            min(old.first, time), max(old.last, time), min(old.first_kafka, kafka), max(old.last_kafka, kafka)
-        )
+    seen = Seen(time, time, kafka, kafka)
+    signals[slot] = _joined(signals[slot], seen) if slot in signals else seen
+
+
+def _joined(one: Seen, other: Seen) -> Seen:
+    return Seen(
+        min(one.first, other.first),
+        max(one.last, other.last),
+        min(one.first_kafka, other.first_kafka),
+        max(one.last_kafka, other.last_kafka),
+    )
 
 
 def note_result(results: Results, step: str, result: str | None) -> None:

@@ -36,6 +36,8 @@ def parse_instant(value: object) -> Micros | None:
     """Read ISO 8601 (UTC where it names no zone), or a Unix time in s, ms, µs or ns."""
     if isinstance(value, str):
         try:
+            if value.endswith("Z") and value[10:11] == "T":
+                return (datetime.fromisoformat(value) - _EPOCH) // _ONE
             if not value.replace(".", "", 1).isdigit():
                 return from_datetime(datetime.fromisoformat(value.strip().upper().partition("[")[0]))
             value = Decimal(value)

@@ -35,15 +35,14 @@ class TopicMatcher:
         self._open_ended = [each for each in conditions if each.prefixes or each.patterns]
         self._plans: dict[tuple[object, ...], list[Target]] = {}
 
-    def targets(self, record: Record, value: Any, *, readable: bool) -> list[Target]:
-        traits: list[object] = [readable]
+    def targets(self, record: Record, value: Any, readable: bool) -> list[Target]:
+        kind: tuple[object, ...] = (readable,)
         for read, named in self._probes:
             found = read(record, value)
-            text = text_of(found)
-            traits.append(text if text in named else found is None)
+            text = found if type(found) is str and found.isascii() else text_of(found)
+            kind += (text if text in named else found is None,)
         for condition in self._open_ended:
-            traits.append(condition.accepts(text_of(condition.field.read(record, value))))
-        kind = tuple(traits)
+            kind += (condition.accepts(text_of(condition.field.read(record, value))),)
         plan = self._plans.get(kind)
         if plan is None:
             plan = self._plan(record, value, readable)

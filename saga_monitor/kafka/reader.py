@@ -7,6 +7,7 @@ from operator import methodcaller
 from typing import Any, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
+from msgspec import Struct
 
 from saga_monitor.domain.record import Header, Place, Record
 from saga_monitor.domain.times import MILLISECOND, Micros, kafka_time
@@ -14,7 +15,7 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection, KafkaAwayError
 from saga_monitor.kafka.recreation import RecreationWatch
 
-_SLICE = 500
+SLICE = 2000
 # `headers` can return a broken list with an error set. Once the interpreter has optimised a plain call, it misses that.
 _read_headers = methodcaller("headers")
 _SETTINGS = {
@@ -24,7 +25,8 @@ _SETTINGS = {
     "isolation.level": "read_committed",
     # Transaction markers take up offsets, so only this event tells that a partition is read to its end.
     "enable.partition.eof": True,
-    "partition.assignment.strategy": "roundrobin",
+    # One process gets the same partition of every topic, and so all of a saga where the topics are keyed by its id.
+    "partition.assignment.strategy": "range",
     "session.timeout.ms": 7000,
     "heartbeat.interval.ms": 1000,
     "topic.metadata.refresh.interval.ms": 10_000,
@@ -37,12 +39,13 @@ _SETTINGS = {
 }
 
 
-class End(NamedTuple):
-    """A partition holds nothing more, at present, from this offset on."""
+class Fetched(Struct, gc=False):
+    """What came of one partition in a row."""
 
-    topic: str
-    partition: int
-    offset: int
+    place: Place
+    records: list[Record]
+    end: int | None = None
+    """Set where the partition holds nothing more at present: the offset of what comes next."""
 
 
 class Problem(NamedTuple):
@@ -58,18 +61,21 @@ class Reader:
         position: Callable[[Place], int],
         since: Micros | None,
         kafka_ids: Mapping[str, str],
+        tuning: Mapping[str, object] | None = None,
     ) -> None:
         """`position` is negative for a partition that was never read, which then starts at `since`.
 
         `kafka_ids` says which topics the positions belong to. Nothing is given of another of the same name.
         """
-        config, self._diagnosis = connection.client_settings({**_SETTINGS, "group.id": group_id})
+        config, self._diagnosis = connection.client_settings({**_SETTINGS, **(tuning or {}), "group.id": group_id})
         self._consumer = Consumer(config)
         self._position = position
         self._since = since
         self._starts: dict[Place, int] = {}
         self._watch = RecreationWatch(Cluster(connection), kafka_ids)
         self.assigned: set[Place] = set()
+        self.assignments = 0
+        """How often it was given partitions. Each time, all are resumed and start from `position`."""
 
     def share(self, topics: Collection[str]) -> None:
         """Read the part of these topics that the consumer group gives this process."""
@@ -96,41 +102,52 @@ class Reader:
         self._consumer.assign(begun)
         self._consumer.resume(begun)
         self.assigned = set(places)
+        self.assignments += 1
 
-    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> list[Record | End | Problem]:
-        messages = self._consumer.consume(_SLICE, 0)
-        if not messages:
-            first = self._consumer.poll(wait_seconds)
-            if first is None:
-                return []
-            messages = [first, *self._consumer.consume(_SLICE, 0)]
+    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[Fetched], list[Problem]]:
+        messages = self._consumer.consume(SLICE, 0)
+        if not messages and wait_seconds and (first := self._consumer.poll(wait_seconds)) is not None:
+            messages = [first, *self._consumer.consume(SLICE, 0)]
         arrived = clock()
-        items: list[Record | End | Problem] = []
+        fetched: list[Fetched] = []
+        problems: list[Problem] = []
+        records: list[Record] = []
+        topic, partition = "", -1
         message: Any
         for message in messages:
             if (error := message.error()) is not None:
-                items += self._event(message, error)
+                if error.code() == KafkaError._PARTITION_EOF:
+                    fetched.append(Fetched((message.topic(), message.partition()), [], message.offset()))
+                    topic = ""
+                else:
+                    problems += self._problems(message, error)
                 continue
-            timestamp = message.timestamp()[1]
-            time = kafka_time(timestamp, arrived)
-            place = message.topic(), message.partition(), message.offset()
-            items.append(Record(*place, time, message.key(), message.value(), headers_of(message), timestamp))
-        if recreated := self._watch.recreated({item.topic for item in items if item.topic}):
-            return [item for item in items if item.topic not in recreated]
-        return items
+            if message.partition() != partition or message.topic() != topic:
+                topic, partition, records = message.topic(), message.partition(), []
+                fetched.append(Fetched((topic, partition), records))
+            stamp = message.timestamp()[1]
+            time, headers = kafka_time(stamp, arrived), headers_of(message)
+            records.append(
+                Record(topic, partition, message.offset(), time, message.key(), message.value(), headers, stamp)
+            )
+        if fetched and (recreated := self._watch.recreated({each.place[0] for each in fetched})):
+            fetched = [each for each in fetched if each.place[0] not in recreated]
+        return fetched, problems
 
-    def first_offset(self, place: Place) -> int:
-        """Where the partition began at the last fetch."""
-        return self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)[0]
+    def bounds(self, place: Place) -> tuple[int, int]:
+        """Where the partition began and ended at the last fetch."""
+        return self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)
 
     def pause(self, places: Collection[Place]) -> None:
         self._consumer.pause([TopicPartition(*place) for place in places if place in self.assigned])
 
-    def resume(self, places: Collection[Place]) -> None:
-        """Go on from `position`, whatever was fetched beyond it."""
-        for place in self.assigned.intersection(places):
-            self._consumer.resume([TopicPartition(*place)])
-            position = self._position(place)
+    def resume(self, positions: Mapping[Place, int]) -> None:
+        """Go on from these offsets, whatever was fetched beyond them. A negative one is the partition's start."""
+        places = self.assigned.intersection(positions)
+        if places:
+            self._consumer.resume([TopicPartition(*place) for place in places])
+        for place in places:
+            position = positions[place]
             self._consumer.seek(TopicPartition(*place, position if position >= 0 else self._starts[place]))
 
     def commit(self, positions: Mapping[Place, int]) -> None:
@@ -143,9 +160,7 @@ class Reader:
     def close(self) -> None:
         self._consumer.close()
 
-    def _event(self, message: Any, error: KafkaError) -> list[End | Problem]:
-        if error.code() == KafkaError._PARTITION_EOF:
-            return [End(message.topic(), message.partition(), message.offset())]
+    def _problems(self, message: Any, error: KafkaError) -> list[Problem]:
         if error.fatal():
             raise KafkaAwayError(self._diagnosis.explain(error))
         # The survey reports on topics that are gone.

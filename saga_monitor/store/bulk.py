@@ -12,6 +12,7 @@ from django.db.models import Model
 from psycopg.adapt import PyFormat
 
 from saga_monitor.store.arrays import Column, ColumnDumper
+from saga_monitor.store.waits import waiting
 
 Row = Sequence[Any]
 
@@ -35,7 +36,7 @@ def _cursor() -> Iterator[Any]:
     """The driver's own cursor, without the work that Django's does for each value."""
     connection.ensure_connection()
     driver = connection.connection
-    with connection.wrap_database_errors:
+    with connection.wrap_database_errors, waiting():
         cursor = psycopg.Cursor(driver) if is_postgres() else driver.cursor()
         try:
             yield cursor

@@ -1,4 +1,4 @@
-"""Reads Kafka into batches: decode and match here, fold and store on the writer's thread."""
+"""Reads Kafka into batches: decode, match and fold here, store on the writer's thread."""
 
 import logging
 import threading
@@ -6,11 +6,13 @@ import time
 
 from django.conf import settings
 
-from saga_monitor.domain.record import DecoderUnavailableError, Place, Record
+from saga_monitor.domain.record import DecoderUnavailableError, Place
 from saga_monitor.kafka.connection import Connection
-from saga_monitor.kafka.reader import End, Problem, Reader
+from saga_monitor.kafka.ordered_reader import OrderedReader, tuning_for
+from saga_monitor.kafka.reader import Reader
+from saga_monitor.kafka.time_order import Stretch
 from saga_monitor.services.definitions import group_id
-from saga_monitor.services.tracking.batches import Batch, Run
+from saga_monitor.services.tracking.gathering import Batch, Run
 from saga_monitor.store import clock
 from saga_monitor.workers.batch_writer import BatchWriter, Layout
 from saga_monitor.workers.heartbeat import beat
@@ -21,6 +23,8 @@ _MOST_RECORDS = 5000
 _MOST_BYTES = 8 << 20
 # At a low rate, records gather for this long, so that a transaction is not spent on each.
 _LINGER_SECONDS = 0.02
+_BACKLOG_LINGER_SECONDS = 1.0
+_GIVE_WAY_SECONDS = 0.5
 _IDLE_SECONDS = 0.1
 # Pausing throws away what was fetched, so a full batch first just waits.
 _PATIENCE_SECONDS = 3.0
@@ -55,7 +59,10 @@ class _Session:
         self._committed: dict[Place, int] = {}
         since = settings.MONITOR.since
         since = clock.now() + since if since is not None and since < 0 else since
-        self._reader = Reader(connection, group_id(), self._position, since, layout.kafka_ids)
+        tuning = tuning_for(len(layout.streams))
+        self._reader = Reader(connection, group_id(), self._position, since, layout.kafka_ids, tuning)
+        topics = {name: definition.topics for name, definition in layout.in_force.catalog.definitions.items()}
+        self._ordered = OrderedReader(self._reader, topics)
 
     def begin(self, *, shared: bool) -> None:
         self.writer.start()
@@ -70,23 +77,38 @@ class _Session:
         self._reader.close()
 
     def turn(self) -> None:
-        full = self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
-        if full and (self._held or not self.writer.idle.wait(_PATIENCE_SECONDS)) and not self.writer.idle.is_set():
+        if self._is_full and not self.writer.idle.wait(0 if self._held else _PATIENCE_SECONDS):
             if self._reader.assigned and not self._held:
                 log.warning("The store is not keeping up: reading is paused until it does")
             self._hold(self._reader.assigned)
         now = time.monotonic()
-        if self._batch.runs and self.writer.idle.is_set() and (full or now - self._handed_over > _LINGER_SECONDS):
+        linger = _BACKLOG_LINGER_SECONDS if self._ordered.has_backlog else _LINGER_SECONDS
+        if self._batch.runs and self.writer.idle.is_set() and (self._is_full or now - self._handed_over > linger):
             self.writer.hand_over(self._batch)
             self._batch, self._records, self._bytes = Batch(self.writer.layout.in_force), 0, 0
             self._handed_over = now
-        if released := [place for place, until in self._held.items() if until < now]:
-            self._reader.resume(released)
+        if not self._is_full and (released := [place for place, until in self._held.items() if until < now]):
+            self._ordered.resume({place: self._position(place) for place in released})
             self._held = {place: until for place, until in self._held.items() if until >= now}
-        self._add(self._reader.read(_LINGER_SECONDS / 4 if self._batch.runs else _IDLE_SECONDS, clock.now))
+        self._read()
         if now - self._committed_at > _COMMIT_SECONDS:
             self._commit()
             self._committed_at = now
+
+    @property
+    def _is_full(self) -> bool:
+        return self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
+
+    def _read(self) -> None:
+        """In a backlog it works while the writer waits for the database, or the two would take turns at random."""
+        give_way_until = time.monotonic() + (_GIVE_WAY_SECONDS if self._ordered.has_backlog else 0)
+        self.writer.resting.wait(give_way_until - time.monotonic())
+        stretches, problems = self._ordered.read(_LINGER_SECONDS / 4 if self._batch.runs else _IDLE_SECONDS, clock.now)
+        self.writer.problems.update(problems)
+        for stretch in stretches:
+            if not self.writer.resting.is_set():
+                self.writer.resting.wait(give_way_until - time.monotonic())
+            self._add(stretch)
 
     def _position(self, place: Place) -> int:
         """Another process may have stored more of a partition since this one last had it."""
@@ -95,39 +117,37 @@ class _Session:
         self._cursors[place] = max(self._cursors[place], self.writer.layout.streams[place].position)
         return self._cursors[place]
 
-    def _add(self, items: list[Record | End | Problem]) -> None:
-        read, cursors, runs = self._batch.in_force.catalog.read, self._cursors, self._batch.runs
-        for item in items:
-            if isinstance(item, Problem):
-                self.writer.problems[item.topic] = item.text
-                continue
-            place, offset = (item.topic, item.partition), item.offset
-            cursor = cursors.get(place)
-            # A partition that the survey has yet to see is read by the next session.
-            if cursor is None or offset < cursor or place in self._held:
-                continue
-            if offset == cursor and isinstance(item, End):
-                continue
-            run = runs.get(self._stream_ids[place])
-            if run is None:
-                run = runs[self._stream_ids[place]] = Run(item.topic, cursor, cursor)
-            if offset > cursor >= 0 and (first := self._reader.first_offset(place)) > cursor:
-                run.gaps.append((cursor, min(first, offset)))
-            if isinstance(item, Record):
-                try:
-                    run.readings.append((offset, read(item)))
-                except DecoderUnavailableError as error:
-                    self.writer.problems[item.topic] = str(error)
-                    self._hold({place})
-                else:
-                    offset += 1
-                    self._records += 1
-                    self._bytes += len(item.value or b"")
-            run.end = cursors[place] = offset
+    def _add(self, stretch: Stretch) -> None:
+        place, records, end, size = stretch
+        cursor = self._cursors.get(place)
+        # A partition that the survey has yet to see is read by the next session.
+        if cursor is None or end <= cursor or place in self._held:
+            return
+        run, add = self._batch.run_of(self._stream_ids[place], place[0], cursor), self._batch.add
+        try:
+            for record in records:
+                if record.offset > run.end:
+                    self._skip(place, run, record.offset)
+                if record.offset >= run.end:
+                    add(run, record.offset, record)
+            if end > run.end:
+                self._skip(place, run, end)
+        except DecoderUnavailableError as error:
+            self.writer.problems[place[0]] = str(error)
+            self._hold({place})
+        self._cursors[place] = run.end
+        self._records += len(records)
+        self._bytes += size
+
+    def _skip(self, place: Place, run: Run, offset: int) -> None:
+        """Kafka gave no record up to this offset: markers or compaction took their place, or retention removed them."""
+        if run.end >= 0 and (first := self._reader.bounds(place)[0]) > run.end:
+            run.gaps.append((run.end, min(first, offset)))
+        run.end = offset
 
     def _hold(self, places: set[Place]) -> None:
         """Pause these partitions for a while. They stay ours, and go on from their cursors."""
-        self._reader.pause(places)
+        self._ordered.pause(places)
         self._held |= dict.fromkeys(places, time.monotonic() + _HOLD_SECONDS)
 
     def _commit(self) -> None:

@@ -15,7 +15,8 @@ from saga_monitor.services.bulks.bulk_outcomes import count_late_answers
 from saga_monitor.services.bulks.bulk_running import advance_bulks
 from saga_monitor.services.retries.auto_retry import retry_automatically
 from saga_monitor.services.retries.sending import Sender
-from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.services.tracking.batches import track
+from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.store.models import DeadLetter, Stream, Topic
 from saga_monitor.store.models.records import CLUSTER
@@ -89,9 +90,7 @@ class Bench:
         for record in (record for record in self.take_unread() if record.topic in current.catalog.topics):
             place = {"source": CLUSTER, "topic": record.topic, "incarnation": "first", "partition": record.partition}
             stream = Stream.objects.get_or_create(**place)[0]
-            run = batch.runs.setdefault(stream.pk, Run(record.topic, stream.position, 0))
-            run.readings.append((record.offset, current.catalog.read(record)))
-            run.end = record.offset + 1
+            batch.add(batch.run_of(stream.pk, record.topic, stream.position), record.offset, record)
         if batch.runs:
             track(batch)
         Topic.objects.bulk_create([Topic(name) for name in current.catalog.topics], ignore_conflicts=True)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.domain.catalog import Catalog
-from saga_monitor.domain.fold import fold, needs_history
+from saga_monitor.domain.fold import fold
+from saga_monitor.domain.news import News
 from saga_monitor.domain.replay import Replay
 from saga_monitor.domain.summary import Summary
 from tests.domain.test_rules import NAMELESS, TRIP
@@ -41,13 +42,16 @@ def histories(draw):
 
 
 @settings(max_examples=500, derandomize=True, deadline=None, database=None)
-@given(histories())
-def test_merging_record_by_record_equals_folding_the_whole(history):
+@given(histories(), st.integers(1, 6))
+def test_merging_batch_by_batch_equals_folding_the_whole(history, size):
     definition, events, arrivals = history
     summary = Summary()
-    for number, event in enumerate(arrivals, 1):
-        if needs_history(summary, [event]):
-            summary, _ = fold(definition, "a", arrivals[:number])
+    for start in range(0, len(arrivals), size):
+        news = News(arrivals[start].record.time, Summary())
+        for event in arrivals[start : start + size]:
+            news.take(event)
+        if news.needs_history(summary):
+            summary, _ = fold(definition, "a", arrivals[: start + size])
         else:
-            summary.absorb([event])
+            summary.merge(news.summary)
     assert summary == fold(definition, "a", events)[0]

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from django.db.models import Sum
 
+from saga_monitor.domain.news import ALIAS_FIELD
 from saga_monitor.domain.times import HOUR, MINUTE
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.reading.saga_queries import SagaFilter, filter_sagas, hidden_search_fields
 from saga_monitor.services.reading.standing import Standing
-from saga_monitor.services.tracking.search_terms import ALIAS_FIELD
 from saga_monitor.store import clock
 from saga_monitor.store.figures import COHORT, MINUTES_KEPT
 from saga_monitor.store.models import Rollup, Saga, SearchTerm

@@ -5,8 +5,10 @@ from itertools import islice
 
 from saga_monitor.domain.record import Place, Record
 from saga_monitor.services.definitions import in_force
-from saga_monitor.services.tracking.batches import Batch, Run, track
+from saga_monitor.services.tracking.batches import track
+from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.store.models import Stream
+from saga_monitor.store.models.records import NOT_BEGUN
 
 _BATCH = 5000
 
@@ -28,8 +30,6 @@ def import_records(dump_digest: str, records: Iterable[Record]) -> int:
                 streams[place] = Stream.objects.get_or_create(
                     source=f"dump:{dump_digest}", topic=record.topic, incarnation="", partition=record.partition
                 )[0].pk
-            run = batch.runs.setdefault(streams[place], Run(record.topic, -1, 0))
-            run.readings.append((line, current.catalog.read(record)))
-            run.end = line + 1
+            batch.add(batch.run_of(streams[place], record.topic, NOT_BEGUN), line, record)
         stored += track(batch)
     return stored

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from operator import attrgetter
 
 from django.db.models import Q
 
@@ -26,6 +27,7 @@ _COLUMNS = (
     *("original_record_id", "error", "cause", "group", "attempts", "first_at", "last_at", "imported", "unplaced"),
     *("traffic", "mark", "marked_attempts", "status", "changed_at", "answer_due_at", "send_problem"),
 )
+_ALL_COLUMNS = tuple(field.attname for field in DeadLetter._meta.fields)
 
 
 def set_mark(letter: DeadLetter, mark: str, now: Micros, *, lapses: bool = True) -> None:
@@ -115,7 +117,10 @@ class LetterRows:
 
     def save(self) -> bool:
         """Says whether any letter changed."""
-        DeadLetter.objects.bulk_create(sorted(self._new, key=lambda letter: letter.key), batch_size=500)
+        for letter, new_id in zip(self._new, bulk.new_ids(DeadLetter, len(self._new)), strict=True):
+            letter.pk = new_id
+        new = sorted(self._new, key=lambda letter: letter.key)
+        bulk.insert(DeadLetter, _ALL_COLUMNS, [_values(letter, _ALL_COLUMNS) for letter in new])
         changed = [values for id_, was in self._as_read.items() if (values := _values(self.by_id[id_])) != was]
         bulk.update(DeadLetter, _COLUMNS, changed)
         bulk.update(StoredRecord, ("id", "letter_id"), [(id_, letter.pk) for id_, letter in self._attempts])
@@ -176,6 +181,5 @@ def _disown(letter: DeadLetter) -> None:
     letter.saga_type, letter.step, letter.unplaced = NO_SAGA_TYPE, "", True
 
 
-def _values(letter: DeadLetter) -> tuple[object, ...]:
-    values = (getattr(letter, column) for column in _COLUMNS)
-    return tuple(escape(value) if isinstance(value, str) else value for value in values)
+def _values(letter: DeadLetter, columns: Sequence[str] = _COLUMNS) -> tuple[object, ...]:
+    return tuple([escape(value) if type(value) is str else value for value in attrgetter(*columns)(letter)])

@@ -1,6 +1,6 @@
 """Joins the records that came under a saga's later id to the saga."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from saga_monitor.domain.event import Event, SagaKey
 from saga_monitor.domain.renames import first_id, link
@@ -18,15 +18,25 @@ def lock_aliases_if_needed(in_force: InForce) -> bool:
     return needed
 
 
-def apply_renames(events: Sequence[Event]) -> list[tuple[SagaKey, SagaKey]]:
-    """Give each event its saga's first id. Returns each newly linked id with that first id."""
-    aliases = _known_aliases(each for event in events for each in (event.saga_id, event.alias) if each)
-    linked = [event for event in sorted(events, key=lambda e: (e.record.time, e.saga_id)) if link(aliases, event)]
-    new = [Alias(saga_type=e.definition.name, alias=e.alias, earlier_id=e.saga_id) for e in linked if e.alias]
+def follow_renames(
+    keys: Collection[SagaKey], renames: Iterable[Event]
+) -> tuple[dict[SagaKey, SagaKey], list[tuple[SagaKey, SagaKey]]]:
+    """Store the links that these events make. Gives each key's first key, and each newly linked key with its first."""
+    events = sorted(renames, key=lambda event: (event.record.time, event.saga_id))
+    aliases = _known_aliases([*(saga_id for _, saga_id in keys), *(event.alias for event in events if event.alias)])
+    linked = [(e.definition.name, e.alias, e.saga_id) for e in events if link(aliases, e) and e.alias]
+    new = [Alias(saga_type=saga_type, alias=alias, earlier_id=earlier) for saga_type, alias, earlier in linked]
     Alias.objects.bulk_create(new, batch_size=500)
+    firsts = {key: (key[0], first_id(aliases, *key)) for key in keys}
+    return firsts, [((saga_type, alias), firsts[saga_type, earlier]) for saga_type, alias, earlier in linked]
+
+
+def apply_renames(events: Sequence[Event]) -> None:
+    """Store the events' links, and give each event its saga's first id."""
+    keys = {(event.definition.name, event.saga_id) for event in events}
+    firsts, _ = follow_renames(keys, [event for event in events if event.alias])
     for event in events:
-        event.saga_id = first_id(aliases, event.definition.name, event.saga_id)
-    return [((e.definition.name, e.alias), (e.definition.name, e.saga_id)) for e in linked if e.alias]
+        _, event.saga_id = firsts[event.definition.name, event.saga_id]
 
 
 def merge(later: OpenSaga, first: OpenSaga) -> None:

@@ -1,0 +1,74 @@
+"""A batch in the making: its records are matched and folded as they come, so that no decoded value is kept."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from msgspec import Struct
+
+from saga_monitor.domain.event import Event, Reading, SagaKey
+from saga_monitor.domain.news import News
+from saga_monitor.domain.record import Record
+from saga_monitor.domain.summary import Summary
+from saga_monitor.services.definitions import InForce
+
+
+class Entry(Struct, gc=False):
+    position: int
+    record: Record
+    sagas: list[SagaKey]
+    loose: Reading | None = None
+    """Where it is stored apart from any saga: a letter that fits none, or a record that is no event."""
+
+
+@dataclass
+class Run:
+    """What was read of one stream, with nothing left out between `start` and `end`."""
+
+    topic: str
+    start: int
+    """A position that the reader knows to be stored."""
+    end: int
+    entries: list[Entry] = field(default_factory=list)
+    gaps: list[tuple[int, int]] = field(default_factory=list)
+    """Ranges of offsets that Kafka removed before they were read."""
+
+
+class Batch:
+    def __init__(self, in_force: InForce) -> None:
+        self.in_force = in_force
+        self.runs: dict[int, Run] = {}
+        """By stream id."""
+        self.news: dict[SagaKey, News] = {}
+        self.renames: list[Event] = []
+        """The events that give their saga another id."""
+        self._read = in_force.catalog.read
+
+    def run_of(self, stream_id: int, topic: str, start: int) -> Run:
+        return self.runs.get(stream_id) or self.runs.setdefault(stream_id, Run(topic, start, start))
+
+    def add(self, run: Run, position: int, record: Record) -> None:
+        """Raises `DecoderUnavailableError`, and then has changed nothing."""
+        reading, sagas = self._read(record), []
+        for event in reading.events:
+            key = event.definition.name, event.saga_id
+            news = self.news.get(key)
+            if news is None:
+                news = self.news[key] = News(record.time, Summary())
+            news.take(event)
+            sagas.append(key)
+            if event.alias:
+                self.renames.append(event)
+        run.entries.append(Entry(position, record, sagas, reading if reading.stray or not sagas else None))
+        run.end = position + 1
+
+    def past(self, positions: Mapping[int, int], in_force: InForce) -> "Batch":
+        """The part that lies past these positions, as these definitions see it."""
+        overlaps = (run.entries and run.entries[0].position < positions[id_] for id_, run in self.runs.items())
+        if in_force is self.in_force and not any(overlaps):
+            return self
+        rest = Batch(in_force)
+        for stream_id, run in self.runs.items():
+            for entry in run.entries:
+                if entry.position >= positions[stream_id]:
+                    rest.add(rest.run_of(stream_id, run.topic, run.start), entry.position, entry.record)
+        return rest
