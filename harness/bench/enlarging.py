@@ -17,7 +17,7 @@ def enlarge(store: Any) -> None:
         "saga": {
             "id": f"id {saga}",
             "external_id": "md5(external_id || n)",
-            **{column: f"{column} {earlier}" for column in ("started_at", "progress_at")},
+            **{column: f"{column} {earlier}" for column in ("started_at", "progress_at", "stuck_from")},
         },
         "record": {"id": f"id {record}", "saga_id": f"saga_id {saga}", "letter_id": f"letter_id {letter}"},
         "letter": {

@@ -10,7 +10,7 @@ from pathlib import Path
 from harness.bench import peers, requests
 from harness.bench.audience import PAGES, signed_in, usual_pages, watching
 from harness.bench.enlarging import FACTOR, enlarge
-from harness.bench.latency import RECORDS_A_SECOND, latencies
+from harness.bench.latency import RECORDS_A_SECOND, at_a_bare_consumer, latencies, on_the_socket
 from harness.bench.report import Report, progress
 from harness.bench.rig import STORED, Rig, peak_megabytes, percentile, rate_of, scalar, store_of
 from harness.bench.traffic import Traffic
@@ -109,6 +109,9 @@ class Bench:
             sagas, letters = (scalar(store, f"SELECT count(*) FROM monitor_{name}") for name in ("saga", "letter"))
             report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
             self._live(monitor, requests.routes(store, long["page"]))
+        with at_a_bare_consumer(self._rig, self._traffic) as arrived:
+            waits = latencies(self._rig, self._traffic, arrived, seconds=10)
+        report.note("Produce to a bare consumer, with no monitor running, p99", f"{percentile(waits, 0.99):.0f} ms")
 
     def _live(self, monitor: Monitor, routes: list[str]) -> None:
         report = self._report
@@ -121,8 +124,8 @@ class Bench:
             report.note(f"Median p95 of {len(times)} routes", f"{statistics.median(times.values()):.0f} ms")
             report.at_most("Slowest page, list or search, p95", max(times.values()), 100, "{:.0f} ms")
             report.at_most("`/metrics`, p95", requests.p95_milliseconds(browser, "/metrics"), 200, "{:.0f} ms")
-            with watching(monitor, browser, self._pages(monitor)):
-                waits = latencies(self._rig, monitor, self._traffic, seconds=10 * self._rounds)
+            with watching(monitor, browser, self._pages(monitor)), on_the_socket(monitor) as arrived:
+                waits = latencies(self._rig, self._traffic, arrived, seconds=10 * self._rounds)
         measure = f"Produce to websocket at {RECORDS_A_SECOND:,} records/s with {PAGES} pages open"
         report.note(f"{measure}, p50", f"{percentile(waits, 0.5):.0f} ms")
         report.at_most(f"{measure}, p99", percentile(waits, 0.99), 250, "{:.0f} ms")

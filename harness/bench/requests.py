@@ -34,6 +34,8 @@ def routes(store: Any, long_saga: str) -> list[str]:
         f"/dead-letters?status=open&type={saga_type}",
         "/dead-letters?status=resolved",
         f"/dead-letters?group={group}",
+        "/dead-letters?q=locked",
+        "/dead-letters?q=nothing",
         f"/dead-letters/{letter}",
         "/audit",
     ]

@@ -31,7 +31,7 @@ class Rig:
         self.kafka = stack.enter_context(Kafka(quick_start=False))
         self.postgres = stack.enter_context(Postgres(POSTGRES_SETTINGS))
         self.redis = stack.enter_context(Redis())
-        self.producer = Producer({"bootstrap.servers": self.kafka.address, "log_level": 0})
+        self._producer = Producer({"bootstrap.servers": self.kafka.address, "log_level": 0})
         self._numbers = count(1)
 
     def create_topics(self, traffic: Traffic) -> None:
@@ -40,23 +40,20 @@ class Rig:
     def produce(self, messages: Iterable[Message]) -> int:
         produced = 0
         for produced, message in enumerate(messages, 1):
-            self.send(message)
+            headers: Any = list(message.headers)
+            self._producer.produce(
+                message.topic,
+                message.value,
+                message.key,
+                message.partition,
+                timestamp=message.time // MILLISECOND,
+                headers=headers,
+            )
             if produced % 20_000 == 0:
-                self.producer.flush(300)
-        if self.producer.flush(300):
+                self._producer.flush(300)
+        if self._producer.flush(300):
             raise RuntimeError("Kafka did not take every record")
         return produced
-
-    def send(self, message: Message) -> None:
-        headers: Any = list(message.headers)
-        self.producer.produce(
-            message.topic,
-            message.value,
-            message.key,
-            message.partition,
-            timestamp=message.time // MILLISECOND,
-            headers=headers,
-        )
 
     @contextmanager
     def monitor(self, *, sqlite: bool = False) -> Iterator[Monitor]:
