@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Collection, Iterator
+from importlib import import_module
 
 import click
 import uvicorn
@@ -75,7 +76,11 @@ def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
     loops = loops_for(roles, stop)
     group = definitions.store_name()
     connection.close()
-    _tune_collector()
+    if listener:
+        # Loaded now, the views cost the first visitor nothing, and the collector never walks them.
+        import_module("saga_monitor.asgi")
+        import_module(settings.ROOT_URLCONF)
+    _tune_interpreter()
     try:
         asyncio.run(_serve(listener, stop, loops, group))
     finally:
@@ -86,11 +91,12 @@ def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
                 loop.join(max(0, give_up - time.monotonic()))
 
 
-def _tune_collector() -> None:
-    """A batch makes many short-lived objects and few cycles, so the default would scan them over and over."""
+def _tune_interpreter() -> None:
+    # A batch makes many short-lived objects and few cycles, so by default the collector would scan them over and over.
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
+    # A thread that returns from the database or a socket waits this long for a busy one, at every return.
     sys.setswitchinterval(0.001)
 
 

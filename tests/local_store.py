@@ -1,7 +1,10 @@
 """A store in the test's own process, with a clock and a reading horizon that the test moves."""
 
+from collections import Counter
+
 import pytest
 
+from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services import definitions
 from saga_monitor.services.actors import Actor
@@ -11,7 +14,7 @@ from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.services.tracking.rebuilding import advance_rebuild
 from saga_monitor.services.tracking.sweeping import sweep
 from saga_monitor.store import clock, figures
-from saga_monitor.store.models import Saga, Stream, Topic
+from saga_monitor.store.models import DeadLetter, Saga, Stream, Topic
 from tests.stories import ORDER, START, file_of
 
 OPERATOR = Actor("olga", "operator")
@@ -61,9 +64,16 @@ class Store:
         return sum(value for (_, _, own, detail), value in found.items() if label in (None, own) and detail != "sum_ms")
 
 
+def assert_letter_groups_are_counted():
+    waiting = Counter(DeadLetter.objects.filter(status__in=WAITING_STATUSES).values_list("saga_type", "group"))
+    counted = figures.read_tallies([figures.WAITING_LETTERS])
+    assert {key[1:3]: count for key, count in counted.items() if count} == waiting
+
+
 @pytest.fixture
 def store(db, monkeypatch):
     made = Store()
     monkeypatch.setattr(clock, "now", lambda: made.now)
     made.define(ORDER)
-    return made
+    yield made
+    assert_letter_groups_are_counted()

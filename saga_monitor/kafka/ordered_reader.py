@@ -20,8 +20,10 @@ def tuning_for(partitions: int) -> dict[str, object]:
     """Settings under which a part of every partition fits into the budget at once."""
     return {
         "max.partition.fetch.bytes": min(max(_SHARED_BYTES // 4 // partitions, _SMALLEST_FETCH), _LARGEST_FETCH),
-        # What the client has fetched of a partition is thrown away when that is paused.
-        "queued.min.messages": 2000,
+        # One fetch at a time: a pause throws away what the client holds, and each fetch costs the broker a look at
+        # every partition, however little it brings.
+        "queued.min.messages": 1,
+        "fetch.queue.backoff.ms": 15,
     }
 
 

@@ -16,7 +16,7 @@ from saga_monitor.config.definition_syntax import DefinitionFile, parse_definiti
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Definition
 from saga_monitor.formats.decoding import build_decoder
-from saga_monitor.store import clock
+from saga_monitor.store import bulk, clock
 from saga_monitor.store.models import Installation, Rebuild, StoredDefinition, StoredRecord
 from saga_monitor.store.transactions import NamedLock, take, writing
 
@@ -66,8 +66,9 @@ def in_force(*, fresh: bool = False) -> InForce:
     cached = _Cache.value
     if cached and not fresh and time.monotonic() - _Cache.checked < _RECHECK_SECONDS:
         return cached
-    store = installation()
-    version = store.uid, store.definitions_version
+    # Every transaction asks, so it spares the ORM.
+    found = bulk.select(Installation, ("uid", "definitions_version"), "id = 1")
+    version = found[0] if found else (installation().uid, 0)
     with _Cache.lock:
         if _Cache.value is None or _Cache.value.version != version:
             _Cache.value = _load(version)

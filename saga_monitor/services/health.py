@@ -6,8 +6,9 @@ from django.conf import settings
 
 from saga_monitor.domain.times import Micros, describe_span
 from saga_monitor.services.definitions import in_force, installation
-from saga_monitor.store import clock
-from saga_monitor.store.models import Rebuild, Topic
+from saga_monitor.services.horizons import types_being_rebuilt
+from saga_monitor.store import clock, topic_rows
+from saga_monitor.store.topic_rows import TopicRow
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Health:
 def health() -> Health:
     now, most = clock.now(), settings.MONITOR.max_lag
     names = sorted(in_force().catalog.topics)
-    stored = Topic.objects.in_bulk(names)
-    rows = [stored.get(name) or Topic(name=name) for name in names]
+    stored = {row.name: row for row in topic_rows.read(names)}
+    rows = [stored.get(name) or TopicRow(name) for name in names]
     never_read = any(not row.read_to for row in rows)
     since = installation().created_at if never_read else 0
     topics = [_topic_health(row, now - (row.read_to or since), now, most) for row in rows]
@@ -60,12 +61,12 @@ def health() -> Health:
             f"The monitor is behind by {describe_span(max(topic.lag for topic in behind))}: "
             f"{sum(topic.lag_records for topic in behind):,} records are not read yet, most of them in {worst.name}."
         )
-    if rebuild := Rebuild.objects.filter(rematch=True).first():
-        problems.append(f"The sagas of {', '.join(rebuild.types)} are being rebuilt under changed definitions.")
+    if rebuilding := types_being_rebuilt():
+        problems.append(f"The sagas of {', '.join(rebuilding)} are being rebuilt under changed definitions.")
     return Health(problems, watched and bool(rows) and all(row.reachable for row in rows), topics)
 
 
-def _topic_health(row: Topic, unread_for: Micros, now: Micros, most: Micros) -> TopicHealth:
+def _topic_health(row: TopicRow, unread_for: Micros, now: Micros, most: Micros) -> TopicHealth:
     at_end = not row.lag_records and not row.problem and now - row.surveyed_at <= most
     # What ingest once failed at is no problem while it keeps up.
     failing = row.lag_records and (unread_for > most or not row.read_to)

@@ -4,7 +4,15 @@ from collections.abc import Iterable
 
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.definitions import InForce
+from saga_monitor.store import bulk
 from saga_monitor.store.models import Rebuild, Topic
+
+
+def types_being_rebuilt() -> list[str]:
+    # Every page and every sweep asks, and the ORM takes longer over a query than the store does.
+    if not bulk.exists(Rebuild, "rematch"):
+        return []
+    return [name for rebuild in Rebuild.objects.filter(rematch=True) for name in rebuild.types]
 
 
 class Horizons:
@@ -12,9 +20,8 @@ class Horizons:
 
     def __init__(self, in_force: InForce) -> None:
         self._definitions = in_force.catalog.definitions
-        self._read_to: dict[str, Micros] = dict(Topic.objects.values_list("name", "read_to"))
-        rebuild = Rebuild.objects.filter(rematch=True).first()
-        self._rebuilding = set(rebuild.types if rebuild else ())
+        self._read_to: dict[str, Micros] = dict(bulk.select(Topic, ("name", "read_to"), "true"))
+        self._rebuilding = types_being_rebuilt()
 
     def of_type(self, saga_type: str) -> Micros:
         """Zero for a type that is not followed, or whose sagas are being rebuilt."""

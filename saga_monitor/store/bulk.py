@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 import psycopg
-from django.db import connection
+from django.db import DEFAULT_DB_ALIAS, connection, connections
 from django.db.models import Model
 from psycopg.adapt import PyFormat
 
@@ -15,6 +15,7 @@ from saga_monitor.store.arrays import Column, ColumnDumper
 from saga_monitor.store.waits import waiting
 
 Row = Sequence[Any]
+Names = tuple[str, ...]
 
 _POSTGRES_TYPES = {
     "BigAutoField": "int8",
@@ -27,6 +28,7 @@ _POSTGRES_TYPES = {
 }
 
 
+@cache
 def is_postgres() -> bool:
     return connection.vendor == "postgresql"
 
@@ -34,17 +36,18 @@ def is_postgres() -> bool:
 @contextmanager
 def _cursor() -> Iterator[Any]:
     """The driver's own cursor, without the work that Django's does for each value."""
-    connection.ensure_connection()
-    driver = connection.connection
-    with connection.wrap_database_errors, waiting():
-        cursor = psycopg.Cursor(driver) if is_postgres() else driver.cursor()
+    database = connections[DEFAULT_DB_ALIAS]
+    if database.connection is None:
+        database.ensure_connection()
+    with database.wrap_database_errors, waiting():
+        cursor = psycopg.Cursor(database.connection) if is_postgres() else database.connection.cursor()
         try:
             yield cursor
         finally:
             cursor.close()
 
 
-def select(model: type[Model], columns: Sequence[str], where: str, *values: object, lock: str = "") -> list[Any]:
+def select(model: type[Model], columns: Names, where: str, *values: object, lock: str = "") -> list[Any]:
     """`where` marks each value with `?`, and a list as `among` writes it. SQLite needs no `lock`."""
     sql = f"SELECT {_names(columns)} FROM {model._meta.db_table} WHERE {where}"
     parameters = [_json(value) if isinstance(value, list) else value for value in values]
@@ -54,6 +57,10 @@ def select(model: type[Model], columns: Sequence[str], where: str, *values: obje
         return list(cursor.execute(sql, parameters).fetchall())
 
 
+def exists(model: type[Model], where: str = "true", *values: object) -> bool:
+    return bool(select(model, (model._meta.pk.name,), f"{where} LIMIT 1", *values))
+
+
 def among(model: type[Model], column: str) -> str:
     """The condition that a column's value is in a list, of any length."""
     if is_postgres():
@@ -61,7 +68,7 @@ def among(model: type[Model], column: str) -> str:
     return f'"{column}" IN (SELECT value FROM json_each(?))'
 
 
-def insert(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> None:
+def insert(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
     if not rows:
         return
     target = f"{model._meta.db_table} ({_names(columns)})"
@@ -77,7 +84,7 @@ def insert(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> N
                 copy.write_row(row)
 
 
-def update(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> None:
+def update(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
     """The first column is the key of the row to change."""
     if not rows:
         return
@@ -92,7 +99,7 @@ def update(model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> N
             cursor.executemany(f"UPDATE {table} SET {changes} WHERE {key} = ?1", rows)
 
 
-def add(model: type[Model], keys: Sequence[str], amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
+def add(model: type[Model], keys: Names, amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
     """Add each amount to the `value` of the row with that key. Sorted, so that writers cannot deadlock."""
     rows = sorted((*key, amount) for key, amount in amounts if amount)
     if not rows:
@@ -134,7 +141,7 @@ def _type(model: type[Model], column: str) -> str:
     return _POSTGRES_TYPES[field.get_internal_type()]
 
 
-def _as_table(cursor: Any, model: type[Model], columns: Sequence[str], rows: Sequence[Row]) -> tuple[str, list[Column]]:
+def _as_table(cursor: Any, model: type[Model], columns: Names, rows: Sequence[Row]) -> tuple[str, list[Column]]:
     """SQL that reads the rows as the table `given`, and its parameters."""
     cursor.adapters.register_dumper(Column, ColumnDumper)
     types = [_type(model, column) for column in columns]
@@ -142,11 +149,12 @@ def _as_table(cursor: Any, model: type[Model], columns: Sequence[str], rows: Seq
     return f"unnest({', '.join(f'%b::{kind}[]' for kind in types)}) AS given ({_names(columns)})", arrays
 
 
-def _names(columns: Sequence[str]) -> str:
+@cache
+def _names(columns: Names) -> str:
     return ", ".join(f'"{column}"' for column in columns)
 
 
-def _marks(columns: Sequence[str]) -> str:
+def _marks(columns: Names) -> str:
     return ", ".join("?" * len(columns))
 
 

@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from operator import attrgetter
 
 from saga_monitor.domain.durations import fine_bucket, histogram_bucket
+from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, Micros
 from saga_monitor.store import bulk
 from saga_monitor.store.models import Rollup, Tally
@@ -21,11 +23,15 @@ SEND_FAILURES = "send_failures"
 # These two count the stored sagas as they stand now, so they also fall. A stuck saga is in both.
 STANDING = "standing"  # saga type, state, `Saga.at_steps`
 STUCK = "stuck"  # saga type, state, `Saga.at_steps`
+WAITING_LETTERS = "waiting_letters"  # saga type, group: the letters that are not closed. It falls too
 SUM = "sum_ms"
 
 # Rollups have the series SAGA_DURATION and STEP_DURATION, in fine buckets by the time of the end, and:
 COHORT = "cohort"  # the stored sagas that started in that period, with their present state as the label
 MINUTES_KEPT = 2 * DAY
+
+_TALLY_KEY = ("name", "subject", "label", "detail")
+_place_of = attrgetter("state", "at_steps", "stuck", "started_at")
 
 TallyKey = tuple[str, str, str, str]
 
@@ -47,6 +53,15 @@ class Figures:
                 self._tallies[STUCK, row.type, row.state, row.at_steps] += amount
             self._minutes[COHORT, row.started_at // MINUTE, row.type, row.state, 0] += amount
 
+    def move(self, was: SagaRow, row: SagaRow) -> None:
+        if _place_of(was) != _place_of(row):
+            self.place(was, -1)
+            self.place(row, 1)
+
+    def place_letter(self, saga_type: str, group: str, status: str, amount: int) -> None:
+        if status in WAITING_STATUSES:
+            self.count(WAITING_LETTERS, saga_type, group, amount)
+
     def observe(self, name: str, saga_type: str, label: str, began: Micros, ended: Micros) -> None:
         span = ended - began
         self._tallies[name, saga_type, label, str(histogram_bucket(span))] += 1
@@ -62,9 +77,10 @@ class Figures:
             if start >= self._oldest_minute:
                 rollups[MINUTE, series, start, saga_type, label, bucket] += amount
         bulk.add(Rollup, ("grain", "series", "start", "saga_type", "label", "bucket"), rollups.items())
-        bulk.add(Tally, ("name", "subject", "label", "detail"), self._tallies.items())
+        bulk.add(Tally, _TALLY_KEY, self._tallies.items())
 
 
 def read_tallies(names: Collection[str] | None = None) -> dict[TallyKey, int]:
-    tallies = Tally.objects.all() if names is None else Tally.objects.filter(name__in=names)
-    return {row[:4]: row[4] for row in tallies.values_list("name", "subject", "label", "detail", "value")}
+    """By default all but the letters' groups, which may be many."""
+    where, value = ("name <> ?", WAITING_LETTERS) if names is None else (bulk.among(Tally, "name"), list(names))
+    return {row[:4]: row[4] for row in bulk.select(Tally, (*_TALLY_KEY, "value"), where, value)}

@@ -42,6 +42,7 @@ class SagaRow(Struct, gc=False):
     due_at: Micros | None = None
     expires_from: Micros | None = None
     resolved_at: Micros | None = None
+    stuck_from: Micros | None = None
     version: int = 0
     """Zero for a row that is not in the table yet."""
     records: int = 0
@@ -93,7 +94,7 @@ def lock_or_begin(keys: Collection[SagaKey], now: Micros) -> dict[SagaKey, SagaR
     missing = [key for key in keys if key not in rows]
     for key, new_id in zip(missing, bulk.new_ids(Saga, len(missing)), strict=True):
         rows[key] = SagaRow(new_id, *key, now)
-    if missing and bulk.select(Tombstone, ("digest",), "true LIMIT 1"):
+    if missing and bulk.exists(Tombstone):
         _revive({tombstone_digest(key): rows[key] for key in missing})
     return rows
 

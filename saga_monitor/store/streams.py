@@ -6,8 +6,9 @@ from typing import NamedTuple
 from saga_monitor.domain.record import Place
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import bulk
-from saga_monitor.store.models import Stream, Topic
+from saga_monitor.store.models import Stream
 from saga_monitor.store.models.records import CLUSTER
+from saga_monitor.store.topic_rows import TopicRow
 
 
 class StreamRow(NamedTuple):
@@ -29,8 +30,8 @@ def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
     bulk.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
 
 
-def current_streams(topics: Collection[Topic]) -> dict[Place, StreamRow]:
-    """The cluster's streams of those topics' present incarnations. Every loop asks, so it spares the ORM."""
+def current_streams(topics: Collection[TopicRow]) -> dict[Place, StreamRow]:
+    """The cluster's streams of those topics' present incarnations."""
     incarnations = {topic.name: topic.incarnation for topic in topics}
     columns = ("id", "topic", "partition", "incarnation", "position", "last_time")
     streams = map(StreamRow._make, bulk.select(Stream, columns, "source = ?", CLUSTER))

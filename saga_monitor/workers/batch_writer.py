@@ -12,6 +12,7 @@ from saga_monitor.domain.record import Place
 from saga_monitor.services.definitions import InForce, in_force
 from saga_monitor.services.tracking.batches import PositionLostError, track
 from saga_monitor.services.tracking.gathering import Batch
+from saga_monitor.store import topic_rows
 from saga_monitor.store.models import Topic
 from saga_monitor.store.streams import StreamRow, current_streams
 from saga_monitor.store.waits import signalling_waits
@@ -35,7 +36,7 @@ class Layout:
     @classmethod
     def read(cls) -> "Layout":
         current = in_force()
-        topics = Topic.objects.filter(name__in=current.catalog.topics, partitions__gt=0)
+        topics = [topic for topic in topic_rows.read(current.catalog.topics) if topic.partitions]
         return cls(current, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
 
     @property

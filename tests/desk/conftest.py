@@ -3,6 +3,7 @@ import pytest
 from saga_monitor.store import clock
 from tests.desk.bench import Bench
 from tests.integration.conftest import make_world  # noqa: F401
+from tests.local_store import assert_letter_groups_are_counted
 
 
 @pytest.fixture
@@ -10,7 +11,8 @@ def bare_bench(db, monkeypatch):
     """With no definition installed yet."""
     made = Bench()
     monkeypatch.setattr(clock, "now", lambda: made.now)
-    return made
+    yield made
+    assert_letter_groups_are_counted()
 
 
 @pytest.fixture

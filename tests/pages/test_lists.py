@@ -7,7 +7,7 @@ from django.db import connection
 
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.reading import saga_queries
-from saga_monitor.services.reading.saga_queries import SagaFilter, filter_sagas
+from saga_monitor.services.reading.saga_queries import START, SagaFilter, filter_sagas
 from tests.pages import shop
 from tests.pages.reading import body, links, listed_ids, words
 
@@ -52,13 +52,13 @@ def test_each_filter_narrows_the_list(stocked, monkeypatch, many):
         (SagaFilter(), "saga_by_start"),
         (SagaFilter(states=("failed",)), "saga_by_state (state=? AND type=?)"),
         (SagaFilter(type="shop", states=("started",), stuck=True), "saga_stuck"),
-        (SagaFilter(type="shop", q="ab", id_prefix=True), "monitor_saga USING INTEGER PRIMARY KEY"),
+        (SagaFilter(type="shop", q="ab", id_prefix=True), "(external_id>? AND external_id<?)"),
         (SagaFilter(finding="duplicate_step"), "monitor_saga USING INTEGER PRIMARY KEY"),
     ],
 )
 def test_a_list_goes_by_the_index_that_narrows_it(stocked, wanted, way):
     assert connection.vendor == "sqlite"
-    assert way in filter_sagas(Actor("anyone", "viewer"), wanted).order_by("-started_at", "-id")[:50].explain()
+    assert way in filter_sagas(Actor("anyone", "viewer"), wanted).order_by(f"-{START}", "-id")[:50].explain()
 
 
 @pytest.mark.parametrize(

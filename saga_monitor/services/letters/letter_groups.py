@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.db import connection
+from django.db.models import Count, QuerySet, Sum
 
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import MINUTE, Micros
 from saga_monitor.store import clock
-from saga_monitor.store.columns import escape
-from saga_monitor.store.models import DeadLetter
+from saga_monitor.store.figures import WAITING_LETTERS
+from saga_monitor.store.models import DeadLetter, Tally
 
 SLOT, SLOTS = 5 * MINUTE, 12
 _WAITING = f"status IN ({', '.join(map(repr, WAITING_STATUSES))})"
@@ -35,23 +36,41 @@ class LetterGroup:
 
 def letter_groups(limit: int, skip: int = 0, *, saga_type: str = "", group: str = "") -> list[LetterGroup]:
     """The largest first."""
-    wanted = {column: escape(value) for column, value in (("saga_type", saga_type), ('"group"', group)) if value}
-    where = " AND ".join([_WAITING, *(f"{column} = %s" for column in wanted)])
-    totals = _select(
-        f'"group", count(*), min(first_at), max(last_at), min(id) FROM monitor_letter WHERE {where} '
-        'GROUP BY "group" ORDER BY 2 DESC, 1 LIMIT %s OFFSET %s',
-        *wanted.values(),
-        limit,
-        skip,
-    )
-    examples = DeadLetter.objects.in_bulk([row[4] for row in totals])
+    counts = dict(_sizes(subject=saga_type, label=group).order_by("-size", "label")[skip : skip + limit])
+    edges = _edges(list(counts))
+    examples = DeadLetter.objects.in_bulk([oldest for oldest, _ in edges.values()])
     begin = clock.now() - SLOT * SLOTS
-    arrivals = _arrivals([row[0] for row in totals if row[3] > begin], begin)
+    arrivals = _arrivals([id_ for id_, (_, last_at) in edges.items() if last_at > begin], begin)
     return [
-        LetterGroup(id_, count, first_at, last_at, examples[example], arrivals.get(id_, [0] * SLOTS))
-        for id_, count, first_at, last_at, example in totals
-        if example in examples
+        LetterGroup(id_, int(count), example.first_at, edges[id_][1], example, arrivals.get(id_, [0] * SLOTS))
+        for id_, count in counts.items()
+        if id_ in edges and (example := examples.get(edges[id_][0]))
     ]
+
+
+def waiting_totals() -> tuple[int, int]:
+    """The number of letters that are not closed, and of their groups."""
+    totals = _sizes().aggregate(letters=Sum("size"), groups=Count("*"))
+    return int(totals["letters"] or 0), totals["groups"]
+
+
+def _sizes(**wanted: str) -> QuerySet[Any, tuple[str, int]]:
+    tallies = Tally.objects.filter(name=WAITING_LETTERS, value__gt=0)
+    tallies = tallies.filter(**{column: value for column, value in wanted.items() if value})
+    return tallies.values_list("label").annotate(size=Sum("value"))
+
+
+def _edges(groups: list[str]) -> dict[str, tuple[int, Micros]]:
+    """Each group's oldest letter, and its latest attempt. The statuses stand in the SQL, or no index would serve."""
+    if not groups:
+        return {}
+    own = f'FROM monitor_letter WHERE "group" = wanted.column1 AND {_WAITING}'
+    found = _select(
+        f"column1, (SELECT id {own} ORDER BY first_at, id LIMIT 1), (SELECT max(last_at) {own}) "
+        f"FROM (VALUES {', '.join(['(%s)'] * len(groups))}) AS wanted",
+        *groups,
+    )
+    return {group: (oldest, last_at) for group, oldest, last_at in found if oldest}
 
 
 def _arrivals(groups: list[str], begin: Micros) -> dict[str, list[int]]:

@@ -26,8 +26,8 @@ def longest_stuck(places: Collection[tuple[str, str]]) -> dict[tuple[str, str], 
     """For each saga type and state, the longest time that a stuck saga has gone without progress."""
     now, waits = clock.now(), {}
     for saga_type, state in places:
-        stuck = Saga.objects.filter(stuck=True, type=saga_type, state=state).order_by("progress_at")
-        waits[saga_type, state] = now - (stuck.values_list("progress_at", flat=True).first() or now)
+        stuck = Saga.objects.filter(stuck=True, type=saga_type, state=state).order_by("stuck_from")
+        waits[saga_type, state] = now - (stuck.values_list("stuck_from", flat=True).first() or now)
     return waits
 
 

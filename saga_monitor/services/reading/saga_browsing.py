@@ -8,7 +8,7 @@ from django.db.models import Sum
 from saga_monitor.domain.news import ALIAS_FIELD
 from saga_monitor.domain.times import HOUR, MINUTE
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.reading.saga_queries import SagaFilter, filter_sagas, hidden_search_fields
+from saga_monitor.services.reading.saga_queries import START, SagaFilter, filter_sagas, hidden_search_fields
 from saga_monitor.services.reading.standing import Standing
 from saga_monitor.store import clock
 from saga_monitor.store.figures import COHORT, MINUTES_KEPT
@@ -42,19 +42,19 @@ def browse(actor: Actor, wanted: SagaFilter, limit: int, cursor: str | None) -> 
     if total == 0:
         return Listing(Page([], None), 0)
     sagas = filter_sagas(actor, wanted).defer("ledger")
-    found = page(sagas, limit, cursor, "started_at")
+    found = page(sagas, limit, cursor, START)
     if not (cursor or found.next):
         return Listing(found, len(found.items))
     if total is not None:
         return Listing(found, total)
-    total = sagas.order_by("-started_at").values("id")[: _MOST_COUNTED + 1].count()
+    total = (sagas if wanted.q else sagas.order_by("-started_at")).values("id")[: _MOST_COUNTED + 1].count()
     return Listing(found, min(total, _MOST_COUNTED), total > _MOST_COUNTED)
 
 
 def every_saga(actor: Actor, wanted: SagaFilter) -> Iterator[Saga]:
     sagas, cursor = filter_sagas(actor, wanted).defer("ledger"), None
     while True:
-        found = page(sagas, _EXPORT_PAGE, cursor, "started_at")
+        found = page(sagas, _EXPORT_PAGE, cursor, START)
         yield from found.items
         if not (cursor := found.next):
             return

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.db.models import F, Func, Q, QuerySet
+from django.db.models.expressions import CombinedExpression
 from django.db.models.functions import Substr
 from django.db.models.lookups import Exact
 
@@ -27,6 +28,8 @@ from saga_monitor.store.saga_rows import unpack_summary
 _AFTER_ALL_TEXT = "\U0010ffff"
 # Up to this many, what a search finds is fetched by id and sorted. Past it, the newest sagas are read until enough fit.
 _MANY = 10_000
+START = "start"
+"""What `filter_sagas` gives to sort by. It equals `started_at`."""
 
 
 @dataclass(frozen=True)
@@ -70,12 +73,12 @@ def filter_sagas(actor: Actor, wanted: SagaFilter) -> QuerySet[Saga]:
         sagas = sagas.filter(started_at__gte=wanted.started_from)
     if wanted.started_before is not None:
         sagas = sagas.filter(started_at__lt=wanted.started_before)
-    return sagas.filter(_searched(actor, wanted)) if wanted.q else sagas
+    return _searched(actor, wanted, sagas) if wanted.q else sagas.annotate(**{START: F("started_at")})
 
 
 def list_sagas(actor: Actor, wanted: SagaFilter, limit: int, cursor: str | None = None) -> Page[Saga]:
     """Newest first, by when they started."""
-    return page(filter_sagas(actor, wanted).defer("ledger"), limit, cursor, "started_at")
+    return page(filter_sagas(actor, wanted).defer("ledger"), limit, cursor, START)
 
 
 def visible_terms(actor: Actor) -> QuerySet[SearchTerm]:
@@ -152,12 +155,18 @@ def _unindexed(column: str) -> Func | F:
     return F(column) if is_postgres() else Func(column, template="+%(expressions)s")
 
 
-def _searched(actor: Actor, wanted: SagaFilter) -> Q:
+def _searched(actor: Actor, wanted: SagaFilter, sagas: QuerySet[Saga]) -> QuerySet[Saga]:
     by_id = Q(external_id=wanted.q)
     if wanted.id_prefix:
         by_id = Q(external_id__gte=wanted.q, external_id__lt=wanted.q + _AFTER_ALL_TEXT)
     named = Saga.objects.filter(by_id).values("id")
     holding = visible_terms(actor).filter(value=wanted.q).values("saga_id")
+    start: F | CombinedExpression = F("started_at")
     if wanted.id_prefix and named[_MANY:].exists():
-        return Q(Exact(Substr("external_id", 1, len(escape(wanted.q))), wanted.q)) | Q(id__in=holding)
-    return Q(id__in=named.union(holding, all=True))
+        found = Q(Exact(Substr("external_id", 1, len(escape(wanted.q))), wanted.q)) | Q(id__in=holding)
+    elif holding.exists():
+        found = Q(id__in=named.union(holding, all=True))
+    else:
+        # No index has the sum, so the database cannot choose to read the newest sagas until it comes upon these.
+        found, start = by_id, start + 0
+    return sagas.filter(found).annotate(**{START: start})

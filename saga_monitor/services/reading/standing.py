@@ -4,14 +4,8 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from django.db.models import Count, Min
-
-from saga_monitor.domain.letters import WAITING_STATUSES
-from saga_monitor.domain.times import Micros
-from saga_monitor.services.reading.recent_answers import kept_when_large
 from saga_monitor.store.columns import join_names, split_names
 from saga_monitor.store.figures import STANDING, STUCK, read_tallies
-from saga_monitor.store.models import DeadLetter
 
 NO_STEP = ","
 """Stands for the step of a saga that waits for none, only for the word of its end. No step has this name."""
@@ -56,25 +50,3 @@ class Standing:
             for state, steps, count in sorted(self._rows.get((STUCK, saga_type), ())):
                 places.update({Place(saga_type, state, step): count for step in steps})
         return places.most_common()
-
-
-@dataclass(frozen=True)
-class LetterCause:
-    group: str
-    count: int
-    since: Micros
-    example: DeadLetter
-
-
-@kept_when_large(times=30, size=lambda answer: answer[0])
-def waiting_letters(most: int) -> tuple[int, int, list[LetterCause]]:
-    """The number of letters that are not closed, the number of their causes, and the commonest causes."""
-    waiting = DeadLetter.objects.filter(status__in=WAITING_STATUSES)
-    groups = list(waiting.values_list("group").annotate(count=Count("*"), first=Min("id")).order_by("-count", "first"))
-    examples = DeadLetter.objects.in_bulk([first for _, _, first in groups[:most]])
-    causes = [
-        LetterCause(group, count, examples[first].first_at, examples[first])
-        for group, count, first in groups[:most]
-        if first in examples
-    ]
-    return sum(count for _, count, _ in groups), len(groups), causes

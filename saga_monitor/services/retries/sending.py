@@ -47,7 +47,7 @@ class Sender:
 
     def send_due(self) -> bool:
         """One round. Says whether more is waiting."""
-        if not Send.objects.filter(state=QUEUED).exists():
+        if not bulk.exists(Send, "state = ?", QUEUED):
             return False
         current = in_force(fresh=True)
         due = self._due(current)

@@ -16,7 +16,8 @@ def count_start(figures: Figures, saga: OpenSaga) -> None:
 
 def has_news(saga: OpenSaga, verdict: Verdict) -> bool:
     """Whether an outcome or a finding waits to be counted."""
-    return not saga.ledger.counted.issuperset((*_milestones(verdict), *verdict.findings))
+    counted = saga.ledger.counted
+    return not (counted.issuperset(_milestones(verdict)) and counted.issuperset(verdict.findings))
 
 
 def count_settled(figures: Figures, saga: OpenSaga, verdict: Verdict) -> None:

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from operator import attrgetter
+from operator import attrgetter, itemgetter
+from typing import Any
 
 from django.db.models import Q
 
@@ -17,6 +18,7 @@ from saga_monitor.services.definitions import InForce
 from saga_monitor.services.tracking.open_saga import OpenSaga, Refolded
 from saga_monitor.store import bulk, record_rows
 from saga_monitor.store.columns import escape
+from saga_monitor.store.figures import Figures
 from saga_monitor.store.models import DeadLetter, StoredRecord
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.record_rows import RecordRow
@@ -28,6 +30,7 @@ _COLUMNS = (
     *("traffic", "mark", "marked_attempts", "status", "changed_at", "answer_due_at", "send_problem"),
 )
 _ALL_COLUMNS = tuple(field.attname for field in DeadLetter._meta.fields)
+_placed = itemgetter(*map(_COLUMNS.index, ("saga_type", "group", "status")))
 
 
 def set_mark(letter: DeadLetter, mark: str, now: Micros, *, lapses: bool = True) -> None:
@@ -47,11 +50,12 @@ def refresh_status(letter: DeadLetter, now: Micros) -> None:
 class LetterRows:
     """The letters that one transaction has locked. Change them in place, then `save`."""
 
-    def __init__(self, in_force: InForce, now: Micros) -> None:
+    def __init__(self, in_force: InForce, now: Micros, figures: Figures) -> None:
+        self._figures = figures
         self._in_force = in_force
         self._now = now
         self.by_id: dict[int, DeadLetter] = {}
-        self._as_read: dict[int, tuple[object, ...]] = {}
+        self._as_read: dict[int, tuple[Any, ...]] = {}
         self._new: list[DeadLetter] = []
         self._attempts: list[tuple[int, DeadLetter]] = []
 
@@ -100,6 +104,8 @@ class LetterRows:
                 self.by_id[id_].key = key
         ids = {letter.key: letter.pk for letter in self.by_id.values()}
         made = DeadLetter.objects.bulk_create(DeadLetter(key=key) for key in sorted(keys) if key not in ids)
+        for letter in made:
+            self._count(_values(letter), 1)
         self.lock(Q(id__in=[letter.pk for letter in made]))
         return ids | {letter.key: letter.pk for letter in made}
 
@@ -123,8 +129,16 @@ class LetterRows:
         bulk.insert(DeadLetter, _ALL_COLUMNS, [_values(letter, _ALL_COLUMNS) for letter in new])
         changed = [values for id_, was in self._as_read.items() if (values := _values(self.by_id[id_])) != was]
         bulk.update(DeadLetter, _COLUMNS, changed)
+        for values in changed:
+            self._count(self._as_read[values[0]], -1)
+        for values in (*changed, *map(_values, new)):
+            self._count(values, 1)
         bulk.update(StoredRecord, ("id", "letter_id"), [(id_, letter.pk) for id_, letter in self._attempts])
         return bool(self._new or changed)
+
+    def _count(self, values: tuple[Any, ...], amount: int) -> None:
+        saga_type, group, status = _placed(values)
+        self._figures.place_letter(saga_type, group, status, amount)
 
     def _describe_all(self, saga: OpenSaga, refolded: Refolded, by_key: dict[str, DeadLetter]) -> None:
         if not refolded.letters:
@@ -181,5 +195,5 @@ def _disown(letter: DeadLetter) -> None:
     letter.saga_type, letter.step, letter.unplaced = NO_SAGA_TYPE, "", True
 
 
-def _values(letter: DeadLetter, columns: Sequence[str] = _COLUMNS) -> tuple[object, ...]:
+def _values(letter: DeadLetter, columns: tuple[str, ...] = _COLUMNS) -> tuple[Any, ...]:
     return tuple([escape(value) if type(value) is str else value for value in attrgetter(*columns)(letter)])

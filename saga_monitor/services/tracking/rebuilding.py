@@ -12,6 +12,7 @@ from django.db.models import Exists, Max, OuterRef
 
 from saga_monitor.domain.event import Reading, SagaKey
 from saga_monitor.domain.letters import stray_key
+from saga_monitor.services.letters.letter_queries import in_chunks
 from saga_monitor.services.tracking import renaming
 from saga_monitor.services.tracking.open_saga import refold
 from saga_monitor.services.tracking.restating import Restatement, restating
@@ -139,7 +140,7 @@ def _refold_sagas(change: Restatement, rebuild: Rebuild) -> None:
     later = Saga.objects.filter(id__gt=rebuild.cursor, type__in=rebuild.types).order_by("id")
     ids = list(later.values_list("id", flat=True)[:_SAGAS])
     if not ids:
-        _drop_letters_with_no_record()
+        _drop_letters_with_no_record(change)
         rebuild.delete()
         change.subjects.add("letters")
         return
@@ -153,10 +154,15 @@ def _refold_sagas(change: Restatement, rebuild: Rebuild) -> None:
     rebuild.save()
 
 
-def _drop_letters_with_no_record() -> None:
+def _drop_letters_with_no_record(change: Restatement) -> None:
     """Their topic is no longer a dead-letter topic. One that an operator has touched stays."""
     attempts = StoredRecord.objects.filter(letter_id=OuterRef("id"))
-    DeadLetter.objects.filter(~Exists(attempts), saga__isnull=True, mark="", sends__isnull=True).delete()
+    unused = DeadLetter.objects.filter(~Exists(attempts), saga__isnull=True, mark="", sends__isnull=True)
+    letters = list(unused.select_for_update(of=["self"]).order_by("id"))
+    for letter in letters:
+        change.figures.place_letter(letter.saga_type, letter.group, letter.status, -1)
+    for ids in in_chunks([letter.pk for letter in letters]):
+        DeadLetter.objects.filter(id__in=ids).delete()
 
 
 _PHASES = {"aliases": _relink_aliases, "records": _rematch_records, "sagas": _refold_sagas}

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 
 import msgspec
 from django.db import transaction
+from msgspec.structs import replace
 
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
@@ -29,6 +31,7 @@ SETTLING = SECOND
 # A saga on its way has only its steps' durations to count. Most end sooner, and are visited once.
 _UNHURRIED = MINUTE
 _to_json = msgspec.json.Encoder().encode
+_standing = attrgetter("state", "at_steps", "progress_at", "findings")
 
 
 class Restatement:
@@ -36,8 +39,8 @@ class Restatement:
         self.in_force = in_force
         self.now = now
         self.sagas: dict[int, OpenSaga] = {}
-        self.letters = LetterRows(in_force, now)
         self.figures = Figures(now)
+        self.letters = LetterRows(in_force, now, self.figures)
         self.subjects: set[str] = set()
         """What else open pages should hear of."""
         self._changes: list[SagaChange] = []
@@ -66,31 +69,28 @@ class Restatement:
 
     def _restate(self, saga: OpenSaga) -> None:
         row, verdict = saga.row, saga.verdict()
-        was = row.state, row.at_steps, row.progress_at, row.findings
-        was_stuck = row.stuck
-        self.figures.place(row, -1)
+        was = replace(row)
         if verdict is None:
             row.state, row.stuck, row.at_steps, row.findings, row.due_at = NO_SIGNAL, False, "", "", None
         else:
             row.state, row.stuck = verdict.state, verdict.stuck
             row.started_at, row.progress_at = verdict.started_at, verdict.progress_at
             row.at_steps = join_names(verdict.shape.at) if row.resolved_at is None else ""
-            row.findings = join_names(sorted(verdict.findings))
-            by_records = row.stored_at == self.now or saga.refolded
-            if by_records and was != (row.state, row.at_steps, row.progress_at, row.findings):
+            row.findings = join_names(sorted(verdict.findings)) if verdict.findings else ""
+            if (row.stored_at == self.now or saga.refolded) and _standing(was) != _standing(row):
                 row.moved_at = self.now
             self._count(saga, verdict)
-            self.figures.place(row, 1)
             json = _to_json(saga_object(row.type, row.external_id, verdict, row.dead_letters))
             self._changes.append(SagaChange(row.type, row.external_id, row.version + 1, json))
+        self.figures.move(was, row)
         finished = row.due_at is None and not row.dead_letters and row.state not in OPEN_STATES
         row.expires_from = row.stored_at if finished else None
+        row.stuck_from = row.progress_at if row.stuck else None
         row.summary, row.ledger = pack(saga.summary), pack(saga.ledger)
-        if (was[0], was_stuck) != (row.state, row.stuck):
-            states = _state_name(was[0], was_stuck), _state_name(row.state, row.stuck)
-            self._transitions.append((row.type, row.external_id, *states))
-        if was[3] != row.findings:
-            self._findings.append((row, was[3]))
+        if was.state != row.state or was.stuck != row.stuck:
+            self._transitions.append((row.type, row.external_id, _state_name(was), _state_name(row)))
+        if was.findings != row.findings:
+            self._findings.append((row, was.findings))
 
     def _count(self, saga: OpenSaga, verdict: Verdict) -> None:
         """Count what is certain, and tell the sweep when to look again."""
@@ -105,7 +105,9 @@ class Restatement:
         else:
             settles = row.moved_at + (SETTLING if has_news(saga, verdict) else _UNHURRIED)
             due = settles if due is None else min(due, settles)
-        row.due_at = due
+        # A look that comes early only sets the next, and PostgreSQL rewrites no index while its columns stay.
+        stands = row.due_at is not None and row.due_at > max(row.moved_at, row.judged_at)
+        row.due_at = min(due, row.due_at) if due and row.due_at and stands else due
 
     def _save_findings(self) -> None:
         raised = []
@@ -132,5 +134,5 @@ def restating() -> Iterator[Restatement]:
         restatement.save()
 
 
-def _state_name(state: str, stuck: bool) -> str:
-    return f"{state} (stuck)" if stuck else state or "none"
+def _state_name(row: SagaRow) -> str:
+    return f"{row.state} (stuck)" if row.stuck else row.state or "none"

@@ -1,14 +1,12 @@
 """Removes what has ended and grown old, in short transactions. Open sagas, open letters and the audit log stay."""
 
-from django.db.models import Q
-
 from saga_monitor.domain.letters import CLOSED_STATUSES, WAITING_STATUSES
 from saga_monitor.domain.replies import attributed
 from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
 from saga_monitor.services.tracking.open_saga import OpenSaga, all_ids, open_saga
 from saga_monitor.services.tracking.restating import Restatement, restating
 from saga_monitor.store import bulk, clock, saga_rows
-from saga_monitor.store.figures import COHORT, MINUTES_KEPT, SAGA_DURATION, STEP_DURATION
+from saga_monitor.store.figures import COHORT, MINUTES_KEPT, SAGA_DURATION, STEP_DURATION, WAITING_LETTERS
 from saga_monitor.store.models import (
     Alias,
     DeadLetter,
@@ -18,6 +16,7 @@ from saga_monitor.store.models import (
     Saga,
     SearchTerm,
     StoredRecord,
+    Tally,
     Tombstone,
 )
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -111,14 +110,17 @@ def _remove_loose_records(cutoff: Micros) -> int:
 
 
 def _remove_figures(now: Micros, cutoff: Micros) -> int:
-    old_rollups = Q(grain=MINUTE, start__lt=now - MINUTES_KEPT) | Q(
-        grain=HOUR, start__lt=min(cutoff, now - _HOURS_KEPT)
-    )
-    rollups = list(Rollup.objects.filter(old_rollups, series__in=_SERIES).values_list("id", flat=True)[:_CHUNK])
+    rollups: list[int] = []
+    for grain, oldest in ((MINUTE, now - MINUTES_KEPT), (HOUR, min(cutoff, now - _HOURS_KEPT))):
+        # In the index's order, or PostgreSQL would read the whole table in the hope of an early hit.
+        old = Rollup.objects.filter(grain=grain, series__in=_SERIES, start__lt=oldest).order_by("series", "start")
+        rollups += old.values_list("id", flat=True)[:_CHUNK]
     old_tombstones = Tombstone.objects.filter(removed_at__lt=now - _TOMBSTONES_KEPT)
     tombstones = list(old_tombstones.values_list("digest", flat=True)[:_CHUNK])
-    if rollups or tombstones:
+    emptied = Tally.objects.filter(name=WAITING_LETTERS, value=0)
+    if rollups or tombstones or emptied.exists():
         with writing():
+            bulk.delete(Tally, "id", list(emptied.select_for_update(skip_locked=True).values_list("id", flat=True)))
             bulk.delete(Rollup, "id", rollups)
             bulk.delete(Tombstone, "digest", tombstones)
     return max(len(rollups), len(tombstones))

@@ -9,19 +9,20 @@ from collections import defaultdict, deque
 from collections.abc import Collection
 
 from saga_monitor.domain.record import Place
-from saga_monitor.domain.times import Micros
+from saga_monitor.domain.times import MILLISECOND, Micros
 from saga_monitor.kafka.cluster import Cluster, TopicState
-from saga_monitor.store import bulk, clock
-from saga_monitor.store.columns import escape
-from saga_monitor.store.models import Stream, Topic
+from saga_monitor.store import clock, topic_rows
+from saga_monitor.store.models import Stream
 from saga_monitor.store.models.records import CLUSTER
 from saga_monitor.store.streams import StreamRow, current_streams
+from saga_monitor.store.topic_rows import TopicRow
 from saga_monitor.store.transactions import writing
 
 log = logging.getLogger(__name__)
 
 _MOST_SAMPLES = 256
-_FIELDS = ("kafka_id", "incarnation", "partitions", "surveyed_at", "read_to", "lag_records", "reachable")
+# Twice the time from one survey to the next.
+_TAKEOVER = 700 * MILLISECOND
 
 
 class Surveyor:
@@ -29,15 +30,19 @@ class Surveyor:
         self._cluster = cluster
         self._samples: dict[tuple[str, str], deque[tuple[Micros, list[int]]]] = defaultdict(deque)
         self._logged: set[str] = set()
+        self._asked_at = 0
 
     def survey(self, names: Collection[str]) -> None:
         # Read before the cluster is asked, so that a position past an end offset cannot be mere progress.
-        earlier = current_streams(Topic.objects.filter(name__in=names))
-        asked_at = clock.now()
+        known = topic_rows.read(names)
+        if len(known) == len(names) and all(map(self._is_in_other_hands, known)):
+            return
+        earlier = current_streams(known)
+        asked_at = self._asked_at = clock.now()
         states = self._cluster.describe(names)
         self._log_problems({state.problem for state in states.values() if state.problem})
         with writing():
-            topics = self._lock(names)
+            topics = topic_rows.lock_or_begin(names)
             # Another process may have asked later than this one.
             current = [topic for topic in topics if topic.surveyed_at < asked_at]
             for topic in current:
@@ -45,7 +50,12 @@ class Surveyor:
             streams = current_streams(topics)
             for topic in topics:
                 self._note_progress(topic, states[topic.name], streams, asked_at)
-            _save(topics)
+            topic_rows.save(topics)
+
+    def _is_in_other_hands(self, topic: TopicRow) -> bool:
+        """One process surveys for all, for as long as it does so in time and Kafka answers it."""
+        age = clock.now() - topic.surveyed_at
+        return topic.surveyed_at > self._asked_at and 0 <= age < _TAKEOVER and not topic.problem
 
     def _log_problems(self, problems: set[str]) -> None:
         """Each once, however long it lasts and however many topics have it."""
@@ -55,14 +65,7 @@ class Surveyor:
             log.info("Kafka answers for every topic again")
         self._logged = self._logged | problems if problems else set()
 
-    def _lock(self, names: Collection[str]) -> list[Topic]:
-        wanted = Topic.objects.select_for_update().filter(name__in=names).order_by("name")
-        if len(topics := list(wanted)) == len(names):
-            return topics
-        Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
-        return list(wanted.all())
-
-    def _note_layout(self, topic: Topic, state: TopicState, earlier: dict[Place, StreamRow], now: Micros) -> None:
+    def _note_layout(self, topic: TopicRow, state: TopicState, earlier: dict[Place, StreamRow], now: Micros) -> None:
         topic.surveyed_at, topic.reachable, topic.problem = now, state.reachable, state.problem
         if state.problem:
             return
@@ -89,7 +92,7 @@ class Surveyor:
             Stream.objects.bulk_create(new, ignore_conflicts=True)
 
     def _note_progress(
-        self, topic: Topic, state: TopicState, streams: dict[Place, StreamRow], asked_at: Micros
+        self, topic: TopicRow, state: TopicState, streams: dict[Place, StreamRow], asked_at: Micros
     ) -> None:
         samples = self._samples[topic.name, topic.incarnation]
         same_topic = not state.ends or state.kafka_id in ("", topic.kafka_id)
@@ -108,8 +111,3 @@ class Surveyor:
             topic.read_to = max(topic.read_to, samples.popleft()[0])
         if len(samples) > _MOST_SAMPLES:
             self._samples[topic.name, topic.incarnation] = deque(list(samples)[::2])
-
-
-def _save(topics: list[Topic]) -> None:
-    rows = [(topic.name, escape(topic.problem), *(getattr(topic, name) for name in _FIELDS)) for topic in topics]
-    bulk.update(Topic, ("name", "problem", *_FIELDS), rows)

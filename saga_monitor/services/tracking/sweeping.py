@@ -34,7 +34,7 @@ def _sweep_sagas(current: InForce, horizons: Mapping[str, Micros]) -> bool:
     due = {
         saga_type: horizon
         for saga_type, horizon in horizons.items()
-        if bulk.select(Saga, ("id",), "type = ? AND due_at <= ? ORDER BY due_at LIMIT 1", saga_type, horizon)
+        if bulk.exists(Saga, "type = ? AND due_at <= ? ORDER BY due_at", saga_type, horizon)
     }
     if not due:
         return False

@@ -1,9 +1,11 @@
 from django.db import models
 from django.db.models import F, Q
 
+from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.store.columns import AnyText
 
 NO_SAGA_TYPE = "unknown"
+_WAITING = Q(status__in=WAITING_STATUSES)
 
 
 class DeadLetter(models.Model):
@@ -56,7 +58,9 @@ class DeadLetter(models.Model):
         db_table = "monitor_letter"
         indexes = [
             models.Index(fields=["status", "saga_type", "first_at"], name="letter_by_status"),
-            models.Index(fields=["group", "status", "first_at", "last_at"], name="letter_by_group"),
+            models.Index(fields=["group", "status"], name="letter_by_group"),
+            models.Index(fields=["group", "first_at", "id"], name="letter_first_waiting", condition=_WAITING),
+            models.Index(fields=["group", "last_at"], name="letter_last_waiting", condition=_WAITING),
             models.Index(fields=["status", "id"], name="letter_newest"),
             models.Index(fields=["snoozed_until"], name="letter_snoozed", condition=Q(snoozed_until__isnull=False)),
             models.Index(fields=["auto_due_at"], name="letter_auto_due", condition=Q(auto_due_at__isnull=False)),

@@ -23,6 +23,8 @@ class Saga(models.Model):
     due_at = models.BigIntegerField(null=True)
     """The sweep judges it again once its topics are read up to this time."""
     resolved_at = models.BigIntegerField(null=True)
+    stuck_from = models.BigIntegerField(null=True)
+    """`progress_at` while it is stuck. An index on that column itself would be rewritten for every record."""
     version = models.BigIntegerField(default=0)
     records = models.IntegerField(default=0)
     dead_letters = models.IntegerField(default=0)
@@ -42,7 +44,7 @@ class Saga(models.Model):
             models.Index(fields=["started_at"], name="saga_by_start"),
             models.Index(fields=["state", "type", "started_at"], name="saga_by_state"),
             models.Index(fields=["started_at"], name="saga_stuck", condition=Q(stuck=True)),
-            models.Index(fields=["type", "state", "progress_at"], name="saga_stuck_longest", condition=Q(stuck=True)),
+            models.Index(fields=["type", "state", "stuck_from"], name="saga_stuck_longest", condition=Q(stuck=True)),
             models.Index(fields=["type", "due_at"], name="saga_due", condition=Q(due_at__isnull=False)),
             models.Index(fields=["expires_from"], name="saga_expiry", condition=Q(expires_from__isnull=False)),
         ]

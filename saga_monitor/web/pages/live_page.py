@@ -77,7 +77,7 @@ class LivePage:
     def regions(self, ask: Ask, arguments: Mapping[str, Any]) -> dict[str, str]:
         template = Engine.get_default().get_template(self.template)
         nodes = cast(list[LiveNode], template.nodelist.get_nodes_by_type(LiveNode))
-        context = Context(self.context(ask, arguments))
+        context = Context(self.context(ask, arguments), use_l10n=False)
         with context.render_context.push_state(template), context.bind_template(template):
             return {node.name: node.inside(context) for node in nodes}
 

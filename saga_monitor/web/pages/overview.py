@@ -7,8 +7,9 @@ from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import in_force
 from saga_monitor.services.errors import NotFoundError
 from saga_monitor.services.health import health
+from saga_monitor.services.letters.letter_groups import letter_groups, waiting_totals
 from saga_monitor.services.reading.finding_queries import finding_counts
-from saga_monitor.services.reading.standing import NO_STEP, Standing, waiting_letters
+from saga_monitor.services.reading.standing import NO_STEP, Standing
 from saga_monitor.services.reading.trends import RANGES, Durations, Trend, Window, step_durations, trends, window
 from saga_monitor.store.figures import RECORDS, read_tallies
 from saga_monitor.web.pages import charts
@@ -24,7 +25,7 @@ _MOST_ROWS = 4
 def overview(ask: Ask) -> dict[str, Any]:
     span, standing, state = window(ask.get("range")), Standing(), health()
     by_type, places = trends(span), standing.stuck_by_step()
-    letters, causes, commonest = waiting_letters(_MOST_ROWS)
+    letters, causes = waiting_totals()
     findings = [count for count in finding_counts() if count.new]
     records = read_tallies((RECORDS,))
     names = sorted({*in_force().catalog.definitions, *standing.types})
@@ -36,7 +37,7 @@ def overview(ask: Ask) -> dict[str, Any]:
         "places": places[:_MOST_ROWS],
         "more_places": len(places) - _MOST_ROWS,
         "letters": letters,
-        "causes": commonest,
+        "causes": letter_groups(_MOST_ROWS),
         "more_causes": causes - _MOST_ROWS,
         "new_findings": sum(count.new for count in findings),
         "findings": [(count, finding_title(count.kind)) for count in findings[:_MOST_ROWS]],

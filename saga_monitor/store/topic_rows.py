@@ -1,0 +1,50 @@
+"""Topics as plain rows. They are read several times a second, for which the ORM is too slow."""
+
+from collections.abc import Collection, Sequence
+
+from msgspec import Struct
+from msgspec.structs import astuple, replace
+
+from saga_monitor.domain.times import Micros
+from saga_monitor.store import bulk
+from saga_monitor.store.columns import escape, unescape
+from saga_monitor.store.models import Topic
+
+
+class TopicRow(Struct, gc=False):
+    """The columns of `models.Topic`."""
+
+    name: str
+    kafka_id: str = ""
+    incarnation: str = ""
+    partitions: int = 0
+    surveyed_at: Micros = 0
+    read_to: Micros = 0
+    lag_records: int = 0
+    reachable: bool = False
+    problem: str = ""
+    read_problem: str = ""
+
+
+_COLUMNS = TopicRow.__struct_fields__
+
+
+def read(names: Collection[str], lock: str = "") -> list[TopicRow]:
+    found = bulk.select(Topic, _COLUMNS, f"{bulk.among(Topic, 'name')} ORDER BY name", list(names), lock=lock)
+    topics = [TopicRow(*values) for values in found]
+    for topic in topics:
+        topic.reachable = bool(topic.reachable)
+        topic.problem, topic.read_problem = unescape(topic.problem), unescape(topic.read_problem)
+    return topics
+
+
+def lock_or_begin(names: Collection[str]) -> list[TopicRow]:
+    if len(topics := read(names, "FOR UPDATE")) == len(names):
+        return topics
+    Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
+    return read(names, "FOR UPDATE")
+
+
+def save(topics: Sequence[TopicRow]) -> None:
+    rows = [replace(topic, problem=escape(topic.problem), read_problem=escape(topic.read_problem)) for topic in topics]
+    bulk.update(Topic, _COLUMNS, list(map(astuple, rows)))
