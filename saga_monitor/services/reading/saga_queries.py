@@ -133,10 +133,10 @@ def _of_type_and_state(wanted: SagaFilter) -> QuerySet[Saga]:
         states &= {*OPEN_STATES, "failed"}
     types = {wanted.type} if wanted.type else set(in_force().with_retired.definitions)
     if wanted.step:
-        # Or a step at which nothing ever failed would have every failed saga read.
+        # Or all the sagas of a type or a state would be read, none of which is at that step.
         standing = Standing()
         types = {name for name in types if standing.count(name, states, wanted.step)}
-        states -= {"failed"} if not any(standing.count(name, ["failed"], wanted.step) for name in types) else set()
+        states = {state for state in states if any(standing.count(name, [state], wanted.step) for name in types)}
     narrowed = bool(wanted.type or wanted.step)
     if (
         not is_postgres()
