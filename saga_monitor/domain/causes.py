@@ -1,6 +1,7 @@
 """The cause of a dead letter: its error text, less what differs from one letter to the next."""
 
 import re
+from functools import lru_cache
 
 _READ, _LONGEST = 1000, 300
 _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]{0,6}"
@@ -29,6 +30,7 @@ _CLASS_NAME = re.compile(r"[A-Z]\w*(?:Exception|Error)")
 _RUN = re.compile(r"[-+]?#(?:[-+.,:/#]*#)?")
 
 
+@lru_cache(maxsize=256)
 def cause_of(error: str) -> str:
     """Ids, numbers, hosts and times become `#`. Of a stack trace only the lines above its frames count."""
     message = re.split(r"\n\s+at ", error[:_READ], maxsplit=1)[0]

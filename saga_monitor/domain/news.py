@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from saga_monitor.domain.event import Event
+from saga_monitor.domain.event import Event, SagaKey
 from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import text_of
@@ -15,6 +15,7 @@ Terms = dict[str, str]
 
 
 class News(Struct, gc=False):
+    key: SagaKey
     oldest: Micros
     """The earliest Kafka time of the records."""
     summary: Summary

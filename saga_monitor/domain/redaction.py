@@ -30,12 +30,8 @@ class Redactor:
         """`everything` applies every definition's fields, for records that belong to no saga."""
         records = list(records)
         topics = {record.topic for record in records}
-        fields = {
-            field
-            for definition in catalog.definitions.values()
-            if everything or not topics.isdisjoint(definition.topics)
-            for field in definition.redact
-        }
+        applied = (each for each in catalog.definitions.values() if everything or not topics.isdisjoint(each.topics))
+        fields = {field for definition in applied for field in definition.redact}
         self._decode = catalog.decode
         self._paths = {tuple(field.path.split(".")) for field in fields if field.in_value}
         self._first_names = {path[0] for path in self._paths}
@@ -43,18 +39,19 @@ class Redactor:
         self._hides_key = any(field.in_key for field in fields)
         self.active = bool(fields)
         self._secrets: set[str] = set()
+        outside_values = [field for field in fields if not field.in_value]
         for record in records if fields else ():
-            for field in fields:
-                if not field.in_value:
-                    self._collect(field.read(record, None))
+            for field in outside_values:
+                self._collect(field.read(record, None))
             if self._paths and record.value:
                 with suppress(UnreadableError, DecoderUnavailableError):
                     self._find_secrets(self._decode(record))
 
     def text(self, text: str) -> str:
         """Mask the hidden values in free text, such as an error."""
-        present = sorted((secret for secret in self._secrets if secret in text), key=len, reverse=True)
-        return re.sub("|".join(map(_as_pattern, present)), HIDDEN, text) if present else text
+        if not (present := [secret for secret in self._secrets if secret in text]):
+            return text
+        return re.sub("|".join(map(_as_pattern, sorted(present, key=len, reverse=True))), HIDDEN, text)
 
     def record(self, record: Record) -> Record:
         """The record as anyone may see it. Parts with nothing to hide keep their exact bytes."""
@@ -73,14 +70,14 @@ class Redactor:
 
     def _find_secrets(self, value: Any) -> None:
         """`_walk` finds them too, but is worth its cost only below a name with which a path begins."""
-        pending = [value]
+        pending, first_names, any_name = [value], self._first_names, "*" in self._first_names
         while pending:
             item = pending.pop()
             if isinstance(item, dict):
                 for name, inner in item.items():
-                    if name in self._first_names or "." in name or "*" in self._first_names:
+                    if any_name or name in first_names or "." in name:
                         self._walk({name: inner}, set(), 0)
-                    else:
+                    elif type(inner) is not str or "{" in inner or "[" in inner:
                         pending.append(inner)
             elif isinstance(item, list):
                 if item is value:

@@ -11,7 +11,8 @@ from saga_monitor.kafka.time_order import Stretch, TimeOrder
 _BUDGET_BYTES = 64 << 20
 # The rest of the budget takes what was on its way when a partition was paused.
 _SHARED_BYTES = _BUDGET_BYTES // 2
-_SMALLEST_FETCH, _LARGEST_FETCH = 16 << 10, 1 << 20
+# Of the producers' batches that are larger than a partition's part, a fetch brings only one.
+_SMALLEST_FETCH, _LARGEST_FETCH = 128 << 10, 1 << 20
 # Short of its end by no more than this, a partition is not waited for: live traffic, or transaction markers.
 _NEAR_THE_END = 50
 
@@ -23,7 +24,7 @@ def tuning_for(partitions: int) -> dict[str, object]:
         # One fetch at a time: a pause throws away what the client holds, and each fetch costs the broker a look at
         # every partition, however little it brings.
         "queued.min.messages": 1,
-        "fetch.queue.backoff.ms": 15,
+        "fetch.queue.backoff.ms": 12,
     }
 
 

@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from saga_monitor.domain.record import Place, Record
@@ -18,6 +18,8 @@ from saga_monitor.domain.times import Micros
 _OVERHEAD_BYTES = 300
 # One step gives this many records of the busiest partition, and those of the same span of time from the others.
 _STEP_RECORDS = 100
+# Unless that would be more than this in all.
+_LARGEST_STEP_BYTES = 4 << 20
 # A partition whose broker is away holds up the others for no longer than this.
 _PATIENCE_SECONDS = 1.0
 # A saga type that had no part in this many steps gets one of its own, or another type's history could starve it.
@@ -50,10 +52,10 @@ class _Queue:
     """Kafka has more of it, or has yet to say."""
     awaited_since: float | None = None
 
-    def bound(self, now_seconds: float, *, patient: bool) -> Micros:
+    def bound(self, most: int, now_seconds: float, *, patient: bool) -> Micros:
         """The latest time that one step may reach, for this partition's sake."""
-        if len(self.records) > _STEP_RECORDS:
-            return self.records[_STEP_RECORDS - 1].time
+        if len(self.records) > most:
+            return self.records[most - 1].time
         if not (self.behind and patient):
             return _ALL_TIME
         if self.records:
@@ -125,11 +127,8 @@ class TimeOrder:
         """The next step. It has no record while a partition with older ones is still to be fetched."""
         stretches = self._step(self._active, now_seconds)
         if moved := {self._only_user.get(stretch.place[0]) for stretch in stretches if stretch.records}:
-            for name, topics in self._topics_by_type.items():
-                self._passed_over[name] = 0 if name in moved else (self._passed_over[name] + 1) % _STEPS_PASSED_OVER
-                if name not in moved and not self._passed_over[name]:
-                    own = {place: queue for place, queue in self._active.items() if place[0] in topics}
-                    stretches += self._step(own, now_seconds)
+            self._passed_over = {name: 0 if name in moved else steps + 1 for name, steps in self._passed_over.items()}
+            stretches += self._step_of_a_type_passed_over(now_seconds)
         self._active = {place: queue for place, queue in self._active.items() if queue.has_news or queue.behind}
         return stretches
 
@@ -139,18 +138,32 @@ class TimeOrder:
         self._active[place] = queue
         return queue
 
-    def _step(self, queues: dict[Place, _Queue], now_seconds: float) -> list[Stretch]:
+    def _step_of_a_type_passed_over(self, now_seconds: float) -> list[Stretch]:
+        for name, steps in sorted(self._passed_over.items(), key=itemgetter(1), reverse=True):
+            if steps < _STEPS_PASSED_OVER:
+                break
+            self._passed_over[name] = 0
+            own = {place: queue for place, queue in self._active.items() if place[0] in self._topics_by_type[name]}
+            if stretches := self._step(own, now_seconds):
+                return stretches
+        return []
+
+    def _step(self, queues: dict[Place, _Queue], now_seconds: float, most: int = _STEP_RECORDS) -> list[Stretch]:
         patient = not self.is_full
-        bounds = [queue.bound(now_seconds, patient=patient) for queue in queues.values()]
+        bounds = [queue.bound(most, now_seconds, patient=patient) for queue in queues.values()]
         reach = min(bounds, default=_ALL_TIME)
-        stretches = []
+        takes, size = [], 0
         for (place, queue), bound in zip(queues.items(), bounds, strict=True):
-            most = min(len(queue.records), _STEP_RECORDS)
+            count = min(len(queue.records), most)
             # Timestamps need not rise, so the partition that sets the bound goes on whatever a search would find.
-            count = most if bound == reach else bisect_right(queue.records, reach, hi=most, key=_time_of)
+            if bound != reach:
+                count = bisect_right(queue.records, reach, hi=count, key=_time_of)
             if count or (queue.has_news and not queue.records):
-                stretches.append(queue.take(place, count))
-        return stretches
+                takes.append((place, queue, count))
+                size += sum(queue.sizes[:count])
+        if size > _LARGEST_STEP_BYTES and most > 1:
+            return self._step(queues, now_seconds, most // 2)
+        return [queue.take(place, count) for place, queue, count in takes]
 
 
 def _sizes_of(records: list[Record]) -> list[int]:

@@ -12,7 +12,6 @@ from django.db.models import Model
 from psycopg.adapt import PyFormat
 
 from saga_monitor.store.arrays import Column, ColumnDumper
-from saga_monitor.store.waits import waiting
 
 Row = Sequence[Any]
 Names = tuple[str, ...]
@@ -39,7 +38,7 @@ def _cursor() -> Iterator[Any]:
     database = connections[DEFAULT_DB_ALIAS]
     if database.connection is None:
         database.ensure_connection()
-    with database.wrap_database_errors, waiting():
+    with database.wrap_database_errors:
         cursor = psycopg.Cursor(database.connection) if is_postgres() else database.connection.cursor()
         try:
             yield cursor

@@ -6,13 +6,12 @@ To avoid deadlocks, take locks in this order: named locks, streams, sagas by id,
 import secrets
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from enum import IntEnum
 
 from django.db import DatabaseError, IntegrityError, InterfaceError, connection, transaction
 
 from saga_monitor.store.bulk import is_postgres
-from saga_monitor.store.waits import waiting
 
 _DEADLOCK = "40P01"
 # SQLite's own waiting is a sleep and a retry, in which a busy writer would starve the others.
@@ -27,9 +26,8 @@ class NamedLock(IntEnum):
 
 @contextmanager
 def writing() -> Iterator[None]:
-    with nullcontext() if is_postgres() else _sqlite_turn, ExitStack() as commit, transaction.atomic():
+    with nullcontext() if is_postgres() else _sqlite_turn, transaction.atomic():
         yield
-        commit.enter_context(waiting())
 
 
 def take(lock: NamedLock, *, shared: bool = False) -> None:

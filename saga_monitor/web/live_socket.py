@@ -6,18 +6,15 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qs
 
-from channels.generic.websocket import AsyncWebsocketConsumer
-from django.db import Error as DatabaseError
-
 from saga_monitor.live.changes import Changes, SagaChange
 from saga_monitor.live.hub import hub
-from saga_monitor.web.identity import SIGNED_OUT, socket_actor
+from saga_monitor.web.guarded_socket import GuardedSocket
+from saga_monitor.web.identity import socket_actor
 
 _RESYNC = '{"resync": true}'
 _MOST_WAITING = 20_000
 # Clients' libraries refuse a message over 1 MB by default.
 _MOST_BYTES = 500_000
-_RECHECK_SECONDS = 10
 
 
 class _LastFrames:
@@ -27,12 +24,10 @@ class _LastFrames:
     frames: list[str] = []
 
 
-class LiveSocket(AsyncWebsocketConsumer):
-    # The hub hears the channel layer for all sockets, so none needs a channel of its own.
-    channel_layer_alias = "none"
+class LiveSocket(GuardedSocket):
+    recheck_seconds = 10
 
     async def connect(self) -> None:
-        self._tasks: list[asyncio.Task[None]] = []
         if await socket_actor(self.scope) is None:
             await self.close()
             return
@@ -41,11 +36,7 @@ class LiveSocket(AsyncWebsocketConsumer):
         self._waiting: deque[list[SagaChange]] = deque()
         """An empty list stands for `resync`. It keeps its place, so no older saga follows the client's new read."""
         self._count, self._wake = 0, asyncio.Event()
-        self._tasks = [asyncio.create_task(self._push()), asyncio.create_task(self._watch_access())]
-
-    async def disconnect(self, code: int) -> None:
-        for task in self._tasks:
-            task.cancel()
+        self.start(self._push())
 
     def _hear(self, changes: Changes) -> None:
         sagas = changes.sagas
@@ -79,15 +70,6 @@ class LiveSocket(AsyncWebsocketConsumer):
         if _LastFrames.sagas is not sagas:
             _LastFrames.sagas, _LastFrames.frames = sagas, _frames(sagas)
         return _LastFrames.frames
-
-    async def _watch_access(self) -> None:
-        while True:
-            await asyncio.sleep(_RECHECK_SECONDS)
-            with suppress(DatabaseError):
-                if await socket_actor(self.scope) is None:
-                    self._tasks[0].cancel()
-                    await self.close(SIGNED_OUT)
-                    return
 
 
 def _frames(sagas: list[SagaChange]) -> list[str]:

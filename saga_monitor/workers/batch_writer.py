@@ -15,7 +15,6 @@ from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.store import topic_rows
 from saga_monitor.store.models import Topic
 from saga_monitor.store.streams import StreamRow, current_streams
-from saga_monitor.store.waits import signalling_waits
 from saga_monitor.workers.loop import Setbacks
 
 log = logging.getLogger(__name__)
@@ -52,9 +51,6 @@ class BatchWriter(threading.Thread):
         """The partitions have changed, or the store lost a position: begin again with a new reader."""
         self.idle = threading.Event()
         self.idle.set()
-        self.resting = threading.Event()
-        """Set while it needs no interpreter: it has no batch, or waits for the database."""
-        self.resting.set()
         self.problems: dict[str | None, str] = {}
         """Why a topic, or under None every topic, cannot be read. They are passed on to the store."""
         self._batches: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
@@ -78,8 +74,7 @@ class BatchWriter(threading.Thread):
             try:
                 batch = batch or self._next()
                 if batch:
-                    with signalling_waits(self.resting):
-                        track(batch)
+                    track(batch)
                     batch = None
                     self.idle.set()
                 if time.monotonic() - looked > _LOOK_SECONDS:

@@ -23,8 +23,8 @@ _MOST_RECORDS = 5000
 _MOST_BYTES = 8 << 20
 # At a low rate, records gather for this long, so that a transaction is not spent on each.
 _LINGER_SECONDS = 0.02
+# In a backlog they gather until the batch is full, so that few sagas are split between two.
 _BACKLOG_LINGER_SECONDS = 1.0
-_GIVE_WAY_SECONDS = 0.5
 _IDLE_SECONDS = 0.1
 # Pausing throws away what was fetched, so a full batch first just waits.
 _PATIENCE_SECONDS = 3.0
@@ -90,7 +90,10 @@ class _Session:
         if not self._is_full and (released := [place for place, until in self._held.items() if until < now]):
             self._ordered.resume({place: self._position(place) for place in released})
             self._held = {place: until for place, until in self._held.items() if until >= now}
-        self._read()
+        stretches, problems = self._ordered.read(_LINGER_SECONDS / 4 if self._batch.runs else _IDLE_SECONDS, clock.now)
+        self.writer.problems.update(problems)
+        for stretch in stretches:
+            self._add(stretch)
         if now - self._committed_at > _COMMIT_SECONDS:
             self._commit()
             self._committed_at = now
@@ -98,17 +101,6 @@ class _Session:
     @property
     def _is_full(self) -> bool:
         return self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
-
-    def _read(self) -> None:
-        """In a backlog it works while the writer waits for the database, or the two would take turns at random."""
-        give_way_until = time.monotonic() + (_GIVE_WAY_SECONDS if self._ordered.has_backlog else 0)
-        self.writer.resting.wait(give_way_until - time.monotonic())
-        stretches, problems = self._ordered.read(_LINGER_SECONDS / 4 if self._batch.runs else _IDLE_SECONDS, clock.now)
-        self.writer.problems.update(problems)
-        for stretch in stretches:
-            if not self.writer.resting.is_set():
-                self.writer.resting.wait(give_way_until - time.monotonic())
-            self._add(stretch)
 
     def _position(self, place: Place) -> int:
         """Another process may have stored more of a partition since this one last had it."""

@@ -1,6 +1,7 @@
 import gzip
 import json
 import sqlite3
+from collections import Counter
 from contextlib import closing
 
 import psycopg
@@ -46,6 +47,10 @@ def test_a_store_of_an_earlier_version_opens_whole_and_takes_more(path, request,
         monitor.run("migrate")
         monitor.start("web")
         assert as_far_as(contents(monitor, api), kept["contents"]) == kept["contents"]
+
+        waiting = Counter(letter["group"] for letter in api.items("/dead-letters", status="waiting"))
+        assert {group["id"]: group["count"] for group in api.items("/dead-letter-groups")} == waiting != {}
+        assert monitor.metric("saga_stuck_oldest_seconds") > 0
 
         more = Case("order-choreography")
         monitor.run("import", more.traffic, "--definitions", more.definitions)

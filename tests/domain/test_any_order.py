@@ -47,7 +47,7 @@ def test_merging_batch_by_batch_equals_folding_the_whole(history, size):
     definition, events, arrivals = history
     summary = Summary()
     for start in range(0, len(arrivals), size):
-        news = News(arrivals[start].record.time, Summary())
+        news = News((definition.name, "a"), arrivals[start].record.time, Summary())
         for event in arrivals[start : start + size]:
             news.take(event)
         if news.needs_history(summary):

@@ -6,8 +6,9 @@ from django.db import OperationalError
 from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.services import definitions
 from saga_monitor.services.tracking.batches import PositionLostError, track
+from saga_monitor.services.tracking.gathering import Batch
 from saga_monitor.store import figures
-from saga_monitor.store.models import DeadLetter, StoredRecord, Stream
+from saga_monitor.store.models import DeadLetter, Saga, SearchTerm, StoredRecord, Stream
 from tests.domain.test_shapes import RENAMED
 from tests.sample_cases import CASES
 from tests.stories import ORDER, letter, record, story
@@ -33,6 +34,17 @@ def test_a_batch_that_is_stored_twice_counts_once(store):
     batch = store.batch(story("refund refund!"))
     assert (track(batch), track(batch)) == (2, 0)
     assert (store.tally(figures.RECORDS), StoredRecord.objects.count(), DeadLetter.objects.get().attempts) == (2, 2, 1)
+
+
+def test_of_a_batch_that_another_process_has_stored_in_part_only_the_rest_counts(store):
+    records = [record("charged", second, payment=second, order=f"o{second}") for second in range(3)]
+    late = store.batch(records)
+    [(stream_id, run)] = late.runs.items()
+    first = Batch(late.in_force)
+    first.add(first.run_of(stream_id, run.topic, run.start), 0, records[0])
+    assert (track(first), track(late)) == (1, 2)
+    assert (store.tally(figures.RECORDS), Saga.objects.get().records, SearchTerm.objects.count()) == (3, 3, 3)
+    assert list(StoredRecord.objects.values_list("offset", flat=True)) == [each.offset for each in records]
 
 
 def test_a_batch_that_fails_leaves_nothing_behind_and_can_be_stored_later(store, monkeypatch):

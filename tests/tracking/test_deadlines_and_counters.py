@@ -1,7 +1,8 @@
 from saga_monitor.services.health import health
+from saga_monitor.services.reading.gauges import longest_stuck
 from saga_monitor.services.resolving import resolve_saga
 from saga_monitor.store import figures
-from saga_monitor.store.models import Finding
+from saga_monitor.store.models import Finding, Saga
 from tests.local_store import OPERATOR
 from tests.stories import record, story
 
@@ -17,6 +18,18 @@ def test_the_flag_rises_at_the_deadline_and_falls_on_progress_but_not_on_a_repea
     assert store.saga()["stuck"]
     store.feed([record("reserved", 30)])
     assert not store.saga()["stuck"]
+
+
+def test_progress_leaves_the_sweeps_appointment_which_then_finds_the_later_deadline(store):
+    store.feed(story("reserve"))
+    appointment = Saga.objects.get().due_at
+    store.feed([record("reserved", 20)])
+    assert Saga.objects.get().due_at == appointment
+    store.wait(300)
+    assert not store.saga()["stuck"]
+    store.wait(0.01)
+    assert store.saga()["stuck"]
+    assert longest_stuck([("order", "started")]) == {("order", "started"): 300_010_000}
 
 
 def test_no_saga_is_blamed_while_one_of_its_topics_is_unread(store):

@@ -50,8 +50,8 @@ def _store(change: Restatement, batch: Batch) -> int:
     keys = {key: firsts.get(key, key) for key in batch.news}
     rows = saga_rows.lock_or_begin(dict.fromkeys([*keys.values(), *(later for later, _ in links)]), change.now)
     sagas = {key: change.open(rows[first]) for key, first in keys.items()}
-    loose = [entry.loose for run in batch.runs.values() for entry in run.entries if entry.loose]
-    strays = {stray_key(reading.stray) for reading in loose if reading.stray}
+    unusual = [entry.reading for run in batch.runs.values() for entry in run.entries if entry.reading]
+    strays = {stray_key(reading.stray) for reading in unusual if reading.stray}
     stray_ids = change.letters.strays(strays) if strays else {}
     _insert_records(change, batch, {key: saga.row.id for key, saga in sagas.items()}, stray_ids)
 
@@ -83,7 +83,7 @@ def _unstored(change: Restatement, batch: Batch) -> Batch:
     streams.save_positions(locked)
     fresh = batch.past(positions, change.in_force)
     for run in fresh.runs.values():
-        outcomes = Counter([entry.loose.outcome if entry.loose else "matched" for entry in run.entries])
+        outcomes = Counter([entry.reading.outcome if entry.reading else "matched" for entry in run.entries])
         for outcome, amount in outcomes.items():
             change.figures.count(RECORDS, run.topic, outcome, amount)
     return fresh
@@ -93,14 +93,14 @@ def _insert_records(change: Restatement, batch: Batch, saga_ids: dict[SagaKey, i
     rows, now, new_row = [], change.now, record_rows.new_row
     for stream_id, run in batch.runs.items():
         for entry in run.entries:
-            record, sagas, loose = entry.record, entry.sagas, entry.loose
-            if len(sagas) == 1:
-                rows.append(new_row(record, stream_id, now, saga_ids[sagas[0]]))
-            else:
-                rows += [new_row(record, stream_id, now, owner) for owner in {saga_ids[key] for key in sagas}]
-            if loose:
-                letter_id = stray_ids[stray_key(loose.stray)] if loose.stray else None
-                rows.append(new_row(record, stream_id, now, None, letter_id, loose.outcome, loose.reason))
+            if entry.saga:
+                rows.append(new_row(entry.record, stream_id, now, saga_ids[entry.saga]))
+            elif reading := entry.reading:
+                owners = {saga_ids[event.definition.name, event.saga_id] for event in reading.events}
+                rows += [new_row(entry.record, stream_id, now, owner) for owner in owners]
+                if reading.stray or not owners:
+                    letter_id = stray_ids[stray_key(reading.stray)] if reading.stray else None
+                    rows.append(new_row(entry.record, stream_id, now, None, letter_id, reading.outcome, reading.reason))
     record_rows.insert(rows)
 
 

@@ -15,9 +15,10 @@ from saga_monitor.services.definitions import InForce
 class Entry(Struct, gc=False):
     position: int
     record: Record
-    sagas: list[SagaKey]
-    loose: Reading | None = None
-    """Where it is stored apart from any saga: a letter that fits none, or a record that is no event."""
+    saga: SagaKey | None
+    """Where it belongs to one saga and nothing else, as nearly all do."""
+    reading: Reading | None = None
+    """Kept for the others."""
 
 
 @dataclass
@@ -48,17 +49,19 @@ class Batch:
 
     def add(self, run: Run, position: int, record: Record) -> None:
         """Raises `DecoderUnavailableError`, and then has changed nothing."""
-        reading, sagas = self._read(record), []
+        reading, news = self._read(record), None
         for event in reading.events:
             key = event.definition.name, event.saga_id
             news = self.news.get(key)
             if news is None:
-                news = self.news[key] = News(record.time, Summary())
+                news = self.news[key] = News(key, record.time, Summary())
             news.take(event)
-            sagas.append(key)
             if event.alias:
                 self.renames.append(event)
-        run.entries.append(Entry(position, record, sagas, reading if reading.stray or not sagas else None))
+        if news and len(reading.events) == 1 and not reading.stray:
+            run.entries.append(Entry(position, record, news.key))
+        else:
+            run.entries.append(Entry(position, record, None, reading))
         run.end = position + 1
 
     def past(self, positions: Mapping[int, int], in_force: InForce) -> "Batch":

@@ -8,12 +8,11 @@ from typing import Any
 from urllib.parse import parse_qs, unquote
 
 import msgspec
-from channels.generic.websocket import AsyncWebsocketConsumer
-from django.db import Error as DatabaseError
 from django.urls import Resolver404, path, resolve, set_script_prefix
 
 from saga_monitor.domain.times import MILLISECOND
 from saga_monitor.store import clock
+from saga_monitor.web.guarded_socket import GuardedSocket
 from saga_monitor.web.identity import SIGNED_OUT, socket_actor
 from saga_monitor.web.pages import feeds
 from saga_monitor.web.pages.feeds import Feed, Lane
@@ -22,25 +21,19 @@ from saga_monitor.web.pages.live_page import Ask, LivePage, status_html
 
 _HEARTBEAT_SECONDS = 5
 _STATUS_SECONDS = 2
-_RECHECK_SECONDS = 30
 
 
-class PageSocket(AsyncWebsocketConsumer):
-    channel_layer_alias = "none"
+class PageSocket(GuardedSocket):
+    recheck_seconds = 30
 
     async def connect(self) -> None:
-        self._tasks: list[asyncio.Task[None]] = []
         actor = await socket_actor(self.scope)
         # Accepted either way, since a browser is not told why a handshake was refused.
         await self.accept()
         if actor is None:
             await self.close(SIGNED_OUT)
         else:
-            self._tasks = [asyncio.create_task(work(actor.role)) for work in (self._push, self._watch_access)]
-
-    async def disconnect(self, code: int) -> None:
-        for task in self._tasks:
-            task.cancel()
+            self.start(self._push(actor.role), actor.role)
 
     async def _push(self, role: str) -> None:
         """A slow browser blocks this task alone, and then gets the newest of each region."""
@@ -87,16 +80,6 @@ class PageSocket(AsyncWebsocketConsumer):
                 feed = Feed(under_prefix(lambda: page.regions(ask, match.kwargs)), page.concern(ask, **match.kwargs))
                 found.append((feeds.details if page.urgent else feeds.lists, ask, feed))
         return found
-
-    async def _watch_access(self, role: str) -> None:
-        while True:
-            await asyncio.sleep(_RECHECK_SECONDS)
-            with suppress(DatabaseError):
-                actor = await socket_actor(self.scope)
-                if actor is None or actor.role != role:
-                    self._tasks[0].cancel()
-                    await self.close(SIGNED_OUT if actor is None else None)
-                    return
 
 
 _application: Any = PageSocket.as_asgi()
