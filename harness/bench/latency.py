@@ -12,13 +12,12 @@ from websockets.sync.client import connect
 
 from harness.bench.rig import Rig
 from harness.bench.steady_load import play
-from harness.bench.traffic import PARTITIONS, Traffic
+from harness.bench.traffic import PARTITIONS, RECORDS_A_SAGA, Traffic
 from harness.monitor import Monitor
 from harness.servers import wait_until
 from saga_monitor.domain.times import SECOND
 
 RECORDS_A_SECOND = 2000
-_RECORDS_A_SAGA = 7.6
 _WARM_UP_SECONDS = 3
 
 Arrivals = dict[str, float]
@@ -27,7 +26,7 @@ Arrivals = dict[str, float]
 
 def latencies(rig: Rig, traffic: Traffic, arrived: Arrivals, seconds: float) -> list[float]:
     """In milliseconds, for the first record of each saga: its arrival cannot be mistaken for another's."""
-    spacing = round(SECOND * _RECORDS_A_SAGA / RECORDS_A_SECOND)
+    spacing = round(SECOND * RECORDS_A_SAGA / RECORDS_A_SECOND)
     messages = list(traffic.messages(round((seconds + _WARM_UP_SECONDS) * SECOND / spacing), 0, spacing))
     # A collection that walked these would pause the listener itself.
     gc.freeze()

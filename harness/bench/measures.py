@@ -12,6 +12,7 @@ from harness.bench.audience import PAGES, signed_in, usual_pages, watching
 from harness.bench.enlarging import FACTOR, enlarge
 from harness.bench.latency import RECORDS_A_SECOND, at_a_bare_consumer, latencies, on_the_socket
 from harness.bench.report import Report, progress
+from harness.bench.retention import removal_rate
 from harness.bench.rig import STORED, Rig, peak_megabytes, percentile, rate_of, scalar, store_of
 from harness.bench.traffic import Traffic
 from harness.monitor import Monitor
@@ -109,6 +110,9 @@ class Bench:
             sagas, letters = (scalar(store, f"SELECT count(*) FROM monitor_{name}") for name in ("saga", "letter"))
             report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
             self._live(monitor, requests.routes(store, long["page"]))
+            for process in monitor.processes:
+                process.stop()
+            report.at_least("Retention, against ingest", removal_rate(monitor) / large, 1, "{:.1f}×")
         with at_a_bare_consumer(self._rig, self._traffic) as arrived:
             waits = latencies(self._rig, self._traffic, arrived, seconds=10)
         report.note("Produce to a bare consumer, with no monitor running, p99", f"{percentile(waits, 0.99):.0f} ms")

@@ -17,6 +17,7 @@ from saga_monitor.domain.times import MILLISECOND, Micros, iso
 
 DEFINITIONS = Path(__file__).parents[2] / "participants" / "definitions"
 PARTITIONS = 3
+RECORDS_A_SAGA = 7.6
 
 # Of every hundred sagas. Five letters to a hundred give the 50,000 that a million sagas are measured with.
 _FATES = {"completes": 79, "rolls back": 15, "hangs": 1, "is dead-lettered": 5}
