@@ -1,4 +1,4 @@
-"""Keeps a small store as this version writes it: `python -m tests.compatibility.keep_store NAME`."""
+"""Keeps a small store as this version writes it: `python -m tests.compatibility.keep_store NUMBER`."""
 
 import gzip
 import json
