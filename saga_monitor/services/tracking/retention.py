@@ -120,7 +120,7 @@ def _remove_figures(now: Micros, cutoff: Micros) -> int:
     emptied = Tally.objects.filter(name=WAITING_LETTERS, value=0)
     if rollups or tombstones or emptied.exists():
         with writing():
-            bulk.delete(Tally, "id", list(emptied.select_for_update(skip_locked=True).values_list("id", flat=True)))
             bulk.delete(Rollup, "id", rollups)
             bulk.delete(Tombstone, "digest", tombstones)
+            bulk.delete(Tally, "id", list(emptied.select_for_update(skip_locked=True).values_list("id", flat=True)))
     return max(len(rollups), len(tombstones))
