@@ -68,11 +68,9 @@ def _reader(path: str, key_width: int) -> Reader:
 
 def _header_reader(name: str) -> Reader:
     def read(record: Record, value: Any) -> Any:
-        found = dict(record.headers).get(name)
-        if found is not None:
-            return found.decode("utf-8", "backslashreplace")
+        found = record.header(name)
         # An envelope, such as a structured CloudEvent, carries in the value what would otherwise be headers.
-        return getattr(value, "headers", {}).get(name)
+        return getattr(value, "headers", {}).get(name) if found is None else _text(found)
 
     return read
 

@@ -34,9 +34,8 @@ class News(Struct, gc=False):
 
     def needs_history(self, known: Summary) -> bool:
         """Whether it may change the saga's letters, so that `Summary.merge` is not enough."""
-        if self.has_letter or not known.holds:
-            return self.has_letter
-        return any(hold.awaits_original or self.oldest <= hold.last_attempt for hold in known.holds.values())
+        holds = known.holds.values()
+        return self.has_letter or any(hold.awaits_original or self.oldest <= hold.last_attempt for hold in holds)
 
 
 def note_terms(terms: Terms, event: Event) -> None:

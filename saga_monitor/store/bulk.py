@@ -36,8 +36,7 @@ def is_postgres() -> bool:
 def _cursor() -> Iterator[Any]:
     """The driver's own cursor, without the work that Django's does for each value."""
     database = connections[DEFAULT_DB_ALIAS]
-    if database.connection is None:
-        database.ensure_connection()
+    database.ensure_connection()
     with database.wrap_database_errors:
         cursor = psycopg.Cursor(database.connection) if is_postgres() else database.connection.cursor()
         try:

@@ -70,7 +70,7 @@ def _store(change: Restatement, batch: Batch) -> int:
 def _unstored(change: Restatement, batch: Batch) -> Batch:
     """Lock the streams, move their positions, and give what lies past the old ones."""
     locked = streams.lock_positions(batch.runs)
-    positions = {}
+    moved = {}
     for stream_id, run in batch.runs.items():
         position, last_time = locked.get(stream_id, (None, None))
         if position is None or position < run.start:
@@ -79,9 +79,9 @@ def _unstored(change: Restatement, batch: Batch) -> Batch:
             change.figures.count(GAPS, run.topic, amount=lost)
         if run.entries and run.entries[-1].position >= position:
             last_time = run.entries[-1].record.time
-        positions[stream_id], locked[stream_id] = position, (max(position, run.end), last_time)
-    streams.save_positions(locked)
-    fresh = batch.past(positions, change.in_force)
+        moved[stream_id] = max(position, run.end), last_time
+    streams.save_positions(moved)
+    fresh = batch.past({stream_id: position for stream_id, (position, _) in locked.items()}, change.in_force)
     for run in fresh.runs.values():
         outcomes = Counter([entry.reading.outcome if entry.reading else "matched" for entry in run.entries])
         for outcome, amount in outcomes.items():

@@ -106,8 +106,9 @@ class Restatement:
             settles = row.moved_at + (SETTLING if has_news(saga, verdict) else _UNHURRIED)
             due = settles if due is None else min(due, settles)
         # A look that comes early only sets the next, and PostgreSQL rewrites no index while its columns stay.
-        stands = row.due_at is not None and row.due_at > max(row.moved_at, row.judged_at)
-        row.due_at = min(due, row.due_at) if due and row.due_at and stands else due
+        if due is not None and row.due_at is not None and row.due_at > max(row.moved_at, row.judged_at):
+            due = min(due, row.due_at)
+        row.due_at = due
 
     def _save_findings(self) -> None:
         raised = []
