@@ -15,9 +15,9 @@ from channels.routing import ProtocolTypeRouter, URLRouter  # noqa: E402
 from django.conf import settings  # noqa: E402
 
 from saga_monitor.urls import websocket_urlpatterns  # noqa: E402
-from saga_monitor.web.access.edge import Edge  # noqa: E402
-from saga_monitor.web.body_limit import BodyLimit  # noqa: E402
-from saga_monitor.web.lifespan import lifespan  # noqa: E402
+from saga_monitor.web.live.lifespan import lifespan  # noqa: E402
+from saga_monitor.web.middleware.body_limit import BodyLimit  # noqa: E402
+from saga_monitor.web.middleware.edge import Edge  # noqa: E402
 
 application = Edge(
     ProtocolTypeRouter(

@@ -21,9 +21,10 @@ from django.urls import reverse
 
 from saga_monitor.config.definition_files import read_definition_files
 from saga_monitor.config.errors import InputError
-from saga_monitor.live.announcer import announcer
+from saga_monitor.live.publisher import publisher
 from saga_monitor.live.stopping import stop_task
-from saga_monitor.services import accounts, definitions
+from saga_monitor.services import definitions
+from saga_monitor.services.access import accounts
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.roles import loops_for
 
@@ -108,7 +109,7 @@ async def _serve(listener: socket.socket | None, stop: threading.Event, loops: l
         signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=_reload, daemon=True).start())
     server = _server() if listener else None
     # A web process runs the announcer in its application's lifespan.
-    task = asyncio.create_task(server.serve([listener]) if server and listener else announcer.run(group))
+    task = asyncio.create_task(server.serve([listener]) if server and listener else publisher.run(group))
     task.add_done_callback(lambda _: stopping.set())
     await asyncio.sleep(0)
     for each in loops:

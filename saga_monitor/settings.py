@@ -12,7 +12,7 @@ from saga_monitor.config.single_sign_on import read_single_sign_on
 from saga_monitor.config.site import read_site
 from saga_monitor.domain.times import SECOND
 from saga_monitor.telemetry.logs import keep_secret
-from saga_monitor.web.access.secret_settings import secrets_of
+from saga_monitor.web.secret_settings import secrets_of
 
 ENVIRONMENT = Environment(os.environ)
 MONITOR = read_settings(ENVIRONMENT)
@@ -41,12 +41,12 @@ INSTALLED_APPS = [
 ]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
-    "saga_monitor.web.access.policy.content_security_policy",
+    "saga_monitor.web.middleware.content_security_policy.content_security_policy",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
-    "saga_monitor.web.access.proxy.ProxySignIn",
+    "saga_monitor.web.auth.proxy.ProxySignIn",
     "django.contrib.auth.middleware.LoginRequiredMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
@@ -107,7 +107,7 @@ CSRF_COOKIE_NAME = f"csrftoken_{_mark}"
 SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = SITE.prefix or "/"
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = SITE.is_secure
 CSRF_TRUSTED_ORIGINS = [SITE.origin] if SITE.origin else []
-CSRF_FAILURE_VIEW = "saga_monitor.web.access.refusals.refuse_form"
+CSRF_FAILURE_VIEW = "saga_monitor.web.auth.refusals.refuse_form"
 SECURE_HSTS_SECONDS = 365 * 24 * 3600 if SITE.is_secure else 0
 # HSTS for subdomains, and preloading, would bind other sites on the domain. That is for its owner to decide.
 SILENCED_SYSTEM_CHECKS = ["security.W005", "security.W021"]

@@ -6,17 +6,17 @@ from django.urls import include, path, re_path
 
 from saga_monitor.web import metrics, probes
 from saga_monitor.web.api.routes import api_urls
-from saga_monitor.web.live_socket import LiveSocket, refuse_socket
-from saga_monitor.web.pages.socket import websocket_urlpatterns as page_sockets
+from saga_monitor.web.live.page_socket import websocket_urlpatterns as page_sockets
+from saga_monitor.web.live.saga_socket import LiveSocket, refuse_socket
 
 urlpatterns = [
     path("healthz", probes.healthz, name="healthz"),
     path("readyz", probes.readyz, name="readyz"),
-    path("metrics", metrics.metrics, name="metrics"),
+    path("metrics", metrics.scrape, name="metrics"),
     path("api/v1/", api_urls()),
-    path("", include("saga_monitor.web.access.urls")),
-    path("", include("saga_monitor.web.pages.urls")),
-    path("", include("saga_monitor.web.desk.urls")),
+    path("", include("saga_monitor.web.auth.urls")),
+    path("", include("saga_monitor.web.views.urls")),
+    path("", include("saga_monitor.web.views.dead_letters.urls")),
 ]
 
 # Channels routes with Django's own functions, whose types know only views.

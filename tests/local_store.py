@@ -5,19 +5,22 @@ from collections import Counter
 import pytest
 
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services import definitions
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.reading.saga_queries import stored_saga_object
-from saga_monitor.services.tracking.batches import track
-from saga_monitor.services.tracking.gathering import Batch
-from saga_monitor.services.tracking.rebuilding import advance_rebuild
-from saga_monitor.services.tracking.sweeping import sweep
-from saga_monitor.store import clock, figures
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.ingest.batch_write import store_batch
+from saga_monitor.services.ingest.deadlines import sweep
+from saga_monitor.services.ingest.rebuild import advance_rebuild
+from saga_monitor.services.outbox.timeouts import time_out_retries
+from saga_monitor.services.sagas.queries import stored_saga_object
+from saga_monitor.store import clock, metrics
 from saga_monitor.store.models import DeadLetter, Saga, Stream, Topic
 from tests.stories import ORDER, START, file_of
 
-OPERATOR = Actor("olga", "operator")
+OPERATOR = Actor("olga", Role.OPERATOR)
 
 
 class Store:
@@ -33,7 +36,7 @@ class Store:
             pass
 
     def batch(self, records):
-        batch = Batch(definitions.in_force(fresh=True))
+        batch = Batch(definitions.active_definitions(fresh=True))
         for record in records:
             stream, _ = Stream.objects.get_or_create(source="kafka", topic=record.topic, partition=record.partition)
             position = self._positions[stream.pk] = self._positions.get(stream.pk, -1) + 1
@@ -41,32 +44,35 @@ class Store:
         return batch
 
     def feed(self, records):
-        return track(self.batch(records))
+        return store_batch(self.batch(records))
 
     def wait(self, seconds, *, unread=()):
         """Let time pass, with every topic but the `unread` read up to the new time, and sweep."""
         self.now += round(seconds * SECOND)
-        for name in definitions.in_force(fresh=True).catalog.topics - set(unread):
-            times = {"read_to": self.now, "surveyed_at": self.now, "reachable": True}
+        for name in definitions.active_definitions(fresh=True).catalog.topics - set(unread):
+            times = {"watermark": self.now, "checked_at": self.now, "reachable": True}
             Topic.objects.update_or_create(name=name, defaults=times)
-        while sweep():
+        while sweep(active_definitions(fresh=True)) or time_out_retries(active_definitions(fresh=True)):
             pass
 
     def sagas(self):
-        return {(saga.type, saga.external_id): stored_saga_object(saga) for saga in Saga.objects.exclude(state="")}
+        return {
+            (saga.type, saga.external_id): stored_saga_object(active_definitions(fresh=True), saga)
+            for saga in Saga.objects.exclude(state="")
+        }
 
     def saga(self):
         [saga] = self.sagas().values()
         return saga
 
     def tally(self, name, label=None):
-        found = figures.read_tallies([name])
+        found = metrics.read_counters([name])
         return sum(value for (_, _, own, detail), value in found.items() if label in (None, own) and detail != "sum_ms")
 
 
 def assert_letter_groups_are_counted():
     waiting = Counter(DeadLetter.objects.filter(status__in=WAITING_STATUSES).values_list("saga_type", "group"))
-    counted = figures.read_tallies([figures.WAITING_LETTERS])
+    counted = metrics.read_counters([metrics.WAITING_LETTERS])
     assert {key[1:3]: count for key, count in counted.items() if count} == waiting
 
 

@@ -11,9 +11,9 @@ start_django()
 
 from harness.bench.traffic import Traffic  # noqa: E402
 from saga_monitor.domain.record import Record  # noqa: E402
-from saga_monitor.services.definitions import in_force  # noqa: E402
-from saga_monitor.services.tracking.batches import track  # noqa: E402
-from saga_monitor.services.tracking.gathering import Batch  # noqa: E402
+from saga_monitor.services.definitions import active_definitions  # noqa: E402
+from saga_monitor.services.ingest.batch import Batch  # noqa: E402
+from saga_monitor.services.ingest.batch_write import store_batch  # noqa: E402
 from saga_monitor.store import clock  # noqa: E402
 from saga_monitor.store.models import Stream  # noqa: E402
 
@@ -30,10 +30,10 @@ def seconds_to_store(saga_id: str, length: int) -> float:
     for _ in range(length):
         made, offset = traffic.message(definition, match, saga_id, clock.now()), next(offsets)
         records.append(Record(made.topic, 0, offset, made.time, made.key, made.value, made.headers))
-    batch, began = Batch(in_force()), time.perf_counter()
+    batch, began = Batch(active_definitions()), time.perf_counter()
     for record in records:
         batch.add(batch.run_of(stream.pk, match.topic, stream.position), record.offset, record)
-    track(batch)
+    store_batch(batch)
     return time.perf_counter() - began
 
 

@@ -18,7 +18,7 @@ from quixstreams.sinks import BatchingSink
 from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
-from saga_monitor.domain.summary import Seen, Summary, see
+from saga_monitor.domain.summary import SignalTimes, Summary, record_signal
 from saga_monitor.domain.verdict import judge
 
 kafka, database_url, definitions, state_dir, group = sys.argv[1:]
@@ -62,7 +62,7 @@ class SagaSink(Collecting):
     def store(self, cursor: psycopg.Cursor[Any], items: list[Any]) -> None:
         rows = []
         for saga, signals in {item.value["saga"]: item.value["signals"] for _, _, item in items}.items():
-            summary = Summary({slot: Seen(*times) for slot, times in signals.items()})
+            summary = Summary({slot: SignalTimes(*times) for slot, times in signals.items()})
             if verdict := judge(catalog.definitions[saga.partition("/")[0]], summary, time.time_ns() // 1000):
                 rows.append([saga, verdict.state, verdict.started_at, verdict.deadline, verdict.shape.steps])
         cursor.execute(
@@ -87,9 +87,9 @@ def matcher(topic: str) -> Any:
 
 
 def fold(event: dict[str, Any], state: Any) -> dict[str, Any]:
-    signals = {slot: Seen(*times) for slot, times in state.get("signals", {}).items()}
+    signals = {slot: SignalTimes(*times) for slot, times in state.get("signals", {}).items()}
     for slot in event["slots"]:
-        see(signals, slot, *event["times"])
+        record_signal(signals, slot, *event["times"])
     plain = msgspec.to_builtins(signals)
     state.set("signals", plain)
     return {"saga": event["saga"], "signals": plain}

@@ -25,33 +25,33 @@ def set_traps(traps: Traps) -> None:
         real(rows)
         writer.stores_records = bool(rows)
 
-    def save(real: Any, figures: Any) -> None:
+    def save(real: Any, metrics: Any) -> None:
         # The last write, after which the transaction holds every lock that it takes.
-        real(figures)
+        real(metrics)
         if getattr(writer, "stores_records", False):
             traps.reach(Point.BEFORE_COMMIT)
 
-    def announce(real: Any, *arguments: Any, **options: Any) -> None:
+    def publish(real: Any, *arguments: Any, **options: Any) -> None:
         if getattr(writer, "stores_records", False):
             traps.reach(Point.AFTER_COMMIT)
         real(*arguments, **options)
 
-    def send(real: Any, courier: Any, records: Any, in_time: Callable[[], bool]) -> Any:
+    def send(real: Any, producer: Any, records: Any, in_time: Callable[[], bool]) -> Any:
         def in_time_then_stopped() -> bool:
             # The worst moment: the sender has just found its claim good, and nothing will ask again.
             answer = in_time()
             traps.reach(Point.BEFORE_PRODUCE)
             return answer
 
-        reports = real(courier, records, in_time_then_stopped)
+        reports = real(producer, records, in_time_then_stopped)
         traps.reach(Point.AFTER_PRODUCE)
         return reports
 
-    wrap("saga_monitor.workers.batch_writer:track", track)
+    wrap("saga_monitor.workers.batch_writer:store_batch", track)
     wrap("saga_monitor.store.record_rows:insert", insert)
-    wrap("saga_monitor.store.figures:Figures.save", save)
-    wrap("saga_monitor.live.announcer:Announcer.announce", announce)
-    wrap("saga_monitor.kafka.courier:Courier.send", send)
+    wrap("saga_monitor.store.metrics:MetricDeltas.save", save)
+    wrap("saga_monitor.live.publisher:ChangePublisher.publish", publish)
+    wrap("saga_monitor.kafka.producer:RetryProducer.send", send)
 
 
 def _set_up_then_rig() -> None:

@@ -22,7 +22,7 @@ def _commit_positions_first(real: Any, positions: Any) -> None:
         cursor.execute("COMMIT AND CHAIN")
 
 
-def _take_all_as_read(real: Any, horizons: Any, topics: Any) -> int:
+def _take_all_as_read(real: Any, watermarks: Any, topics: Any) -> int:
     return time.time_ns() // 1000
 
 
@@ -34,6 +34,6 @@ def _find_nothing(real: Any, *arguments: Any) -> Any:
 
 SABOTAGES: dict[str, tuple[str, Callable[..., Any]]] = {
     "transaction": ("saga_monitor.store.streams:save_positions", _commit_positions_first),
-    "deadlines": ("saga_monitor.services.horizons:Horizons.of_topics", _take_all_as_read),
-    "lookup": ("saga_monitor.kafka.lookup:Lookup.search", _find_nothing),
+    "deadlines": ("saga_monitor.services.ingest.watermarks:Watermarks.of_topics", _take_all_as_read),
+    "lookup": ("saga_monitor.kafka.delivery_check:DeliveryCheck.search", _find_nothing),
 }

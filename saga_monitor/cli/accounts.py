@@ -8,10 +8,10 @@ import click
 
 from saga_monitor.cli.options import STORE, setting_flags
 from saga_monitor.cli.store import open_store
+from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import iso
-from saga_monitor.services.actors import ROLES
 
-_role = click.option("--role", required=True, type=click.Choice(ROLES))
+_role = click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
 _store = setting_flags(*STORE)
 
 
@@ -27,7 +27,7 @@ def token() -> None:
 def create_token(name: str, role: str) -> None:
     """Print a new token. It cannot be shown again."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     click.echo(accounts.create_token(name, role))
 
@@ -49,7 +49,7 @@ def list_tokens() -> None:
 def revoke_token(name: str) -> None:
     """End a token's access at once."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.revoke_token(name)
 
@@ -69,7 +69,7 @@ def create_user(name: str, role: str) -> None:
     The password is asked for, or read from standard input. Where that is empty, a new one is printed.
     """
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     with _password() as password:
         accounts.create_account(name, role, password)
@@ -92,7 +92,7 @@ def list_users() -> None:
 def set_password(name: str) -> None:
     """Give an account a new password, as `create` does, and end its sessions."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.find_account(name)
     with _password() as password:
@@ -106,7 +106,7 @@ def set_password(name: str) -> None:
 def set_role(name: str, role: str) -> None:
     """Change an account's role."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.set_role(name, role)
 
@@ -117,7 +117,7 @@ def set_role(name: str, role: str) -> None:
 def disable_user(name: str) -> None:
     """End an account's access at once."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.set_active(name, False)
 
@@ -128,7 +128,7 @@ def disable_user(name: str) -> None:
 def enable_user(name: str) -> None:
     """Let a disabled account sign in again."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.set_active(name, True)
 
@@ -139,7 +139,7 @@ def enable_user(name: str) -> None:
 def remove_user(name: str) -> None:
     """Remove an account. Its entries in the audit log stay."""
     open_store()
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
 
     accounts.remove_account(name)
 
@@ -147,7 +147,7 @@ def remove_user(name: str) -> None:
 @contextmanager
 def _password() -> Iterator[str]:
     """A generated one is printed only once it is stored."""
-    from saga_monitor.services.accounts import new_password
+    from saga_monitor.services.access.accounts import new_password
 
     if sys.stdin and sys.stdin.isatty():
         yield click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)

@@ -67,9 +67,9 @@ def _run_worker(role: str) -> None:
     settings = current_settings("KAFKA")
     _begin_role()
     from saga_monitor import runtime
-    from saga_monitor.services.definitions import in_force
+    from saga_monitor.services.definitions import active_definitions
 
-    if not in_force(fresh=True).catalog.definitions:
+    if not active_definitions(fresh=True).followed:
         raise InputError("The store has no definitions yet: give --definitions DIR, or set SAGA_MONITOR_DEFINITIONS.")
     if not settings.redis_url:
         warn("with no --redis-url, open pages and sockets do not hear of this process's changes")

@@ -42,7 +42,8 @@ def import_(dumps: tuple[str, ...]) -> None:
     catalog_from_settings()
     open_store()
     from saga_monitor.runtime import install_definitions
-    from saga_monitor.services.tracking.importing import import_records
+    from saga_monitor.services.definitions import active_definitions
+    from saga_monitor.services.ingest.dump_import import import_records
 
     install_definitions()
     for dump in dumps:
@@ -51,7 +52,11 @@ def import_(dumps: tuple[str, ...]) -> None:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()[:32]
             # A dump with a wrong line is refused before any of it is stored.
             total = sum(1 for _ in dumps_with_progress([str(path)], clock.now(), "Checking"))
-            new = import_records(digest, dumps_with_progress([str(path)], clock.now(), "Importing", quiet=True))
+            new = import_records(
+                active_definitions(fresh=True),
+                digest,
+                dumps_with_progress([str(path)], clock.now(), "Importing", quiet=True),
+            )
         click.echo(f"{dump}: {new:,} new records of {total:,}")
     _finish_rebuild()
 
@@ -75,15 +80,16 @@ def rebuild() -> None:
 
 
 def _finish_rebuild() -> None:
-    from saga_monitor.services.tracking.rebuilding import advance_rebuild, rebuild_progress
-    from saga_monitor.services.tracking.sweeping import sweep_offline
+    from saga_monitor.services.definitions import active_definitions
+    from saga_monitor.services.ingest.deadlines import sweep_offline
+    from saga_monitor.services.ingest.rebuild import advance_rebuild, rebuild_progress
 
     with progress_bars() as bars:
         task = bars.add_task("Rebuilding")
         while progress := rebuild_progress():
             bars.update(task, description=f"Rebuilding {progress.phase}", completed=progress.done, total=progress.total)
             advance_rebuild()
-    sweep_offline()
+    sweep_offline(active_definitions(fresh=True))
 
 
 @contextmanager

@@ -63,7 +63,7 @@ def _api_token() -> Iterator[str]:
     """It is revoked at the end, since the store of --database-url outlives the demo."""
     from django.db import Error as DatabaseError
 
-    from saga_monitor.services import accounts
+    from saga_monitor.services.access import accounts
     from saga_monitor.services.errors import NotFoundError
 
     name = f"demo-{secrets.token_hex(3)}"

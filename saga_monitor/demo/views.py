@@ -17,9 +17,10 @@ from participants.chassis import database
 from participants.chassis.faults import MEANINGS, Fault, Kind
 from participants.controls import HIGHEST_RATE, LONGEST_DELAY, BadSwitch, Controls
 from participants.incidents import INCIDENTS
+from saga_monitor.domain.roles import Role
 from saga_monitor.services.errors import ForbiddenError
-from saga_monitor.web.identity import actor_of
-from saga_monitor.web.pages.links import link, saga_url
+from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.rendering.links import link, saga_url
 
 Choice = TypeVar("Choice")
 
@@ -40,7 +41,7 @@ def page(request: HttpRequest) -> HttpResponse:
     faults = _controls().faults()
     on = {(fault.service, fault.kind): fault for fault in faults}
     context = {
-        "may_switch": actor_of(request).may("operator"),
+        "may_switch": actor_of(request).may(Role.OPERATOR),
         "incidents": [
             (INCIDENTS[name], INCIDENTS[name].is_under_way(faults), title, link(page_name, **filters))
             for name, (title, page_name, filters) in _PLACES_TO_LOOK.items()
@@ -67,7 +68,7 @@ def _switch(act: Callable[[HttpRequest], str | None]) -> Callable[[HttpRequest],
     @wraps(act)
     def view(request: HttpRequest) -> HttpResponse:
         try:
-            actor_of(request).require("operator")
+            actor_of(request).require(Role.OPERATOR)
             part = act(request)
         except (ForbiddenError, BadSwitch) as refusal:
             status = refusal.status if isinstance(refusal, ForbiddenError) else 422

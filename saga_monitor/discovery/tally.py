@@ -10,7 +10,7 @@ from saga_monitor.discovery.near_misses import is_hidden, shown
 from saga_monitor.discovery.sightings import Sighting, sight
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Match
-from saga_monitor.domain.event import Event, Reading
+from saga_monitor.domain.event import Event, MatchResult
 from saga_monitor.domain.fields import Field
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.replay import Replay
@@ -70,7 +70,7 @@ class Tally:
             _count(self.unmatched, record, kind, kind)
         return record
 
-    def _kind_of(self, reading: Reading) -> str:
+    def _kind_of(self, reading: MatchResult) -> str:
         """An unmatched record in the terms of its topic's matches."""
         tested = sorted(self._tested.get(reading.record.topic, ()), key=lambda field: field.path)
         if not tested:

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from saga_monitor.domain.definition import Definition, LetterSource
-from saga_monitor.domain.event import Event, Original, Reading
+from saga_monitor.domain.event import Event, MatchResult, Original
 from saga_monitor.domain.fields import Field, first_present, open_envelope
 from saga_monitor.domain.originals import unwrap
 from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
@@ -34,15 +34,15 @@ class Catalog:
                 self._sources.setdefault(source.topic, {})[definition] = source
         self._matchers = {topic: TopicMatcher(found) for topic, found in routes.items()}
 
-    def read(self, record: Record) -> Reading:
+    def read(self, record: Record) -> MatchResult:
         """Match a record. Raises only `DecoderUnavailableError`."""
         if record.topic not in self.topics:
-            return Reading(record, "unmatched", [])
+            return MatchResult(record, "unmatched", [])
         try:
             try:
                 value, problem = self._open(record)
             except PastLimitError as error:
-                return Reading(record, "unreadable", [], str(error))
+                return MatchResult(record, "unreadable", [], str(error))
             events, id_problem = self._match(record, value, not problem)
             if record.topic in self._sources:
                 try:
@@ -53,11 +53,11 @@ class Catalog:
             raise
         except Exception as error:
             # No record may stop its partition, not even one that a decoding library chokes on.
-            return Reading(record, "unreadable", [], f"{UNEXPECTED} ({type(error).__name__})")
+            return MatchResult(record, "unreadable", [], f"{UNEXPECTED} ({type(error).__name__})")
         if events:
-            return Reading(record, "matched", events)
+            return MatchResult(record, "matched", events)
         reason = problem or id_problem
-        return Reading(record, "unreadable" if reason else "unmatched", events, reason)
+        return MatchResult(record, "unreadable" if reason else "unmatched", events, reason)
 
     def letter_source(self, topic: str, saga_type: str | None = None) -> LetterSource | None:
         """How that saga type, or else the first that names it, describes a dead-letter topic."""
@@ -95,7 +95,7 @@ class Catalog:
                 event.alias = event.alias or _alias(routes, record, value, saga_id)
         return events, problem
 
-    def _read_letter(self, record: Record, value: Any, problem: str, events: list[Event]) -> Reading:
+    def _read_letter(self, record: Record, value: Any, problem: str, events: list[Event]) -> MatchResult:
         sources = self._sources[record.topic]
         stray = None
         for definition, source in sources.items():
@@ -106,10 +106,10 @@ class Catalog:
                 event = _event_for(events, owner, saga_id, record, value)
                 event.original = replace(original, routes=routes, contested=contested)
                 if not contested:
-                    return Reading(record, "matched", events)
+                    return MatchResult(record, "matched", events)
         if any(event.original for event in events):
-            return Reading(record, "matched", events)
-        return Reading(record, "matched", events, stray=stray)
+            return MatchResult(record, "matched", events)
+        return MatchResult(record, "matched", events, stray=stray)
 
     def _owners(self, declarer: Definition, original: Original) -> list[tuple[Definition, str, tuple[Route, ...]]]:
         """The one saga that a letter belongs to, if any: a letter in two sagas could be sent twice."""

@@ -48,10 +48,14 @@ class Event(Struct, gc=False):
     """The id of the record's row, where it was read from the store."""
 
 
-class Reading(Struct, gc=False):
+class MatchResult(Struct, gc=False):
     record: Record
     outcome: Outcome
     events: list[Event]
     reason: str = ""
     stray: Original | None = None
-    """A dead letter that fits no saga."""
+
+    @property
+    def orphan(self) -> Original | None:
+        """The dead letter's original, where it fits no saga. The field has its released name, `stray`."""
+        return self.stray

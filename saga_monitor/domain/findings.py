@@ -19,7 +19,7 @@ Findings = dict[str, list[str]]
 """Each finding with the steps that it concerns."""
 
 
-def evident(
+def proven_findings(
     definition: Definition, shape: Shape, signals: Signals, results: Results, resolved_at: Micros | None
 ) -> Findings:
     """The findings that the records prove by themselves."""
@@ -39,7 +39,7 @@ def evident(
     return found
 
 
-def once_quiet(shape: Shape) -> Findings:
+def findings_after_timeout(shape: Shape) -> Findings:
     """The findings that hold when nothing more has come for the saga's timeout."""
     found: Findings = {}
     if shape.implied:

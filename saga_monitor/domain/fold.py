@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event
-from saga_monitor.domain.letters import Letter, letters_of
+from saga_monitor.domain.letters import FoldedLetter, letters_of
 from saga_monitor.domain.summary import Signals, Summary
 
 
 def fold(
     definition: Definition, saga_id: str, history: Iterable[Event], inherited: Signals | None = None
-) -> tuple[Summary, list[Letter]]:
+) -> tuple[Summary, list[FoldedLetter]]:
     """Fold a saga's whole history, given in any order and with any repeats.
 
     `inherited` are the signals of records that retention has removed.

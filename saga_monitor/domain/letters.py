@@ -8,10 +8,10 @@ from msgspec import Struct
 from saga_monitor.domain.definition import Definition, Signal
 from saga_monitor.domain.event import Event, Original
 from saga_monitor.domain.originals import value_digest
-from saga_monitor.domain.replies import attributed
+from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.shape import shape_of
-from saga_monitor.domain.summary import Hold, Signals, Summary
+from saga_monitor.domain.summary import BlockedStep, Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 
@@ -20,15 +20,20 @@ CLOSED_STATUSES = ("recovered", "resolved")
 STATUSES = WAITING_STATUSES + CLOSED_STATUSES
 
 
-class Letter(Struct, frozen=True):
+class FoldedLetter(Struct, frozen=True):
     key: str
-    hold: Hold
+    hold: BlockedStep
     attempts: list[Event]
     """Oldest first."""
     original: Original
     """As the last attempt carried it."""
     stored: Event | None
     """The saga's own record of the original, where it has one."""
+
+    @property
+    def blocked_step(self) -> BlockedStep:
+        """The step that this letter blocks. The field has its released name, `hold`."""
+        return self.hold
 
     @property
     def topic(self) -> str | None:
@@ -39,12 +44,12 @@ def letter_key(saga_id: str, original: Original) -> str:
     return fingerprint(saga_id, original.topic, original.digest)
 
 
-def stray_key(original: Original) -> str:
+def orphan_key(original: Original) -> str:
     """With no saga to tell two letters of one value apart, their keys do."""
     return fingerprint(None, original.topic or original.source.topic, original.digest, original.record.key)
 
 
-def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], before: Summary) -> list[Letter]:
+def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], before: Summary) -> list[FoldedLetter]:
     """`events` is the saga's history in order of Kafka time, each record once. `before` is used up."""
     attempts: dict[str, list[tuple[Event, Original]]] = defaultdict(list)
     for event in events:
@@ -68,8 +73,8 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
         stored = _stored_original(by_digest[original.digest], original, first)
         signal, step, undoing = _held_step(definition, stored.routes if stored else original.routes, before)
         claimed = bool(stored) or not original.contested
-        hold = Hold(len(tries), first, last, signal, step, undoing, stored is None, claimed)
-        letters.append(Letter(key, hold, [event for event, _ in tries], original, stored))
+        hold = BlockedStep(len(tries), first, last, signal, step, undoing, stored is None, claimed)
+        letters.append(FoldedLetter(key, hold, [event for event, _ in tries], original, stored))
     return letters
 
 
@@ -87,7 +92,7 @@ def _held_step(definition: Definition, routes: tuple[Route, ...], before: Summar
     signals = [route for route in routes if route.signal != "also"]
     if not signals:
         return "", "", False
-    shape = shape_of(definition, attributed(definition, before)[0], {})
+    shape = shape_of(definition, attribute_replies(definition, before)[0], {})
     commands: tuple[Signal, ...] = ("compensating", "started") if shape.rolling_back else ("started", "compensating")
     for command in commands:
         if steps := [step for route in signals if route.signal == command for step in route.steps]:
@@ -99,7 +104,7 @@ def _held_step(definition: Definition, routes: tuple[Route, ...], before: Summar
     return signals[0].signal, next(iter(shape.waiting), ""), False
 
 
-def answer_slots(definition: Definition, hold: Hold) -> list[str]:
+def answer_slots(definition: Definition, hold: BlockedStep) -> list[str]:
     """The declared signals that answer a letter. None where there is no answer to wait for."""
     step = definition.steps.get(hold.step)
     if step is None:
@@ -108,7 +113,7 @@ def answer_slots(definition: Definition, hold: Hold) -> list[str]:
     return [step.slots[signal] for signal in answers if signal in step.signals]
 
 
-def traffic_status(definition: Definition, hold: Hold, signals: Signals) -> str:
+def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> str:
     """`recovered`, `unconfirmed` or `open`: what the records say, whatever operators did."""
 
     def seen_since(slot: str) -> bool:

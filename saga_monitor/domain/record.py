@@ -5,7 +5,7 @@ from msgspec import Struct
 from saga_monitor.domain.times import Micros
 
 Header = tuple[str, bytes | None]
-Place = tuple[str, int]
+PartitionId = tuple[str, int]
 """A topic and a partition."""
 
 

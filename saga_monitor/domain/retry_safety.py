@@ -3,7 +3,7 @@
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import answer_slots
 from saga_monitor.domain.shape import ENDED_STATES
-from saga_monitor.domain.summary import Hold
+from saga_monitor.domain.summary import BlockedStep
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
 
@@ -21,7 +21,7 @@ RISKS = {
 }
 
 
-def saga_risks(definition: Definition, hold: Hold, verdict: Verdict | None) -> list[str]:
+def saga_risks(definition: Definition, hold: BlockedStep, verdict: Verdict | None) -> list[str]:
     """The keys of the `RISKS` that the saga's own records show."""
     if verdict is None:
         return []
@@ -41,13 +41,13 @@ def saga_risks(definition: Definition, hold: Hold, verdict: Verdict | None) -> l
     return risks
 
 
-def answer_timeout(definition: Definition, hold: Hold) -> Micros:
+def answer_timeout(definition: Definition, hold: BlockedStep) -> Micros:
     """How long a retry may go unanswered."""
     if hold.undoing:
         return definition.compensation_timeout
     return definition.steps[hold.step].timeout if hold.step in definition.steps else definition.timeout
 
 
-def is_command(hold: Hold) -> bool:
+def is_command(hold: BlockedStep) -> bool:
     """Anything else is an event, which reaches all its subscribers again."""
     return hold.signal in ("started", "compensating")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from saga_monitor.domain.definition import SAGA_COMPLETED, SAGA_FAILED, Definition, Signal, Stage, Step
-from saga_monitor.domain.summary import Hold, Signals
+from saga_monitor.domain.summary import BlockedStep, Signals
 from saga_monitor.domain.times import Micros
 
 OPEN_STATES = ("started", "pending", "compensating")
@@ -38,7 +38,7 @@ class Shape:
     timeout: Micros
 
 
-def shape_of(definition: Definition, signals: Signals, holds: dict[str, Hold]) -> Shape:
+def shape_of(definition: Definition, signals: Signals, holds: dict[str, BlockedStep]) -> Shape:
     shape = _shape(definition, frozenset(signals), _NONE, _NONE, _NONE)
     if not shape.failed and not holds and not _has_choice(definition):
         return shape
@@ -61,7 +61,7 @@ def _started_again(step: Step, signals: Signals) -> bool:
     return bool(started and failed and started.last > failed.last)
 
 
-def _owed_again(definition: Definition, hold: Hold, signals: Signals) -> bool:
+def _owed_again(definition: Definition, hold: BlockedStep, signals: Signals) -> bool:
     step = definition.steps.get(hold.step)
     if step is None or hold.signal != "compensating" or not step.undo_is_unanswered:
         return False

@@ -15,7 +15,7 @@ from saga_monitor.domain.values import fingerprint, text_of, to_json
 _LONGEST_RESULT = 40
 
 
-class Seen(Struct, array_like=True, frozen=True, gc=False):
+class SignalTimes(Struct, array_like=True, frozen=True, gc=False):
     """When one signal was first and last seen, by the records' time and by their Kafka time."""
 
     first: Micros
@@ -32,7 +32,7 @@ class Reply(Struct, array_like=True, frozen=True, gc=False):
     results: tuple[str | None, ...]
 
 
-class Hold(Struct, array_like=True, frozen=True, gc=False):
+class BlockedStep(Struct, array_like=True, frozen=True, gc=False):
     """One dead letter of the saga, and the step that it holds up."""
 
     attempts: int
@@ -48,7 +48,7 @@ class Hold(Struct, array_like=True, frozen=True, gc=False):
     """False while an inline letter may yet turn out to be another saga type's."""
 
 
-Signals = dict[str, Seen]
+Signals = dict[str, SignalTimes]
 Results = dict[str, list[str]]
 
 
@@ -60,7 +60,12 @@ class Summary(Struct, array_like=True, gc=False):
     """Up to two different `result` values for each step: enough to tell a duplicate."""
     openings: dict[str, set[Micros]] = {}
     replies: dict[str, set[Reply]] = {}
-    holds: dict[str, Hold] = {}
+    holds: dict[str, BlockedStep] = {}
+
+    @property
+    def blocked_steps(self) -> dict[str, BlockedStep]:
+        """The step that each dead letter blocks, by the letter's key. The field has its released name, `holds`."""
+        return self.holds
 
     def absorb(self, events: Iterable[Event]) -> None:
         for event in events:
@@ -74,11 +79,11 @@ class Summary(Struct, array_like=True, gc=False):
                 results = tuple(result_of(field, event) for field in route.results)
                 self.replies.setdefault(route.slot, set()).add(Reply(time, kafka, results))
             elif route.signal != "also":
-                see(self.signals, route.slot, time, kafka)
+                record_signal(self.signals, route.slot, time, kafka)
                 if route.opens_replies:
                     self.openings.setdefault(route.slot, set()).add(time)
                 if route.results and route.results[0]:
-                    note_result(self.results, route.steps[0], result_of(route.results[0], event))
+                    record_result(self.results, route.steps[0], result_of(route.results[0], event))
 
     def merge(self, other: "Summary") -> None:
         """As if the events of `other` were taken here. It has no holds, and is left as it is."""
@@ -88,20 +93,20 @@ class Summary(Struct, array_like=True, gc=False):
             self.signals[slot] = _joined(known[slot], other.signals[slot])
         for step, results in other.results.items():
             for result in results:
-                note_result(self.results, step, result)
+                record_result(self.results, step, result)
         for slot, times in other.openings.items():
             self.openings.setdefault(slot, set()).update(times)
         for slot, replies in other.replies.items():
             self.replies.setdefault(slot, set()).update(replies)
 
 
-def see(signals: Signals, slot: str, time: Micros, kafka: Micros) -> None:
-    seen = Seen(time, time, kafka, kafka)
+def record_signal(signals: Signals, slot: str, time: Micros, kafka: Micros) -> None:
+    seen = SignalTimes(time, time, kafka, kafka)
     signals[slot] = _joined(signals[slot], seen) if slot in signals else seen
 
 
-def _joined(one: Seen, other: Seen) -> Seen:
-    return Seen(
+def _joined(one: SignalTimes, other: SignalTimes) -> SignalTimes:
+    return SignalTimes(
         min(one.first, other.first),
         max(one.last, other.last),
         min(one.first_kafka, other.first_kafka),
@@ -109,7 +114,7 @@ def _joined(one: Seen, other: Seen) -> Seen:
     )
 
 
-def note_result(results: Results, step: str, result: str | None) -> None:
+def record_result(results: Results, step: str, result: str | None) -> None:
     if result is not None:
         known = results.get(step)
         results[step] = sorted({*known, result})[:2] if known else [result]

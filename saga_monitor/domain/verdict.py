@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from saga_monitor.domain import findings
 from saga_monitor.domain.definition import Definition
-from saga_monitor.domain.replies import attributed
+from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.shape import OPEN_STATES, Shape, shape_of
 from saga_monitor.domain.summary import Signals, Summary
 from saga_monitor.domain.times import Micros
@@ -27,7 +27,7 @@ class Verdict(Struct, frozen=True, gc=False):
 
 def judge(definition: Definition, summary: Summary, now: Micros, resolved_at: Micros | None = None) -> Verdict | None:
     """None while the saga has no signal, and so does not exist yet."""
-    signals, results = attributed(definition, summary)
+    signals, results = attribute_replies(definition, summary)
     if not signals:
         return None
     shape = shape_of(definition, signals, summary.holds)
@@ -38,8 +38,8 @@ def judge(definition: Definition, summary: Summary, now: Micros, resolved_at: Mi
     stuck = deadline is not None and now > deadline
     changes_after = None if stuck else deadline
 
-    found = findings.evident(definition, shape, signals, results, resolved_at)
-    if (shape.implied or shape.rolling_back) and (suspected := findings.once_quiet(shape)):
+    found = findings.proven_findings(definition, shape, signals, results, resolved_at)
+    if (shape.implied or shape.rolling_back) and (suspected := findings.findings_after_timeout(shape)):
         quiet_after = progress_at + definition.timeout
         if now > quiet_after:
             found.update(suspected)

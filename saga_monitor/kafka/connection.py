@@ -13,7 +13,7 @@ _client_log = logging.getLogger("librdkafka")
 _client_log.setLevel(logging.CRITICAL)
 
 
-class KafkaAwayError(Exception):
+class KafkaUnavailableError(Exception):
     """The message is a sentence for a person."""
 
 

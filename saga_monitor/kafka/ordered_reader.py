@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable, Collection, Mapping
 
-from saga_monitor.domain.record import Place
+from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.reader import SLICE, Fetched, Problem, Reader
-from saga_monitor.kafka.time_order import Stretch, TimeOrder
+from saga_monitor.kafka.time_order import FetchedRecords, TimeOrder
 
 _BUDGET_BYTES = 64 << 20
 # The rest of the budget takes what was on its way when a partition was paused.
@@ -33,15 +33,15 @@ class OrderedReader:
         self._reader = reader
         self._order = TimeOrder(topics_by_type, _BUDGET_BYTES)
         self._assignments = 0
-        self._expected: set[Place] = set()
-        self._ahead: set[Place] = set()
+        self._expected: set[PartitionId] = set()
+        self._ahead: set[PartitionId] = set()
         """Paused until the others have caught up."""
 
     @property
     def has_backlog(self) -> bool:
         return self._order.has_backlog
 
-    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[Stretch], list[Problem]]:
+    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[FetchedRecords], list[Problem]]:
         problems = self._fetch(0, clock)
         stretches = self._order.release(time.monotonic())
         if not stretches and not problems:
@@ -50,16 +50,16 @@ class OrderedReader:
         self._balance()
         return stretches, problems
 
-    def pause(self, places: Collection[Place]) -> None:
+    def pause(self, places: Collection[PartitionId]) -> None:
         self._reader.pause(places)
         self._forget(places)
 
-    def resume(self, positions: Mapping[Place, int]) -> None:
+    def resume(self, positions: Mapping[PartitionId, int]) -> None:
         self._forget(positions)
         self._reader.resume(positions)
         self._order.expect(self._reader.assigned.intersection(positions))
 
-    def _forget(self, places: Collection[Place]) -> None:
+    def _forget(self, places: Collection[PartitionId]) -> None:
         self._order.forget(places)
         self._ahead.difference_update(places)
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
 from msgspec import Struct
 
-from saga_monitor.domain.record import Header, Place, Record
+from saga_monitor.domain.record import Header, PartitionId, Record
 from saga_monitor.domain.times import MILLISECOND, Micros, kafka_time
 from saga_monitor.kafka.cluster import Cluster
-from saga_monitor.kafka.connection import Connection, KafkaAwayError
+from saga_monitor.kafka.connection import Connection, KafkaUnavailableError
 from saga_monitor.kafka.recreation import RecreationWatch
 
 SLICE = 2000
@@ -42,7 +42,7 @@ _SETTINGS = {
 class Fetched(Struct, gc=False):
     """What came of one partition in a row."""
 
-    place: Place
+    place: PartitionId
     records: list[Record]
     end: int | None = None
     """Set where the partition holds nothing more at present: the offset of what comes next."""
@@ -58,7 +58,7 @@ class Reader:
         self,
         connection: Connection,
         group_id: str,
-        position: Callable[[Place], int],
+        position: Callable[[PartitionId], int],
         since: Micros | None,
         kafka_ids: Mapping[str, str],
         tuning: Mapping[str, object] | None = None,
@@ -71,9 +71,9 @@ class Reader:
         self._consumer = Consumer(config)
         self._position = position
         self._since = since
-        self._starts: dict[Place, int] = {}
+        self._starts: dict[PartitionId, int] = {}
         self._watch = RecreationWatch(Cluster(connection), kafka_ids)
-        self.assigned: set[Place] = set()
+        self.assigned: set[PartitionId] = set()
         self.assignments = 0
         """How often it was given partitions. Each time, all are resumed and start from `position`."""
 
@@ -86,7 +86,7 @@ class Reader:
             on_lost=lambda *_: self.assigned.clear(),
         )
 
-    def take(self, places: Collection[Place]) -> None:
+    def take(self, places: Collection[PartitionId]) -> None:
         starts = {place: self._position(place) for place in places}
         begun = [TopicPartition(*place, start) for place, start in starts.items() if start >= 0]
         new = [place for place, start in starts.items() if start < 0]
@@ -95,7 +95,7 @@ class Reader:
             begun += self._consumer.offsets_for_times(times, timeout=10)
             for each in begun:
                 if each.error:
-                    raise KafkaAwayError(self._diagnosis.explain(each.error))
+                    raise KafkaUnavailableError(self._diagnosis.explain(each.error))
         else:
             begun += [TopicPartition(*place, OFFSET_BEGINNING) for place in new]
         self._starts = {(each.topic, each.partition): each.offset for each in begun}
@@ -134,14 +134,14 @@ class Reader:
             fetched = [each for each in fetched if each.place[0] not in recreated]
         return fetched, problems
 
-    def bounds(self, place: Place) -> tuple[int, int]:
+    def bounds(self, place: PartitionId) -> tuple[int, int]:
         """Where the partition began and ended at the last fetch."""
         return self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)
 
-    def pause(self, places: Collection[Place]) -> None:
+    def pause(self, places: Collection[PartitionId]) -> None:
         self._consumer.pause([TopicPartition(*place) for place in places if place in self.assigned])
 
-    def resume(self, positions: Mapping[Place, int]) -> None:
+    def resume(self, positions: Mapping[PartitionId, int]) -> None:
         """Go on from these offsets, whatever was fetched beyond them. A negative one is the partition's start."""
         places = self.assigned.intersection(positions)
         if places:
@@ -150,7 +150,7 @@ class Reader:
             position = positions[place]
             self._consumer.seek(TopicPartition(*place, position if position >= 0 else self._starts[place]))
 
-    def commit(self, positions: Mapping[Place, int]) -> None:
+    def commit(self, positions: Mapping[PartitionId, int]) -> None:
         """For Kafka's lag tools only."""
         offsets = [TopicPartition(*place, at) for place, at in positions.items() if at >= 0 and place in self.assigned]
         if offsets:
@@ -162,7 +162,7 @@ class Reader:
 
     def _problems(self, message: Any, error: KafkaError) -> list[Problem]:
         if error.fatal():
-            raise KafkaAwayError(self._diagnosis.explain(error))
+            raise KafkaUnavailableError(self._diagnosis.explain(error))
         # The survey reports on topics that are gone.
         if error.code() in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC):
             return []

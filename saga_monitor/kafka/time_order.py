@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
-from saga_monitor.domain.record import Place, Record
+from saga_monitor.domain.record import PartitionId, Record
 from saga_monitor.domain.times import Micros
 
 # What a record's own objects take in memory.
@@ -29,10 +29,10 @@ _NO_TIME, _ALL_TIME = -1, 2**63
 _time_of = attrgetter("time")
 
 
-class Stretch(NamedTuple):
+class FetchedRecords(NamedTuple):
     """What one partition holds next."""
 
-    place: Place
+    place: PartitionId
     records: list[Record]
     end: int
     """The offset to go on from. Transaction markers may put it past the last record."""
@@ -64,12 +64,12 @@ class _Queue:
             self.awaited_since = now_seconds
         return _NO_TIME if now_seconds - self.awaited_since < _PATIENCE_SECONDS else _ALL_TIME
 
-    def take(self, place: Place, count: int) -> Stretch:
+    def take(self, place: PartitionId, count: int) -> FetchedRecords:
         taken, size = self.records[:count], sum(self.sizes[:count])
         del self.records[:count], self.sizes[:count]
         self.size -= size
         self.has_news = bool(self.records)
-        return Stretch(place, taken, taken[-1].offset + 1 if self.records else self.end, size)
+        return FetchedRecords(place, taken, taken[-1].offset + 1 if self.records else self.end, size)
 
 
 class TimeOrder:
@@ -81,8 +81,8 @@ class TimeOrder:
         }
         self._passed_over = dict.fromkeys(topics_by_type, 0)
         self._budget = budget_bytes
-        self._queues: dict[Place, _Queue] = {}
-        self._active: dict[Place, _Queue] = {}
+        self._queues: dict[PartitionId, _Queue] = {}
+        self._active: dict[PartitionId, _Queue] = {}
         """Those that have news or are behind. With no backlog they are few, and the rest cost nothing."""
 
     @property
@@ -94,24 +94,24 @@ class TimeOrder:
         """Whether the last step left records waiting."""
         return any(queue.records for queue in self._active.values())
 
-    def sizes(self) -> dict[Place, int]:
+    def sizes(self) -> dict[PartitionId, int]:
         return {place: queue.size for place, queue in self._active.items()}
 
-    def fetched_to(self, place: Place) -> int:
+    def fetched_to(self, place: PartitionId) -> int:
         return self._queues[place].end
 
-    def expect(self, places: Collection[Place], *, behind: bool = True) -> None:
+    def expect(self, places: Collection[PartitionId], *, behind: bool = True) -> None:
         """Say that these partitions are about to be fetched or, with `behind=False`, that they no longer are."""
         for place in places:
             self._note(place, behind)
 
-    def forget(self, places: Collection[Place]) -> None:
+    def forget(self, places: Collection[PartitionId]) -> None:
         """Drop what waits of these partitions. They must be fetched again from where their last stretch ended."""
         for place in places:
             self._queues.pop(place, None)
             self._active.pop(place, None)
 
-    def add(self, place: Place, records: list[Record], end: int, *, behind: bool) -> None:
+    def add(self, place: PartitionId, records: list[Record], end: int, *, behind: bool) -> None:
         queue = self._note(place, behind)
         # After a rebalance a partition is fetched from its last stretch's end, and brings again what waits here.
         if records and records[0].offset < queue.end:
@@ -123,7 +123,7 @@ class TimeOrder:
         queue.has_news |= end > queue.end
         queue.end = max(queue.end, end)
 
-    def release(self, now_seconds: float) -> list[Stretch]:
+    def release(self, now_seconds: float) -> list[FetchedRecords]:
         """The next step. It has no record while a partition with older ones is still to be fetched."""
         stretches = self._step(self._active, now_seconds)
         if moved := {self._only_user.get(stretch.place[0]) for stretch in stretches if stretch.records}:
@@ -132,13 +132,13 @@ class TimeOrder:
         self._active = {place: queue for place, queue in self._active.items() if queue.has_news or queue.behind}
         return stretches
 
-    def _note(self, place: Place, behind: bool) -> _Queue:
+    def _note(self, place: PartitionId, behind: bool) -> _Queue:
         queue = self._queues.get(place) or self._queues.setdefault(place, _Queue())
         queue.behind, queue.awaited_since = behind, None
         self._active[place] = queue
         return queue
 
-    def _step_of_a_type_passed_over(self, now_seconds: float) -> list[Stretch]:
+    def _step_of_a_type_passed_over(self, now_seconds: float) -> list[FetchedRecords]:
         for name, steps in sorted(self._passed_over.items(), key=itemgetter(1), reverse=True):
             if steps < _STEPS_PASSED_OVER:
                 break
@@ -148,7 +148,9 @@ class TimeOrder:
                 return stretches
         return []
 
-    def _step(self, queues: dict[Place, _Queue], now_seconds: float, most: int = _STEP_RECORDS) -> list[Stretch]:
+    def _step(
+        self, queues: dict[PartitionId, _Queue], now_seconds: float, most: int = _STEP_RECORDS
+    ) -> list[FetchedRecords]:
         patient = not self.is_full
         bounds = [queue.bound(most, now_seconds, patient=patient) for queue in queues.values()]
         reach = min(bounds, default=_ALL_TIME)

@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass
 
+from saga_monitor.domain.roles import Role
 from saga_monitor.services.errors import ForbiddenError
-
-ROLES = ("viewer", "operator", "admin")
 
 
 @dataclass(frozen=True)
 class Actor:
     name: str
-    role: str
+    role: Role
 
-    def may(self, role: str) -> bool:
-        return ROLES.index(self.role) >= ROLES.index(role)
+    def may(self, role: Role) -> bool:
+        return self.role.includes(role)
 
-    def require(self, role: str) -> None:
+    def require(self, role: Role) -> None:
         if not self.may(role):
             raise ForbiddenError(f"This needs the role {role}, and {self.name} has the role {self.role}.")

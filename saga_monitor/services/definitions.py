@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -16,9 +16,9 @@ from saga_monitor.config.definition_syntax import DefinitionFile, parse_definiti
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Definition
 from saga_monitor.formats.decoding import build_decoder
-from saga_monitor.store import bulk, clock
+from saga_monitor.store import clock, sql
 from saga_monitor.store.models import Installation, Rebuild, StoredDefinition, StoredRecord
-from saga_monitor.store.transactions import NamedLock, take, writing
+from saga_monitor.store.transactions import NamedLock, take_lock, write_transaction
 
 log = logging.getLogger(__name__)
 
@@ -26,15 +26,29 @@ _RECHECK_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
-class InForce:
+class ActiveDefinitions:
     version: tuple[str, int]
     catalog: Catalog
     """Matches what is read from now on."""
     with_retired: Catalog
     """Also knows the saga types whose files are gone, so that their stored sagas can be read."""
 
+    @property
+    def followed(self) -> Mapping[str, Definition]:
+        """The saga types whose records are being read, by name."""
+        return self.catalog.definitions
+
+    @property
+    def known(self) -> Mapping[str, Definition]:
+        """The followed saga types and the retired ones, by name."""
+        return self.with_retired.definitions
+
     def definition(self, saga_type: str) -> Definition:
         return self.with_retired.definitions[saga_type]
+
+    def covering(self, saga_type: str) -> "ActiveDefinitions":
+        """These definitions, or the store's latest if that saga type was added since these were read."""
+        return self if saga_type in self.known else active_definitions(fresh=True)
 
     def catalog_for(self, saga_type: str) -> Catalog:
         return self.catalog if saga_type in self.catalog.definitions else self.with_retired
@@ -42,7 +56,7 @@ class InForce:
 
 class _Cache:
     lock = threading.Lock()
-    value: InForce | None = None
+    value: ActiveDefinitions | None = None
     checked = 0.0
 
 
@@ -61,13 +75,13 @@ def group_id() -> str:
     return str(settings.MONITOR.group_id or store_name())
 
 
-def in_force(*, fresh: bool = False) -> InForce:
+def active_definitions(*, fresh: bool = False) -> ActiveDefinitions:
     """Up to a second old, unless `fresh`."""
     cached = _Cache.value
     if cached and not fresh and time.monotonic() - _Cache.checked < _RECHECK_SECONDS:
         return cached
     # Every transaction asks, so it spares the ORM.
-    found = bulk.select(Installation, ("uid", "definitions_version"), "id = 1")
+    found = sql.select(Installation, ("uid", "definitions_version"), "id = 1")
     version = found[0] if found else (installation().uid, 0)
     with _Cache.lock:
         if _Cache.value is None or _Cache.value.version != version:
@@ -76,10 +90,10 @@ def in_force(*, fresh: bool = False) -> InForce:
         return _Cache.value
 
 
-def pin_definitions() -> InForce:
+def pin_definitions() -> ActiveDefinitions:
     """Keep the definitions from changing until this transaction ends."""
-    take(NamedLock.DEFINITIONS, shared=True)
-    return in_force(fresh=True)
+    take_lock(NamedLock.DEFINITIONS, shared=True)
+    return active_definitions(fresh=True)
 
 
 def install(files: Collection[DefinitionFile]) -> list[str]:
@@ -89,14 +103,14 @@ def install(files: Collection[DefinitionFile]) -> list[str]:
     """
     parsed = parse_definitions(files)
     installation()
-    with writing():
-        take(NamedLock.DEFINITIONS)
+    with write_transaction():
+        take_lock(NamedLock.DEFINITIONS)
         stored = {row.name: row for row in StoredDefinition.objects.all()}
         retired = [name for name, row in stored.items() if name not in parsed and not row.retired]
         changed = [name for name, (_, file) in parsed.items() if not _is_stored(file, stored.get(name))]
         if not (retired or changed):
             return []
-        earlier = in_force(fresh=True).catalog.definitions
+        earlier = active_definitions(fresh=True).followed
         StoredDefinition.objects.filter(name__in=retired).update(retired=True)
         for name in changed:
             file = parsed[name][1]
@@ -105,7 +119,7 @@ def install(files: Collection[DefinitionFile]) -> list[str]:
         Installation.objects.update(definitions_version=F("definitions_version") + 1)
         rematch = any(name not in earlier or _reading(earlier[name]) != _reading(parsed[name][0]) for name in changed)
         _request_rebuild(changed, rematch=rematch)
-    in_force(fresh=True)
+    active_definitions(fresh=True)
     for name in retired:
         log.warning("The definition of %s is gone: its sagas are kept, but no longer followed", name)
     return changed
@@ -113,9 +127,9 @@ def install(files: Collection[DefinitionFile]) -> list[str]:
 
 def request_full_rebuild() -> None:
     """Unless one is under way already, which then goes on."""
-    with writing():
-        take(NamedLock.DEFINITIONS)
-        types = in_force(fresh=True).catalog.definitions.keys()
+    with write_transaction():
+        take_lock(NamedLock.DEFINITIONS)
+        types = active_definitions(fresh=True).followed.keys()
         running = Rebuild.objects.filter(rematch=True).first()
         if running is None or types - set(running.types):
             _request_rebuild(types, rematch=True)
@@ -131,7 +145,7 @@ def _request_rebuild(types: Collection[str], *, rematch: bool) -> None:
     Rebuild(1, sorted(types), rematch, "aliases" if rematch else "sagas", 0, last_record).save()
 
 
-def _load(version: tuple[str, int]) -> InForce:
+def _load(version: tuple[str, int]) -> ActiveDefinitions:
     definitions = [(parse_definition(_file(row)), row.retired) for row in StoredDefinition.objects.all()]
     active = [definition for definition, retired in definitions if not retired]
     # Where a retired definition and an active one give a topic's format, the active one's stands.
@@ -139,8 +153,8 @@ def _load(version: tuple[str, int]) -> InForce:
     registry = settings.MONITOR.schema_registry_url
     catalog = Catalog(active, build_decoder(active, registry))
     if len(everything) == len(active):
-        return InForce(version, catalog, catalog)
-    return InForce(version, catalog, Catalog(everything, build_decoder(everything, registry)))
+        return ActiveDefinitions(version, catalog, catalog)
+    return ActiveDefinitions(version, catalog, Catalog(everything, build_decoder(everything, registry)))
 
 
 def _file(row: StoredDefinition) -> DefinitionFile:

@@ -1,5 +1,6 @@
 """Keyset paging: a page costs the same however deep it is, and new rows never shift it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -31,6 +32,10 @@ def page(rows: QuerySet[M], limit: int, cursor: str | None, by: str = "id", *, n
     items = list(rows.order_by(*dict.fromkeys([sign + by, sign + "id"]))[: limit + 1])
     last = items[limit - 1] if len(items) > limit else None
     return Page(items[:limit], f"{getattr(last, by)}_{last.pk}" if last else None)
+
+
+def in_chunks(ids: Sequence[int], size: int = 500) -> list[Sequence[int]]:
+    return [ids[start : start + size] for start in range(0, len(ids), size)]
 
 
 def _read_cursor(cursor: str) -> tuple[int, int]:

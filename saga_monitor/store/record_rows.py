@@ -9,7 +9,7 @@ from msgspec import Struct
 from saga_monitor.domain.record import Header, Record
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import well_formed
-from saga_monitor.store import bulk
+from saga_monitor.store import sql
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import StoredRecord, Stream
 from saga_monitor.store.models.records import CLUSTER
@@ -53,7 +53,7 @@ def new_row(
     letter_id: int | None = None,
     outcome: str = "matched",
     reason: str = "",
-) -> bulk.Row:
+) -> sql.Row:
     return (
         stream_id,
         record.offset,
@@ -70,32 +70,32 @@ def new_row(
     )
 
 
-def insert(rows: Sequence[bulk.Row]) -> None:
-    bulk.insert(StoredRecord, _COLUMNS, rows)
+def insert(rows: Sequence[sql.Row]) -> None:
+    sql.insert(StoredRecord, _COLUMNS, rows)
 
 
 def of_sagas(saga_ids: Collection[int]) -> list[RecordRow]:
-    return where(f"{bulk.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL", list(saga_ids))
+    return where(f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL", list(saga_ids))
 
 
 def of_letters(letter_ids: Collection[int]) -> list[RecordRow]:
     """Their attempts, oldest first."""
-    condition = f"{bulk.among(StoredRecord, 'letter_id')} AND letter_id IS NOT NULL ORDER BY time, id"
+    condition = f"{sql.among(StoredRecord, 'letter_id')} AND letter_id IS NOT NULL ORDER BY time, id"
     return where(condition, list(letter_ids))
 
 
 def by_id(ids: Sequence[int]) -> list[RecordRow]:
     """In the order of `ids`. Choose those with a query on `StoredRecord`."""
-    found = {row.id: row for row in where(bulk.among(StoredRecord, "id"), list(ids))}
+    found = {row.id: row for row in where(sql.among(StoredRecord, "id"), list(ids))}
     return [found[id_] for id_ in ids if id_ in found]
 
 
 def where(condition: str, *values: object) -> list[RecordRow]:
-    found = bulk.select(StoredRecord, ("id", *_COLUMNS), condition, *values)
+    found = sql.select(StoredRecord, ("id", *_COLUMNS), condition, *values)
     if not found:
         return []
     columns = ("id", "topic", "partition", "source")
-    streams = {row[0]: row for row in bulk.select(Stream, columns, bulk.among(Stream, "id"), [*{r[1] for r in found}])}
+    streams = {row[0]: row for row in sql.select(Stream, columns, sql.among(Stream, "id"), [*{r[1] for r in found}])}
     return [_row(values, streams[values[1]]) for values in found]
 
 

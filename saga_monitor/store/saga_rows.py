@@ -11,13 +11,13 @@ from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.summary import Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.store import bulk
+from saga_monitor.store import sql
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import Saga, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
 
 
-class Ledger(Struct, array_like=True, gc=False):
+class Bookkeeping(Struct, array_like=True, gc=False):
     """What was done on a saga's account, which no fold can tell. New fields go last, with a default."""
 
     counted: set[str] = set()
@@ -52,13 +52,13 @@ class SagaRow(Struct, gc=False):
     at_steps: str = ""
     findings: str = ""
     summary: bytes = b""
-    ledger: bytes = b""
+    bookkeeping: bytes = b""
 
 
 _COLUMNS = SagaRow.__struct_fields__
 _LOCK = "FOR UPDATE"
 _summaries = msgspec.msgpack.Decoder(Summary)
-_ledgers = msgspec.msgpack.Decoder(Ledger)
+_bookkeeping_decoder = msgspec.msgpack.Decoder(Bookkeeping)
 pack = msgspec.msgpack.Encoder().encode
 
 
@@ -66,35 +66,35 @@ def unpack_summary(data: bytes | memoryview) -> Summary:
     return _summaries.decode(data) if data else Summary()
 
 
-def unpack_ledger(data: bytes | memoryview) -> Ledger:
-    return _ledgers.decode(data) if data else Ledger()
+def unpack_bookkeeping(data: bytes | memoryview) -> Bookkeeping:
+    return _bookkeeping_decoder.decode(data) if data else Bookkeeping()
 
 
 def lock_by_key(keys: Collection[SagaKey]) -> dict[SagaKey, SagaRow]:
     if not keys:
         return {}
-    where = f"{bulk.among(Saga, 'external_id')} ORDER BY id"
-    rows = _rows(bulk.select(Saga, _COLUMNS, where, [escape(saga_id) for _, saga_id in keys], lock=_LOCK))
+    where = f"{sql.among(Saga, 'external_id')} ORDER BY id"
+    rows = _rows(sql.select(Saga, _COLUMNS, where, [escape(saga_id) for _, saga_id in keys], lock=_LOCK))
     return {key: row for row in rows if (key := (row.type, row.external_id)) in keys}
 
 
 def lock_by_id(ids: Collection[int], *, skip_locked: bool = False) -> list[SagaRow]:
     lock = f"{_LOCK} SKIP LOCKED" if skip_locked else _LOCK
-    return _rows(bulk.select(Saga, _COLUMNS, f"{bulk.among(Saga, 'id')} ORDER BY id", list(ids), lock=lock))
+    return _rows(sql.select(Saga, _COLUMNS, f"{sql.among(Saga, 'id')} ORDER BY id", list(ids), lock=lock))
 
 
-def lock_due(saga_type: str, horizon: Micros, limit: int) -> list[SagaRow]:
+def lock_due(saga_type: str, watermark: Micros, limit: int) -> list[SagaRow]:
     where = "type = ? AND due_at <= ? ORDER BY due_at LIMIT ?"
-    return _rows(bulk.select(Saga, _COLUMNS, where, saga_type, horizon, limit, lock=f"{_LOCK} SKIP LOCKED"))
+    return _rows(sql.select(Saga, _COLUMNS, where, saga_type, watermark, limit, lock=f"{_LOCK} SKIP LOCKED"))
 
 
-def lock_or_begin(keys: Collection[SagaKey], now: Micros) -> dict[SagaKey, SagaRow]:
+def lock_or_create(keys: Collection[SagaKey], now: Micros) -> dict[SagaKey, SagaRow]:
     """Where another writer begins one of the same sagas, `save` raises `IntegrityError`."""
     rows = lock_by_key(keys)
     missing = [key for key in keys if key not in rows]
-    for key, new_id in zip(missing, bulk.new_ids(Saga, len(missing)), strict=True):
+    for key, new_id in zip(missing, sql.new_ids(Saga, len(missing)), strict=True):
         rows[key] = SagaRow(new_id, *key, now)
-    if missing and bulk.exists(Tombstone):
+    if missing and sql.exists(Tombstone):
         _revive({tombstone_digest(key): rows[key] for key in missing})
     return rows
 
@@ -102,7 +102,7 @@ def lock_or_begin(keys: Collection[SagaKey], now: Micros) -> dict[SagaKey, SagaR
 def reserve(keys: Collection[SagaKey], now: Micros) -> None:
     """Make rows for these sagas, so that writers who would race to begin them queue for their locks."""
     known = lock_by_key(keys)
-    rows = lock_or_begin([key for key in keys if key not in known], now).values()
+    rows = lock_or_create([key for key in keys if key not in known], now).values()
     blanks = [Saga(**{name: getattr(row, name) for name in _COLUMNS} | {"version": 1}) for row in rows]
     blanks.sort(key=lambda saga: (saga.external_id, saga.type))
     Saga.objects.bulk_create(blanks, ignore_conflicts=True, batch_size=500)
@@ -117,9 +117,9 @@ def save(rows: Sequence[SagaRow]) -> None:
             new.append((*values[:2], escape(row.external_id), *values[3:]))
         else:
             changed.append((row.id, *values[3:]))
-    bulk.update(Saga, ("id", *_COLUMNS[3:]), changed)
+    sql.update(Saga, ("id", *_COLUMNS[3:]), changed)
     new.sort(key=lambda values: (values[2], values[1]))
-    bulk.insert(Saga, _COLUMNS, new)
+    sql.insert(Saga, _COLUMNS, new)
 
 
 def tombstone_digest(key: SagaKey) -> str:
@@ -127,11 +127,13 @@ def tombstone_digest(key: SagaKey) -> str:
 
 
 def _revive(by_digest: dict[str, SagaRow]) -> None:
-    columns = ("digest", "resolved_at", "ledger")
-    for digest, resolved_at, ledger in bulk.select(Tombstone, columns, bulk.among(Tombstone, "digest"), [*by_digest]):
+    columns = ("digest", "resolved_at", "bookkeeping")
+    for digest, resolved_at, bookkeeping in sql.select(
+        Tombstone, columns, sql.among(Tombstone, "digest"), [*by_digest]
+    ):
         row = by_digest[digest]
-        row.resolved_at, row.ledger = resolved_at, ledger
-        row.summary = pack(Summary(unpack_ledger(ledger).inherited))
+        row.resolved_at, row.bookkeeping = resolved_at, bookkeeping
+        row.summary = pack(Summary(unpack_bookkeeping(bookkeeping).inherited))
 
 
 def _rows(found: list[Any]) -> list[SagaRow]:

@@ -13,8 +13,8 @@ from django.db.migrations.executor import MigrationExecutor
 
 from saga_monitor.config.environment import SettingError
 from saga_monitor.config.errors import InputError
-from saga_monitor.store.bulk import is_postgres
-from saga_monitor.store.transactions import NamedLock, holding
+from saga_monitor.store.sql import is_postgres
+from saga_monitor.store.transactions import NamedLock, session_lock
 
 _RESTART_SECONDS = 60
 
@@ -44,7 +44,7 @@ def _pending() -> bool:
 def _one_at_a_time() -> Iterator[None]:
     if is_postgres():
         _reach()
-        with holding(NamedLock.MIGRATION):
+        with session_lock(NamedLock.MIGRATION):
             yield
         return
     # A second, empty database is a file lock that works wherever SQLite does.

@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from saga_monitor.domain.times import Micros
-from saga_monitor.store import bulk
+from saga_monitor.store import sql
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import Topic
 
@@ -18,8 +18,8 @@ class TopicRow(Struct, gc=False):
     kafka_id: str = ""
     incarnation: str = ""
     partitions: int = 0
-    surveyed_at: Micros = 0
-    read_to: Micros = 0
+    checked_at: Micros = 0
+    watermark: Micros = 0
     lag_records: int = 0
     reachable: bool = False
     problem: str = ""
@@ -30,7 +30,7 @@ _COLUMNS = TopicRow.__struct_fields__
 
 
 def read(names: Collection[str], lock: str = "") -> list[TopicRow]:
-    found = bulk.select(Topic, _COLUMNS, f"{bulk.among(Topic, 'name')} ORDER BY name", list(names), lock=lock)
+    found = sql.select(Topic, _COLUMNS, f"{sql.among(Topic, 'name')} ORDER BY name", list(names), lock=lock)
     topics = [TopicRow(*values) for values in found]
     for topic in topics:
         topic.reachable = bool(topic.reachable)
@@ -38,7 +38,7 @@ def read(names: Collection[str], lock: str = "") -> list[TopicRow]:
     return topics
 
 
-def lock_or_begin(names: Collection[str]) -> list[TopicRow]:
+def lock_or_create(names: Collection[str]) -> list[TopicRow]:
     if len(topics := read(names, "FOR UPDATE")) == len(names):
         return topics
     Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
@@ -47,4 +47,4 @@ def lock_or_begin(names: Collection[str]) -> list[TopicRow]:
 
 def save(topics: Sequence[TopicRow]) -> None:
     rows = [replace(topic, problem=escape(topic.problem), read_problem=escape(topic.read_problem)) for topic in topics]
-    bulk.update(Topic, _COLUMNS, list(map(astuple, rows)))
+    sql.update(Topic, _COLUMNS, list(map(astuple, rows)))

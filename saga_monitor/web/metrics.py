@@ -27,13 +27,13 @@ from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.letters import STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import SECOND
-from saga_monitor.services.definitions import in_force
-from saga_monitor.services.health import health
-from saga_monitor.services.reading import gauges
-from saga_monitor.store import figures
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.monitoring import gauges
+from saga_monitor.services.monitoring.health import health
+from saga_monitor.store import metrics
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
-from saga_monitor.web.identity import bearer_token
-from saga_monitor.web.probes import STORE_AWAY
+from saga_monitor.web.auth.identity import bearer_token
+from saga_monitor.web.probes import STORE_UNAVAILABLE
 
 Labels = tuple[str, ...]
 
@@ -47,7 +47,7 @@ _BOUNDS = [*map(floatToGoString, HISTOGRAM_SECONDS), "+Inf"]
 
 
 @login_not_required
-def metrics(request: HttpRequest) -> HttpResponse:
+def scrape(request: HttpRequest) -> HttpResponse:
     if wanted := settings.MONITOR.metrics_token:
         given = bearer_token(request.headers.get("Authorization", "")) or ""
         if not hmac.compare_digest(given.encode(), wanted.encode()):
@@ -56,14 +56,14 @@ def metrics(request: HttpRequest) -> HttpResponse:
     try:
         return HttpResponse(generate_latest(_Scrape()), CONTENT_TYPE_PLAIN_0_0_4)
     except DatabaseError:
-        return HttpResponse(STORE_AWAY + "\n", "text/plain", 503)
+        return HttpResponse(STORE_UNAVAILABLE + "\n", "text/plain", 503)
 
 
 class _Scrape(Collector):
     def __init__(self) -> None:
-        self._catalog = in_force().catalog
+        self._catalog = active_definitions().catalog
         self._types = list(self._catalog.definitions)
-        self._tallies = figures.read_tallies()
+        self._tallies = metrics.read_counters()
         self._totals: Counter[Labels] = Counter()
         for (name, subject, label, _), value in self._tallies.items():
             self._totals[name, subject, label] += value
@@ -74,25 +74,25 @@ class _Scrape(Collector):
     def _sagas(self) -> Iterator[Metric]:
         types, totals = self._types, self._totals
         for name, text in _MILESTONES.items():
-            counts = {(each,): totals[figures.SAGAS, each, name] for each in types}
+            counts = {(each,): totals[metrics.SAGAS, each, name] for each in types}
             yield _family(f"saga_{name}_total", text, ["saga_type"], counts)
         text = "Time from a saga's first signal to its end."
         outcomes = product(types, ("completed", "failed"))
-        yield self._histogram("saga_duration_seconds", text, "outcome", figures.SAGA_DURATION, outcomes)
+        yield self._histogram("saga_duration_seconds", text, "outcome", metrics.SAGA_DURATION, outcomes)
         text = "Time from a step's start to its answer."
         steps = [(name, step) for name, definition in self._catalog.definitions.items() for step in definition.steps]
-        yield self._histogram("saga_step_duration_seconds", text, "step", figures.STEP_DURATION, steps)
+        yield self._histogram("saga_step_duration_seconds", text, "step", metrics.STEP_DURATION, steps)
         places = list(product(types, OPEN_STATES))
         for name, text, tally in (
-            ("saga_in_flight", "Sagas that have not ended.", figures.STANDING),
-            ("saga_stuck_count", "Sagas with no progress for longer than their timeout.", figures.STUCK),
+            ("saga_in_flight", "Sagas that have not ended.", metrics.SAGAS_BY_STATE),
+            ("saga_stuck_count", "Sagas with no progress for longer than their timeout.", metrics.STUCK),
         ):
             yield _family(name, text, ["saga_type", "state"], {place: totals[tally, *place] for place in places})
-        waits = gauges.longest_stuck([place for place in places if totals[figures.STUCK, *place]])
+        waits = gauges.longest_stuck([place for place in places if totals[metrics.STUCK, *place]])
         text = "The longest time without progress among the stuck sagas."
         oldest = {place: waits.get(place, 0) / SECOND for place in places}
         yield _family("saga_stuck_oldest_seconds", text, ["saga_type", "state"], oldest)
-        found = {pair: totals[figures.FINDINGS, *pair] for pair in product(types, FINDINGS)}
+        found = {pair: totals[metrics.FINDINGS, *pair] for pair in product(types, FINDINGS)}
         yield _family("saga_findings_total", "Faults seen in the services' traffic.", ["saga_type", "finding"], found)
 
     def _letters(self) -> Iterator[Metric]:
@@ -104,11 +104,11 @@ class _Scrape(Collector):
         yield _family("saga_dead_letter_oldest_seconds", "Age of the oldest letter not closed.", ["saga_type"], oldest)
 
     def _monitor(self) -> Iterator[Metric]:
-        state, totals, topics = health(), self._totals, sorted(self._catalog.topics)
+        state, totals, topics = health(active_definitions()), self._totals, sorted(self._catalog.topics)
         outcomes = product(topics, ("matched", "unmatched", "unreadable"))
-        records = {pair: totals[figures.RECORDS, *pair] for pair in outcomes}
+        records = {pair: totals[metrics.RECORDS, *pair] for pair in outcomes}
         yield _family("saga_monitor_records_total", "Records stored.", ["topic", "outcome"], records)
-        gaps = {(topic,): totals[figures.GAPS, topic, ""] for topic in topics}
+        gaps = {(topic,): totals[metrics.GAPS, topic, ""] for topic in topics}
         yield _family("saga_monitor_gap_records_total", "Records that Kafka removed unread.", ["topic"], gaps)
         lag = {(topic.name,): topic.lag_records for topic in state.topics}
         yield _family("saga_monitor_lag_records", "Offsets not read yet.", ["topic"], lag)
@@ -118,7 +118,7 @@ class _Scrape(Collector):
             ("ready", "1 while /readyz says that the monitor is current.", state.ready),
             ("kafka_up", "1 while Kafka answers.", state.kafka_up),
             ("outbox_oldest_seconds", "Age of the oldest retry not delivered.", gauges.oldest_send() / SECOND),
-            ("send_failures_total", "Retries that could not be sent.", totals[figures.SEND_FAILURES, "", ""]),
+            ("send_failures_total", "Retries that could not be sent.", totals[metrics.SEND_FAILURES, "", ""]),
         ):
             yield _family(f"saga_monitor_{name}", text, [], {(): value})
 
@@ -126,7 +126,7 @@ class _Scrape(Collector):
         family = HistogramMetricFamily(name, text, labels=["saga_type", label])
         for pair in series:
             counts = accumulate(self._tallies.get((tally, *pair, str(index)), 0) for index in range(len(_BOUNDS)))
-            total = self._tallies.get((tally, *pair, figures.SUM), 0) / 1000
+            total = self._tallies.get((tally, *pair, metrics.SUM), 0) / 1000
             family.add_metric(pair, list(zip(_BOUNDS, counts, strict=True)), total)
         return family
 

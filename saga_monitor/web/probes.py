@@ -5,10 +5,11 @@ from django.db import Error as DatabaseError
 from django.http import HttpRequest, JsonResponse
 from django.views.decorators.cache import never_cache
 
-from saga_monitor.services.health import health
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.monitoring.health import health
 from saga_monitor.store.models import Installation
 
-STORE_AWAY = "The store does not answer."
+STORE_UNAVAILABLE = "The store does not answer."
 
 
 @login_not_required
@@ -17,7 +18,7 @@ def healthz(request: HttpRequest) -> JsonResponse:
     try:
         Installation.objects.exists()
     except DatabaseError:
-        return _answer([STORE_AWAY])
+        return _answer([STORE_UNAVAILABLE])
     return _answer([])
 
 
@@ -25,9 +26,9 @@ def healthz(request: HttpRequest) -> JsonResponse:
 @never_cache
 def readyz(request: HttpRequest) -> JsonResponse:
     try:
-        return _answer(health().problems)
+        return _answer(health(active_definitions()).problems)
     except DatabaseError:
-        return _answer([STORE_AWAY])
+        return _answer([STORE_UNAVAILABLE])
 
 
 def _answer(problems: list[str]) -> JsonResponse:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 from django.db import connection
 
-from saga_monitor.domain.record import Place
-from saga_monitor.services.definitions import InForce, in_force
-from saga_monitor.services.tracking.batches import PositionLostError, track
-from saga_monitor.services.tracking.gathering import Batch
+from saga_monitor.domain.record import PartitionId
+from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
+from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.ingest.batch_write import PositionLostError, store_batch
 from saga_monitor.store import topic_rows
 from saga_monitor.store.models import Topic
 from saga_monitor.store.streams import StreamRow, current_streams
-from saga_monitor.workers.loop import Setbacks
+from saga_monitor.workers.loop import OutageLogger
 
 log = logging.getLogger(__name__)
 
@@ -27,16 +27,16 @@ _RETRY_SECONDS = 0.5
 class Layout:
     """The partitions to read, with positions that the store has reached or passed."""
 
-    in_force: InForce
-    streams: dict[Place, StreamRow]
+    definitions: ActiveDefinitions
+    streams: dict[PartitionId, StreamRow]
     kafka_ids: dict[str, str]
     """The topics that those positions belong to."""
 
     @classmethod
     def read(cls) -> "Layout":
-        current = in_force()
-        topics = [topic for topic in topic_rows.read(current.catalog.topics) if topic.partitions]
-        return cls(current, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
+        definitions = active_definitions()
+        topics = [topic for topic in topic_rows.read(definitions.catalog.topics) if topic.partitions]
+        return cls(definitions, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
 
     @property
     def stream_ids(self) -> set[int]:
@@ -55,7 +55,7 @@ class BatchWriter(threading.Thread):
         """Why a topic, or under None every topic, cannot be read. They are passed on to the store."""
         self._batches: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
         self._closing = threading.Event()
-        self._setbacks = Setbacks("Storing records")
+        self._outages = OutageLogger("Storing records")
 
     def hand_over(self, batch: Batch) -> None:
         """Only while `idle`."""
@@ -74,18 +74,18 @@ class BatchWriter(threading.Thread):
             try:
                 batch = batch or self._next()
                 if batch:
-                    track(batch)
+                    store_batch(batch)
                     batch = None
                     self.idle.set()
                 if time.monotonic() - looked > _LOOK_SECONDS:
                     self._look()
                     looked = time.monotonic()
-                    self._setbacks.clear()
+                    self._outages.clear()
             except PositionLostError as error:
                 log.warning("Reading again from the store's positions: %s", error)
                 self.outdated = True
             except Exception as error:
-                self._setbacks.note(error)
+                self._outages.note(error)
                 self._closing.wait(_RETRY_SECONDS)
         connection.close()
 
@@ -104,6 +104,6 @@ class BatchWriter(threading.Thread):
             self.layout = layout
         problems, self.problems = self.problems, {}
         for topic, text in problems.items():
-            for name in [topic] if topic else layout.in_force.catalog.topics:
+            for name in [topic] if topic else layout.definitions.catalog.topics:
                 if Topic.objects.filter(name=name).exclude(read_problem=text).update(read_problem=text):
                     log.warning("Cannot read %s: %s", name, text)

@@ -6,13 +6,13 @@ import time
 
 from django.conf import settings
 
-from saga_monitor.domain.record import DecoderUnavailableError, Place
+from saga_monitor.domain.record import DecoderUnavailableError, PartitionId
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.ordered_reader import OrderedReader, tuning_for
 from saga_monitor.kafka.reader import Reader
-from saga_monitor.kafka.time_order import Stretch
+from saga_monitor.kafka.time_order import FetchedRecords
 from saga_monitor.services.definitions import group_id
-from saga_monitor.services.tracking.gathering import Batch, Run
+from saga_monitor.services.ingest.batch import Batch, PartitionBatch
 from saga_monitor.store import clock
 from saga_monitor.workers.batch_writer import BatchWriter, Layout
 from saga_monitor.workers.heartbeat import beat
@@ -53,15 +53,15 @@ class _Session:
         self._stream_ids = {place: stream.pk for place, stream in layout.streams.items()}
         self._cursors = {place: stream.position for place, stream in layout.streams.items()}
         """Everything before these offsets is stored, or in a batch."""
-        self._held: dict[Place, float] = {}
-        self._batch, self._records, self._bytes = Batch(layout.in_force), 0, 0
+        self._held: dict[PartitionId, float] = {}
+        self._batch, self._records, self._bytes = Batch(layout.definitions), 0, 0
         self._handed_over = self._committed_at = 0.0
-        self._committed: dict[Place, int] = {}
+        self._committed: dict[PartitionId, int] = {}
         since = settings.MONITOR.since
         since = clock.now() + since if since is not None and since < 0 else since
         tuning = tuning_for(len(layout.streams))
         self._reader = Reader(connection, group_id(), self._position, since, layout.kafka_ids, tuning)
-        topics = {name: definition.topics for name, definition in layout.in_force.catalog.definitions.items()}
+        topics = {name: definition.topics for name, definition in layout.definitions.followed.items()}
         self._ordered = OrderedReader(self._reader, topics)
 
     def begin(self, *, shared: bool) -> None:
@@ -85,7 +85,7 @@ class _Session:
         linger = _BACKLOG_LINGER_SECONDS if self._ordered.has_backlog else _LINGER_SECONDS
         if self._batch.runs and self.writer.idle.is_set() and (self._is_full or now - self._handed_over > linger):
             self.writer.hand_over(self._batch)
-            self._batch, self._records, self._bytes = Batch(self.writer.layout.in_force), 0, 0
+            self._batch, self._records, self._bytes = Batch(self.writer.layout.definitions), 0, 0
             self._handed_over = now
         if not self._is_full and (released := [place for place, until in self._held.items() if until < now]):
             self._ordered.resume({place: self._position(place) for place in released})
@@ -102,14 +102,14 @@ class _Session:
     def _is_full(self) -> bool:
         return self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
 
-    def _position(self, place: Place) -> int:
+    def _position(self, place: PartitionId) -> int:
         """Another process may have stored more of a partition since this one last had it."""
         if place not in self._cursors:
             return -1
         self._cursors[place] = max(self._cursors[place], self.writer.layout.streams[place].position)
         return self._cursors[place]
 
-    def _add(self, stretch: Stretch) -> None:
+    def _add(self, stretch: FetchedRecords) -> None:
         place, records, end, size = stretch
         cursor = self._cursors.get(place)
         # A partition that the survey has yet to see is read by the next session.
@@ -131,13 +131,13 @@ class _Session:
         self._records += len(records)
         self._bytes += size
 
-    def _skip(self, place: Place, run: Run, offset: int) -> None:
+    def _skip(self, place: PartitionId, run: PartitionBatch, offset: int) -> None:
         """Kafka gave no record up to this offset: markers or compaction took their place, or retention removed them."""
         if run.end >= 0 and (first := self._reader.bounds(place)[0]) > run.end:
             run.gaps.append((run.end, min(first, offset)))
         run.end = offset
 
-    def _hold(self, places: set[Place]) -> None:
+    def _hold(self, places: set[PartitionId]) -> None:
         """Pause these partitions for a while. They stay ours, and go on from their cursors."""
         self._ordered.pause(places)
         self._held |= dict.fromkeys(places, time.monotonic() + _HOLD_SECONDS)

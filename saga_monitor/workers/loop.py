@@ -10,7 +10,7 @@ from django.db import Error as DatabaseError
 from django.db import connection
 
 from saga_monitor.domain.record import DecoderUnavailableError
-from saga_monitor.kafka.connection import KafkaAwayError
+from saga_monitor.kafka.connection import KafkaUnavailableError
 from saga_monitor.workers.heartbeat import beat
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ _RETRY_SECONDS = 1.0
 _REPEAT_WARNING_SECONDS = 60
 
 
-class Setbacks:
+class OutageLogger:
     """Logs an outage when it begins, once a minute, and when it ends."""
 
     def __init__(self, name: str) -> None:
@@ -28,7 +28,7 @@ class Setbacks:
 
     def note(self, error: Exception) -> None:
         if self._warned is None or time.monotonic() - self._warned > _REPEAT_WARNING_SECONDS:
-            expected = isinstance(error, DatabaseError | KafkaAwayError | DecoderUnavailableError)
+            expected = isinstance(error, DatabaseError | KafkaUnavailableError | DecoderUnavailableError)
             # PostgreSQL's further lines may quote a row, hidden fields included.
             cause = str(error).partition("\n")[0]
             log.warning("%s failed, and will try again: %s", self._name, cause, exc_info=None if expected else error)
@@ -50,15 +50,15 @@ class Loop(threading.Thread):
         self._step, self._pause_seconds, self._stopping = step, pause_seconds, stop
 
     def run(self) -> None:
-        setbacks = Setbacks(self.name)
+        outages = OutageLogger(self.name)
         while not self._stopping.is_set():
             try:
                 more = self._step()
             except Exception as error:
-                setbacks.note(error)
+                outages.note(error)
                 self._stopping.wait(_RETRY_SECONDS)
                 continue
-            setbacks.clear()
+            outages.clear()
             beat(self.name)
             if not more:
                 self._stopping.wait(self._pause_seconds)

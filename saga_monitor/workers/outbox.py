@@ -4,26 +4,28 @@ import threading
 
 from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
-from saga_monitor.kafka.courier import Courier
-from saga_monitor.kafka.lookup import Lookup
-from saga_monitor.services.bulks.bulk_outcomes import count_late_answers
-from saga_monitor.services.bulks.bulk_running import advance_bulks
-from saga_monitor.services.definitions import group_id
-from saga_monitor.services.retries.audiences import AudienceSurvey
-from saga_monitor.services.retries.auto_retry import retry_automatically
-from saga_monitor.services.retries.send_recovery import recover_sends
-from saga_monitor.services.retries.sending import Sender
+from saga_monitor.kafka.delivery_check import DeliveryCheck
+from saga_monitor.kafka.producer import RetryProducer
+from saga_monitor.services.bulk_actions.outcomes import count_late_answers
+from saga_monitor.services.bulk_actions.scheduler import advance_bulks
+from saga_monitor.services.dead_letters.auto_retry import retry_automatically
+from saga_monitor.services.dead_letters.topic_consumers import TopicConsumersTracker
+from saga_monitor.services.definitions import active_definitions, group_id
+from saga_monitor.services.outbox.dispatch import OutboxDispatcher
+from saga_monitor.services.outbox.recovery import recover_messages
 from saga_monitor.workers.loop import Loop
 
 
 def outbox_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
     cluster = Cluster(connection)
-    lookup = Lookup(connection, cluster, group_id())
+    lookup = DeliveryCheck(connection, cluster, group_id())
+    dispatcher = OutboxDispatcher(cluster, RetryProducer(connection))
+    consumers = TopicConsumersTracker(connection, cluster)
     return [
-        Loop("send", Sender(cluster, Courier(connection)).send_due, 0.1, stop),
-        Loop("send recovery", lambda: recover_sends(cluster, lookup), 1, stop),
-        Loop("bulk retries", advance_bulks, 0.25, stop),
+        Loop("send", lambda: dispatcher.dispatch_due(active_definitions(fresh=True)), 0.1, stop),
+        Loop("send recovery", lambda: recover_messages(cluster, lookup), 1, stop),
+        Loop("bulk retries", lambda: advance_bulks(active_definitions()), 0.25, stop),
         Loop("late answers", count_late_answers, 3, stop),
-        Loop("automatic retries", retry_automatically, 0.5, stop),
-        Loop("consumer groups", AudienceSurvey(connection, cluster).survey, 1, stop),
+        Loop("automatic retries", lambda: retry_automatically(active_definitions()), 0.5, stop),
+        Loop("consumer groups", lambda: consumers.refresh(active_definitions()), 1, stop),
     ]

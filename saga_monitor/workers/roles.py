@@ -8,11 +8,12 @@ from django.conf import settings
 
 from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
-from saga_monitor.services.definitions import in_force
-from saga_monitor.services.tracking.rebuilding import advance_rebuild
-from saga_monitor.services.tracking.retention import apply_retention
-from saga_monitor.services.tracking.surveying import Surveyor
-from saga_monitor.services.tracking.sweeping import sweep
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.ingest.deadlines import sweep
+from saga_monitor.services.ingest.rebuild import advance_rebuild
+from saga_monitor.services.ingest.retention import apply_retention
+from saga_monitor.services.ingest.watermarks import WatermarkTracker
+from saga_monitor.services.outbox.timeouts import time_out_retries
 from saga_monitor.workers.ingest import ingest
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.outbox import outbox_loops
@@ -26,15 +27,16 @@ def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
     if not {"ingest", "work"} & set(roles):
         return []
     connection = Connection.from_settings(settings.MONITOR)
-    surveyor = Surveyor(Cluster(connection))
+    tracker = WatermarkTracker(Cluster(connection))
     # Both roles survey, so that lag is still measured when every ingest process is down.
-    loops = [Loop("survey", lambda: surveyor.survey(in_force().catalog.topics), _SURVEY_SECONDS, stop)]
+    loops = [Loop("survey", lambda: tracker.refresh(active_definitions().catalog.topics), _SURVEY_SECONDS, stop)]
     if "ingest" in roles:
         # With every role in one process there is nobody to share with, and no group to wait for.
         loops.append(Loop("ingest", partial(ingest, connection, stop, shared="web" not in roles), 0.1, stop))
     if "work" in roles:
         loops += [
-            Loop("sweep", sweep, _SWEEP_SECONDS, stop),
+            Loop("sweep", lambda: sweep(active_definitions(fresh=True)), _SWEEP_SECONDS, stop),
+            Loop("retry timeouts", lambda: time_out_retries(active_definitions()), _SWEEP_SECONDS, stop),
             Loop("rebuild", advance_rebuild, 1, stop),
             Loop("retention", partial(apply_retention, settings.MONITOR.retention), 2, stop),
         ]

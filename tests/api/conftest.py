@@ -3,14 +3,14 @@ import json
 import pytest
 from django.test import Client
 
-from saga_monitor.services.accounts import create_token
-from saga_monitor.services.actors import ROLES
+from saga_monitor.domain.roles import Role
+from saga_monitor.services.access.accounts import create_token
 from tests.local_store import store  # noqa: F401
 
 
 @pytest.fixture
 def call(db):
-    tokens = {role: create_token(role, role) for role in ROLES}
+    tokens = {role: create_token(role, role) for role in Role}
 
     def request(path, body=None, *, role="operator", method=None):
         data = body if isinstance(body, str) else "" if body is None else json.dumps(body)

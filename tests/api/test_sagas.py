@@ -3,7 +3,7 @@ from urllib.parse import quote
 import pytest
 from django.test import Client
 
-from saga_monitor.services.accounts import create_account
+from saga_monitor.services.access.accounts import create_account
 from tests.stories import record, story
 
 CARD = "4242-4242"

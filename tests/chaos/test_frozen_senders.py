@@ -10,7 +10,7 @@ import pytest
 from harness.chaos.traps import Point
 from harness.servers import Postgres, wait_until
 from saga_monitor.domain.times import SECOND
-from saga_monitor.services.retries.send_recovery import SECOND_LOOK, WAIT_OUT
+from saga_monitor.services.outbox.recovery import SECOND_LOOK, WAIT_OUT
 from tests.chaos.scenes import scene
 
 

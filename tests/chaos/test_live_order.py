@@ -8,7 +8,7 @@ from asgiref.testing import ApplicationCommunicator
 
 from saga_monitor.live.changes import Changes, Envelope, SagaChange
 from saga_monitor.live.hub import Hub
-from saga_monitor.web import live_socket
+from saga_monitor.web.live import saga_socket
 
 
 def saga(version):
@@ -23,11 +23,11 @@ def heard(monkeypatch):
     async def anyone(scope):
         return object()
 
-    monkeypatch.setattr(live_socket, "hub", hub)
-    monkeypatch.setattr(live_socket, "socket_actor", anyone)
+    monkeypatch.setattr(saga_socket, "hub", hub)
+    monkeypatch.setattr(saga_socket, "socket_actor", anyone)
 
     async def listen(envelopes):
-        client = ApplicationCommunicator(live_socket.LiveSocket.as_asgi(), {"type": "websocket", "query_string": b""})
+        client = ApplicationCommunicator(saga_socket.LiveSocket.as_asgi(), {"type": "websocket", "query_string": b""})
         await client.send_input({"type": "websocket.connect"})
         assert (await client.receive_output(60))["type"] == "websocket.accept"
         for envelope in envelopes:

@@ -85,7 +85,8 @@ def _record():
     django.setup()
     from django.test import Client
 
-    from saga_monitor.services import accounts, definitions
+    from saga_monitor.services import definitions
+    from saga_monitor.services.access import accounts
     from saga_monitor.store import schema
     from tests.stories import ORDER, file_of
 

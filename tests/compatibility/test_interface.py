@@ -2,7 +2,7 @@ import json
 
 from django.test import Client
 
-from saga_monitor.services.accounts import create_token
+from saga_monitor.services.access.accounts import create_token
 from tests.compatibility.interface import SNAPSHOT, current_interface
 from tests.local_store import store  # noqa: F401
 

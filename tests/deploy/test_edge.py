@@ -4,7 +4,7 @@ from ipaddress import ip_network
 import pytest
 
 from saga_monitor.config.site import Site
-from saga_monitor.web.access.edge import Edge
+from saga_monitor.web.middleware.edge import Edge
 
 PROXIED = Site("https://ops.example", "/sagas", ("localhost", "ops.example"), (ip_network("192.0.2.0/28"),))
 ANY_HOST = Site(allowed_hosts=("*",))

@@ -7,9 +7,9 @@ from django.core.cache import cache
 from django.test import Client
 
 from harness.servers import free_port
-from saga_monitor.services import accounts
-from saga_monitor.store.models import Account, Action
-from saga_monitor.web.access import throttle
+from saga_monitor.services.access import accounts
+from saga_monitor.store.models import Account, AuditEntry
+from saga_monitor.web.auth import throttle
 
 pytestmark = pytest.mark.django_db(transaction=True)
 PASSWORD = "correct horse"
@@ -134,7 +134,7 @@ def test_an_admin_takes_an_account_through_its_life_and_each_step_is_audited():
     assert token not in admin.get("/accounts").text
     do("revoke-token")
     assert accounts.token_actor(token) is None
-    assert [entry.action for entry in Action.objects.filter(actor="ada").order_by("pk")] == [
+    assert [entry.action for entry in AuditEntry.objects.filter(actor="ada").order_by("pk")] == [
         *("create_account", "set_role", "disable_account", "enable_account", "set_password", "remove_account"),
         *("create_token", "revoke_token"),
     ]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.fold import fold
-from saga_monitor.domain.news import News
 from saga_monitor.domain.replay import Replay
+from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from tests.domain.test_rules import NAMELESS, TRIP
 from tests.domain.test_shapes import CHECKOUT
@@ -47,7 +47,7 @@ def test_merging_batch_by_batch_equals_folding_the_whole(history, size):
     definition, events, arrivals = history
     summary = Summary()
     for start in range(0, len(arrivals), size):
-        news = News((definition.name, "a"), arrivals[start].record.time, Summary())
+        news = SagaDelta((definition.name, "a"), arrivals[start].record.time, Summary())
         for event in arrivals[start : start + size]:
             news.take(event)
         if news.needs_history(summary):

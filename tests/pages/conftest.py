@@ -6,10 +6,11 @@ from django.test import Client
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.services import definitions
-from saga_monitor.services.accounts import create_account
-from saga_monitor.services.tracking.importing import import_records
-from saga_monitor.services.tracking.sweeping import sweep_offline
-from saga_monitor.store.models import Action
+from saga_monitor.services.access.accounts import create_account
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.ingest.deadlines import sweep_offline
+from saga_monitor.services.ingest.dump_import import import_records
+from saga_monitor.store.models import AuditEntry
 from tests.pages import shop
 
 
@@ -19,15 +20,17 @@ def site(db):
 
     def load(*batches, files=None):
         definitions.install(files or [DefinitionFile("shop.yaml", shop.DEFINITION)])
-        import_records(uuid.uuid4().hex, [record for batch in batches for record in batch])
-        sweep_offline()
+        import_records(
+            active_definitions(fresh=True), uuid.uuid4().hex, [record for batch in batches for record in batch]
+        )
+        sweep_offline(active_definitions(fresh=True))
 
     def signed_in(role):
         client = Client()
         client.force_login(create_account(f"the-{role}", role, None), "django.contrib.auth.backends.ModelBackend")
         return client
 
-    definitions.in_force(fresh=True)
+    definitions.active_definitions(fresh=True)
     made = SimpleNamespace(load=load, viewer=signed_in("viewer"), operator=signed_in("operator"))
-    Action.objects.all().delete()
+    AuditEntry.objects.all().delete()
     return made

@@ -5,11 +5,12 @@ from contextlib import ExitStack
 
 import pytest
 
+from saga_monitor.domain.roles import Role
 from saga_monitor.live.changes import Changes, Envelope, SagaChange
 from saga_monitor.live.hub import hub
-from saga_monitor.web.pages import saga_page
-from saga_monitor.web.pages.feeds import Feed, Lane
-from saga_monitor.web.pages.live_page import Ask
+from saga_monitor.web.live.feeds import Feed, Lane
+from saga_monitor.web.live.page import PageRequest
+from saga_monitor.web.views.sagas import saga_page
 
 pytestmark = pytest.mark.django_db
 
@@ -117,6 +118,8 @@ def test_a_change_goes_before_pages_that_only_want_refreshing():
 
 
 def test_the_page_of_a_saga_heeds_only_that_saga():
-    concerned = saga_page.saga.live_page.concern(Ask("/sagas/shop/-", "id=..", "viewer"), saga_type="shop", saga_id="-")
+    concerned = saga_page.saga.live_page.concern(
+        PageRequest("/sagas/shop/-", "id=..", Role.VIEWER), saga_type="shop", saga_id="-"
+    )
     keys = [("shop", ".."), ("shop", "-"), ("other", "..")]
     assert [concerned(Changes([SagaChange(*key, 1, b"")])) for key in keys] == [True, False, False]

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from saga_monitor.config.definition_syntax import DefinitionFile
-from saga_monitor.store.models import Action, Finding
+from saga_monitor.store.models import AuditEntry, Finding
 from tests.pages import shop
 from tests.pages.reading import body, listed, words
 
@@ -57,7 +57,7 @@ def test_an_operator_acknowledges_a_finding_once(site):
 
     assert listed(site.viewer, "/findings") == [second]
     assert "acknowledged by the-operator" in words(site.viewer.get("/findings?status=acknowledged"))
-    assert list(Action.objects.values_list("actor", "action")) == [("the-operator", "acknowledge")]
+    assert list(AuditEntry.objects.values_list("actor", "action")) == [("the-operator", "acknowledge")]
 
 
 def test_acknowledging_all_leaves_what_was_raised_since_the_page_was_seen(site):

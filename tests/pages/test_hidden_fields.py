@@ -1,8 +1,9 @@
 import pytest
 from django.urls import resolve
 
-from saga_monitor.store.models import Action, StoredRecord
-from saga_monitor.web.pages.live_page import Ask
+from saga_monitor.domain.roles import Role
+from saga_monitor.store.models import AuditEntry, StoredRecord
+from saga_monitor.web.live.page import PageRequest
 from tests.pages import shop
 from tests.pages.reading import body, listed, row_of
 from tests.pages.shop import CARD
@@ -27,7 +28,9 @@ def test_no_page_download_or_live_update_holds_a_hidden_value(stocked, role):
     texts = {url: body(getattr(stocked, role).get(url)) for url in live + others + records}
     for url in live:
         match = resolve(url)
-        texts[f"live {url}"] = "".join(match.func.live_page.regions(Ask(url, "", role), match.kwargs).values())
+        texts[f"live {url}"] = "".join(
+            match.func.live_page.regions(PageRequest(url, "", Role(role)), match.kwargs).values()
+        )
 
     assert [url for url, text in texts.items() if CARD in text] == []
     assert "card [redacted] is blocked" in texts["live /sagas/shop/a"]
@@ -50,4 +53,4 @@ def test_only_an_operator_reveals_and_each_time_is_audited(stocked):
         response = stocked.operator.post(url)
         assert CARD in body(response)
         assert "no-store" in response["Cache-Control"]
-    assert list(Action.objects.values_list("actor", "action")) == [("the-operator", "reveal")] * len(urls)
+    assert list(AuditEntry.objects.values_list("actor", "action")) == [("the-operator", "reveal")] * len(urls)

@@ -5,9 +5,11 @@ import json
 import pytest
 from django.db import connection
 
+from saga_monitor.domain.roles import Role
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.reading import saga_queries
-from saga_monitor.services.reading.saga_queries import START, SagaFilter, filter_sagas
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.sagas import queries as saga_queries
+from saga_monitor.services.sagas.queries import START, SagaFilter, filter_sagas
 from tests.pages import shop
 from tests.pages.reading import body, links, listed_ids, words
 
@@ -58,7 +60,12 @@ def test_each_filter_narrows_the_list(stocked, monkeypatch, many):
 )
 def test_a_list_goes_by_the_index_that_narrows_it(stocked, wanted, way):
     assert connection.vendor == "sqlite"
-    assert way in filter_sagas(Actor("anyone", "viewer"), wanted).order_by(f"-{START}", "-id")[:50].explain()
+    assert (
+        way
+        in filter_sagas(active_definitions(fresh=True), Actor("anyone", Role.VIEWER), wanted)
+        .order_by(f"-{START}", "-id")[:50]
+        .explain()
+    )
 
 
 @pytest.mark.parametrize(

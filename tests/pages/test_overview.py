@@ -6,7 +6,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from saga_monitor.config.definition_syntax import DefinitionFile
-from saga_monitor.services.reading.trends import RANGES
+from saga_monitor.services.sagas.statistics import RANGES
 from tests.pages import shop
 from tests.pages.reading import body, links, listed, words
 from tests.sample_cases import CASES

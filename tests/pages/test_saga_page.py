@@ -9,7 +9,7 @@ from django.test.utils import CaptureQueriesContext
 
 from harness.monitor import Monitor
 from saga_monitor.store import record_rows
-from saga_monitor.store.models import Action, Saga
+from saga_monitor.store.models import AuditEntry, Saga
 from tests.pages import shop
 from tests.pages.reading import body, links, row_of, words
 
@@ -126,7 +126,7 @@ def test_an_operator_resolves_it_knowing_what_it_owes(site):
     assert "Resolve" not in words(site.viewer.get("/sagas/shop/a"))
     assert "needs the role operator" in words(site.viewer.post(url, {"reason": "mine"}), 403)
     assert "Give a reason" in words(site.operator.post(url, {"reason": " "}, follow=True))
-    assert not Action.objects.exists()
+    assert not AuditEntry.objects.exists()
 
     text = words(site.operator.post(url, {"reason": "refunded by hand"}, follow=True))
     assert "Resolved by the-operator (refunded by hand). It still owed the compensation of reserve and charge." in text

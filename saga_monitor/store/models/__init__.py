@@ -4,36 +4,38 @@ The tables that ingest writes have no foreign-key constraints, whose triggers wo
 """
 
 from saga_monitor.store.models.accounts import Account, SignInLink, Token
-from saga_monitor.store.models.actions import Action, RequestKey, Send
-from saga_monitor.store.models.bulks import BulkItem, BulkRetry
-from saga_monitor.store.models.figures import Rollup, Tally
+from saga_monitor.store.models.audit import AuditEntry
+from saga_monitor.store.models.bulk_retries import BulkItem, BulkRetry
+from saga_monitor.store.models.idempotency import RequestKey
 from saga_monitor.store.models.installation import Installation, Rebuild, StoredDefinition
-from saga_monitor.store.models.letters import Audience, DeadLetter
+from saga_monitor.store.models.letters import DeadLetter, TopicConsumers
+from saga_monitor.store.models.metrics import Rollup, StoredCounter
+from saga_monitor.store.models.outbox import OutboxMessage
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
 from saga_monitor.store.models.sagas import Alias, Finding, Saga, SearchTerm, Tombstone
 
 __all__ = [
     "Account",
-    "Action",
     "Alias",
-    "Audience",
+    "AuditEntry",
     "BulkItem",
     "BulkRetry",
     "DeadLetter",
     "Finding",
     "Installation",
+    "OutboxMessage",
     "Rebuild",
     "RequestKey",
     "Rollup",
     "Saga",
     "SearchTerm",
-    "Send",
     "SignInLink",
+    "StoredCounter",
     "StoredDefinition",
     "StoredRecord",
     "Stream",
-    "Tally",
     "Token",
     "Tombstone",
     "Topic",
+    "TopicConsumers",
 ]

@@ -73,7 +73,7 @@ class DeadLetter(models.Model):
         ]
 
 
-class Audience(models.Model):
+class TopicConsumers(models.Model):
     """The consumer groups that read a topic, and so would get a retry."""
 
     topic = models.TextField(primary_key=True)

@@ -4,7 +4,7 @@ from django.db.models import Q
 from saga_monitor.store.columns import AnyText
 
 CLUSTER = "kafka"
-NOT_BEGUN = -1
+NOT_STARTED = -1
 
 
 class Topic(models.Model):
@@ -16,8 +16,8 @@ class Topic(models.Model):
     """Changes when the topic is deleted and made again."""
     partitions = models.IntegerField(default=0)
     """Zero while the topic does not exist."""
-    surveyed_at = models.BigIntegerField(default=0)
-    read_to = models.BigIntegerField(default=0)
+    checked_at = models.BigIntegerField(default=0, db_column="surveyed_at")
+    watermark = models.BigIntegerField(default=0, db_column="read_to")
     """Every record that the topic held at this time is stored."""
     lag_records = models.BigIntegerField(default=0)
     reachable = models.BooleanField(default=False)
@@ -37,7 +37,7 @@ class Stream(models.Model):
     topic = AnyText()
     incarnation = models.TextField()
     partition = models.IntegerField()
-    position = models.BigIntegerField(default=NOT_BEGUN)
+    position = models.BigIntegerField(default=NOT_STARTED)
     """The next offset to store or, for a dump, the next line."""
     last_time = models.BigIntegerField(null=True)
     """The Kafka time of the last record stored."""

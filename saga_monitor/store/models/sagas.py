@@ -35,7 +35,7 @@ class Saga(models.Model):
     at_steps = AnyText(default="")
     findings = AnyText(default="")
     summary = models.BinaryField(default=b"")
-    ledger = models.BinaryField(default=b"")
+    bookkeeping = models.BinaryField(default=b"", db_column="ledger")
 
     class Meta:
         db_table = "monitor_saga"
@@ -97,7 +97,7 @@ class Tombstone(models.Model):
     digest = AnyText(primary_key=True)
     removed_at = models.BigIntegerField(db_index=True)
     resolved_at = models.BigIntegerField(null=True)
-    ledger = models.BinaryField()
+    bookkeeping = models.BinaryField(db_column="ledger")
 
     class Meta:
         db_table = "monitor_tombstone"

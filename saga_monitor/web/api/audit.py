@@ -6,10 +6,10 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
-from saga_monitor.services.reading.audit_queries import AuditFilter, action_object
+from saga_monitor.services.audit import AuditFilter, audit_entry_object
 from saga_monitor.store.paging import page
-from saga_monitor.web.api.shapes import Paging
-from saga_monitor.web.desk.exports import export_audit
+from saga_monitor.web.api.schemas import Paging
+from saga_monitor.web.rendering.exports import export_audit
 
 router = Router(tags=["audit"])
 
@@ -41,7 +41,7 @@ class AuditQuery(Schema):
 def audit(request: HttpRequest, query: Query[AuditQuery], paging: Query[Paging]) -> HttpResponse:
     """What operators did, the newest first."""
     found = page(AuditFilter(**query.dict()).rows(), paging.limit, paging.cursor)
-    return JsonResponse({"items": [action_object(action) for action in found.items], "next": found.next})
+    return JsonResponse({"items": [audit_entry_object(action) for action in found.items], "next": found.next})
 
 
 @router.get("/audit/export", operation_id="export_audit")

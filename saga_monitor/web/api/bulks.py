@@ -8,7 +8,7 @@ from pydantic import BeforeValidator
 
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE
 from saga_monitor.domain.times import iso
-from saga_monitor.services.bulks.bulk_control import (
+from saga_monitor.services.bulk_actions.control import (
     cancel_bulk,
     find_bulk,
     items_of,
@@ -16,16 +16,17 @@ from saga_monitor.services.bulks.bulk_control import (
     resume_bulk,
     start_bulk,
 )
-from saga_monitor.services.bulks.bulk_plan import plan_bulk
-from saga_monitor.services.letters.letter_queries import Selection, letter_object
-from saga_monitor.services.resolving import resolve_letters
+from saga_monitor.services.bulk_actions.plan import plan_bulk
+from saga_monitor.services.dead_letters.queries import Selection, letter_object
+from saga_monitor.services.dead_letters.resolve import resolve_letters
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.idempotency import KEYED, answer_once
 from saga_monitor.web.api.letters import LetterObject
 from saga_monitor.web.api.previews import AudienceObject, audience_object
-from saga_monitor.web.api.shapes import Paging, Request
-from saga_monitor.web.identity import actor_of
+from saga_monitor.web.api.schemas import Paging, Request
+from saga_monitor.web.auth.identity import actor_of
 
 router = Router(tags=["bulk actions"])
 
@@ -110,13 +111,17 @@ def start(request: HttpRequest, body: NewBulk) -> HttpResponse:
     rate = DEFAULT_RATE if body.rate is None else body.rate
     canary = DEFAULT_CANARY if body.canary is None else body.canary
     actor = actor_of(request)
-    return answer_once(request, lambda: _object(start_bulk(actor, body.selection(), rate, canary, body.reason)), 202)
+    return answer_once(
+        request,
+        lambda: _object(start_bulk(active_definitions(fresh=True), actor, body.selection(), rate, canary, body.reason)),
+        202,
+    )
 
 
 @router.post("/bulk-retries/preview", response=PlanObject, operation_id="preview_bulk_retry")
 def preview(request: HttpRequest, body: NewBulk) -> HttpResponse:
     """What the same request to `/bulk-retries` would send."""
-    plan = plan_bulk(body.selection())
+    plan = plan_bulk(active_definitions(fresh=True), body.selection())
     counts = {"to_send": len(plan.order), "skipped_because": plan.skipped_because, "without_answer": plan.unanswerable}
     subscribers = [audience_object(audience) for audience in plan.audiences]
     return JsonResponse(counts | {"destinations": plan.destinations, "subscribers": subscribers})
@@ -138,7 +143,8 @@ def bulk_letters(request: HttpRequest, id: int, paging: Query[Paging], outcome: 
     """Its letters, in the order of sending, each with what came of it."""
     found = page(items_of(find_bulk(id), outcome), paging.limit, paging.cursor, newest_first=False)
     items = [
-        letter_object(it.letter) | {"outcome": it.outcome, "skipped_because": it.why or None} for it in found.items
+        letter_object(it.letter) | {"outcome": it.outcome, "skipped_because": it.skip_reason or None}
+        for it in found.items
     ]
     return JsonResponse({"items": items, "next": found.next})
 

@@ -7,8 +7,8 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.services.retries.request_keys import once
-from saga_monitor.web.identity import actor_of
+from saga_monitor.services.idempotency import run_once
+from saga_monitor.web.auth.identity import actor_of
 
 KEYED = {
     "parameters": [
@@ -27,5 +27,5 @@ def answer_once(request: HttpRequest, act: Callable[[], dict[str, Any]], status:
     if key is None:
         return JsonResponse(act(), status=status)
     body = json.dumps(json.loads(request.body or "{}"), sort_keys=True)
-    answer = once(actor_of(request), key, fingerprint(request.path, body), lambda: json.dumps(act()))
+    answer = run_once(actor_of(request), key, fingerprint(request.path, body), lambda: json.dumps(act()))
     return HttpResponse(answer, status=status, content_type="application/json")

@@ -6,18 +6,20 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Router
 
+from saga_monitor.domain.roles import Role
+from saga_monitor.services.dead_letters.edit import Edit, edit_and_retry, preview_edit
+from saga_monitor.services.dead_letters.preview import LetterView
+from saga_monitor.services.dead_letters.queries import find_letter, letter_object
+from saga_monitor.services.dead_letters.resolve import resolve_letter
+from saga_monitor.services.dead_letters.retry import retry_letter
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.letters.letter_queries import find_letter, letter_object
-from saga_monitor.services.letters.letter_views import LetterView
-from saga_monitor.services.resolving import resolve_letter
-from saga_monitor.services.retries.editing import Edit, edit_and_retry, preview_edit
-from saga_monitor.services.retries.retrying import retry_letter
-from saga_monitor.store.models import Action
+from saga_monitor.store.models import AuditEntry
 from saga_monitor.web.api.idempotency import KEYED, answer_once
 from saga_monitor.web.api.letters import LetterObject
 from saga_monitor.web.api.previews import PreviewObject, preview_object
-from saga_monitor.web.api.shapes import Request
-from saga_monitor.web.identity import actor_of
+from saga_monitor.web.api.schemas import Request
+from saga_monitor.web.auth.identity import actor_of
 
 router = Router(tags=["dead letters"])
 
@@ -78,8 +80,8 @@ def retry(request: HttpRequest, id: int, body: Retry = Retry()) -> HttpResponse:
 def edit(request: HttpRequest, id: int, body: EditedRetry) -> HttpResponse:
     """Retry with another value, or to another topic. For admins, with a `reason`. The letter keeps its original."""
     actor = actor_of(request)
-    actor.require("admin")
-    view = LetterView(actor, find_letter(id))
+    actor.require(Role.ADMIN)
+    view = LetterView(active_definitions(), actor, find_letter(id))
     if body.preview:
         preview, diff = preview_edit(actor, view, body.edit())
         return JsonResponse(preview_object(preview) | {"diff": diff})
@@ -101,5 +103,5 @@ def resolve(request: HttpRequest, id: int, body: LetterResolution) -> HttpRespon
     return answer_once(request, act)
 
 
-def _accepted(letter_id: int, action: Action) -> dict[str, Any]:
+def _accepted(letter_id: int, action: AuditEntry) -> dict[str, Any]:
     return letter_object(find_letter(letter_id)) | {"action_id": str(action.uid)}

@@ -7,15 +7,16 @@ from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
 from saga_monitor.domain.times import iso
-from saga_monitor.services.letters.letter_groups import LetterGroup, letter_groups
-from saga_monitor.services.letters.letter_history import Happening, history_of
-from saga_monitor.services.letters.letter_queries import LetterFilter, find_letter, letter_object
-from saga_monitor.services.letters.letter_views import LetterView
+from saga_monitor.services.dead_letters.groups import LetterGroup, letter_groups
+from saga_monitor.services.dead_letters.history import HistoryEntry, history_of
+from saga_monitor.services.dead_letters.preview import LetterView
+from saga_monitor.services.dead_letters.queries import LetterFilter, find_letter, letter_object
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.paging import BadCursorError, page
 from saga_monitor.web.api.previews import PreviewObject, preview_object
-from saga_monitor.web.api.shapes import Paging
-from saga_monitor.web.desk.exports import export_letters
-from saga_monitor.web.identity import actor_of
+from saga_monitor.web.api.schemas import Paging
+from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.rendering.exports import export_letters
 
 router = Router(tags=["dead letters"])
 
@@ -115,7 +116,7 @@ def letter(request: HttpRequest, id: int) -> HttpResponse:
 @router.get("/dead-letters/{int:id}/preview", response=LetterPreview, operation_id="preview_retry")
 def preview(request: HttpRequest, id: int, reveal: bool = False) -> HttpResponse:
     """The stack trace, and what a retry would send where. `reveal` is for operators, and audited."""
-    view = LetterView(actor_of(request), find_letter(id), reveal=reveal)
+    view = LetterView(active_definitions(), actor_of(request), find_letter(id), reveal=reveal)
     return JsonResponse(preview_object(view.preview()) | {"error": view.error, "trace": view.trace or None})
 
 
@@ -145,7 +146,7 @@ def _group_object(group: LetterGroup) -> dict[str, Any]:
     }
 
 
-def _happening_object(happening: Happening) -> dict[str, Any]:
+def _happening_object(happening: HistoryEntry) -> dict[str, Any]:
     action, send = happening.action, happening.send
     return {
         "time": iso(happening.time),

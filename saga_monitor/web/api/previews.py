@@ -5,9 +5,9 @@ from typing import Any
 from ninja import Field, Schema
 
 from saga_monitor.domain.times import SECOND
-from saga_monitor.services.letters.letter_views import Preview
-from saga_monitor.store.models import Audience
-from saga_monitor.web.api.shapes import Content, content
+from saga_monitor.services.dead_letters.preview import Preview
+from saga_monitor.store.models import TopicConsumers
+from saga_monitor.web.api.schemas import Content, content
 
 
 class AudienceObject(Schema):
@@ -47,5 +47,5 @@ def preview_object(preview: Preview) -> dict[str, Any]:
     }
 
 
-def audience_object(audience: Audience) -> dict[str, Any]:
+def audience_object(audience: TopicConsumers) -> dict[str, Any]:
     return {"topic": audience.topic, "consumer_groups": audience.groups, "problem": audience.problem or None}

@@ -12,7 +12,7 @@ from ninja.errors import AuthenticationError, HttpError, ValidationError
 from saga_monitor.domain.record import DecoderUnavailableError
 from saga_monitor.services.errors import RefusalError, UnsafeRetryError
 from saga_monitor.store.paging import BadCursorError
-from saga_monitor.web.probes import STORE_AWAY
+from saga_monitor.web.probes import STORE_UNAVAILABLE
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +45,6 @@ def _explain(request: HttpRequest, error: Any) -> HttpResponse:
         return problem(503, str(error))
     if isinstance(error, DatabaseError):
         log.warning("A request failed in the store: %s", str(error).partition("\n")[0])
-        return problem(503, STORE_AWAY)
+        return problem(503, STORE_UNAVAILABLE)
     log.error("A request failed", exc_info=error)
     return problem(500, "The monitor failed. Its log has the cause.")

@@ -3,9 +3,10 @@
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Query, Router, Schema
 
-from saga_monitor.services.reading.loose_records import loose_records
-from saga_monitor.web.api.shapes import Paging, RecordObject, record_object
-from saga_monitor.web.identity import actor_of
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.monitoring.unassigned_records import unassigned_records
+from saga_monitor.web.api.schemas import Paging, RecordObject, record_object
+from saga_monitor.web.auth.identity import actor_of
 
 router = Router(tags=["records"])
 
@@ -39,6 +40,8 @@ def unmatched(request: HttpRequest, query: Query[LooseQuery]) -> HttpResponse:
 
 
 def _listed(request: HttpRequest, outcome: str, query: LooseQuery) -> HttpResponse:
-    found, cursor = loose_records(actor_of(request), outcome, query.limit, query.cursor, reveal=query.reveal)
+    found, cursor = unassigned_records(
+        active_definitions(), actor_of(request), outcome, query.limit, query.cursor, reveal=query.reveal
+    )
     items = [record_object(each.record) | {"reason": each.reason, "size": each.size} for each in found]
     return JsonResponse({"items": items, "next": cursor})

@@ -6,13 +6,14 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from ninja import Field, Router, Schema
 
 from saga_monitor.domain.times import iso
-from saga_monitor.services.reading.saga_queries import find_saga
-from saga_monitor.services.retries.resending import WARNING, preview_resend, resend, resends_of
-from saga_monitor.store.models import Send
+from saga_monitor.services.dead_letters.resend import WARNING, preview_resend, resend, resends_of
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.sagas.queries import find_saga
+from saga_monitor.store.models import OutboxMessage
 from saga_monitor.web.api.idempotency import KEYED, answer_once
 from saga_monitor.web.api.letter_actions import Retry
 from saga_monitor.web.api.previews import PreviewObject, preview_object
-from saga_monitor.web.identity import actor_of
+from saga_monitor.web.auth.identity import actor_of
 
 router = Router(tags=["re-sends"])
 
@@ -46,7 +47,7 @@ class ResendPreview(PreviewObject):
 @router.get("/resends/preview", response=ResendPreview, operation_id="preview_resend")
 def preview(request: HttpRequest, type: str, id: str, step: str = "") -> HttpResponse:
     """The record that a stuck saga is waiting on."""
-    step, found = preview_resend(actor_of(request), find_saga(type, id), step)
+    step, found = preview_resend(active_definitions(), actor_of(request), find_saga(type, id), step)
     return JsonResponse(preview_object(found) | {"step": step or None, "warning": WARNING})
 
 
@@ -58,7 +59,7 @@ def start(request: HttpRequest, body: NewResend) -> HttpResponse:
         action = resend(
             actor_of(request), find_saga(body.type, body.id), body.step, force=body.force, reason=body.reason
         )
-        return _object(action.send, "retrying")
+        return _object(action.message, "retrying")
 
     return answer_once(request, act, 202)
 
@@ -66,10 +67,12 @@ def start(request: HttpRequest, body: NewResend) -> HttpResponse:
 @router.get("/resends", response=ResendList, operation_id="list_resends")
 def resends(request: HttpRequest, type: str, id: str) -> HttpResponse:
     """One saga's re-sends, oldest first, with what came of each."""
-    return JsonResponse({"items": [_object(*each) for each in resends_of(find_saga(type, id))], "next": None})
+    return JsonResponse(
+        {"items": [_object(*each) for each in resends_of(active_definitions(), find_saga(type, id))], "next": None}
+    )
 
 
-def _object(send: Send, outcome: str) -> dict[str, Any]:
+def _object(send: OutboxMessage, outcome: str) -> dict[str, Any]:
     return {
         "action_id": str(send.action.uid),
         "actor": send.action.actor,

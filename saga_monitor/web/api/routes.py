@@ -12,12 +12,13 @@ from django.views.decorators.csrf import csrf_exempt
 from ninja import NinjaAPI
 from ninja.security import HttpBearer, SessionAuth
 
-from saga_monitor.services.accounts import token_actor
+from saga_monitor.domain.roles import Role
+from saga_monitor.services.access.accounts import token_actor
 from saga_monitor.services.actors import Actor
 from saga_monitor.web.api.problems import answer_with_problems, problem
 from saga_monitor.web.api.routers import ROUTERS
-from saga_monitor.web.api.shapes import Problem
-from saga_monitor.web.identity import account_actor
+from saga_monitor.web.api.schemas import Problem
+from saga_monitor.web.auth.identity import account_actor
 
 View = Callable[..., HttpResponse]
 
@@ -42,7 +43,7 @@ class Session(SessionAuth):
 def _permitted(request: HttpRequest, actor: Actor | None) -> Actor | None:
     """A viewer only reads, and hears that before anything about the request's body."""
     if actor and request.method not in ("GET", "HEAD"):
-        actor.require("operator")
+        actor.require(Role.OPERATOR)
     return actor
 
 

@@ -8,12 +8,13 @@ from ninja import Field, Query, Router, Schema
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.shape import STATES
 from saga_monitor.domain.times import iso
+from saga_monitor.services.dead_letters.resolve import resolve_saga
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.services.reading.saga_queries import SagaFilter, find_saga, list_sagas, stored_saga_object
-from saga_monitor.services.reading.timeline import ShownEvent, timeline
-from saga_monitor.services.resolving import resolve_saga
-from saga_monitor.web.api.shapes import Paging, RecordObject, Request, record_object
-from saga_monitor.web.identity import actor_of
+from saga_monitor.services.sagas.queries import SagaFilter, find_saga, list_sagas, stored_saga_object
+from saga_monitor.services.sagas.timeline import TimelineEvent, timeline
+from saga_monitor.web.api.schemas import Paging, RecordObject, Request, record_object
+from saga_monitor.web.auth.identity import actor_of
 
 router = Router(tags=["sagas"])
 
@@ -85,15 +86,17 @@ def sagas(request: HttpRequest, query: Query[SagaQuery]) -> HttpResponse:
         raise InvalidError(f"finding: must be one of {', '.join(FINDINGS)}.")
     stuck = query.stuck.lower() in ("true", "1") if query.stuck else None
     wanted = SagaFilter(query.type, states, stuck, query.q, step=query.step, finding=query.finding)
-    found = list_sagas(actor_of(request), wanted, query.limit, query.cursor)
-    return JsonResponse({"items": [stored_saga_object(saga) for saga in found.items], "next": found.next})
+    found = list_sagas(active_definitions(), actor_of(request), wanted, query.limit, query.cursor)
+    return JsonResponse(
+        {"items": [stored_saga_object(active_definitions(), saga) for saga in found.items], "next": found.next}
+    )
 
 
 @router.post("/sagas/{type}/{saga_id:id}/resolve", response=SagaObject, operation_id="resolve_saga")
 def resolve(request: HttpRequest, type: str, id: str, body: Resolution) -> HttpResponse:
     """Close a saga, and its letters, by hand. It stays `resolved`, and later records still show."""
     resolve_saga(actor_of(request), type, id, body.reason)
-    return JsonResponse(stored_saga_object(find_saga(type, id)))
+    return JsonResponse(stored_saga_object(active_definitions(), find_saga(type, id)))
 
 
 @router.get("/sagas/{type}/{saga_id:id}/resolve", include_in_schema=False)
@@ -106,13 +109,15 @@ def saga_named_like_a_route(request: HttpRequest, type: str, id: str, query: Que
 def saga(request: HttpRequest, type: str, id: str, query: Query[EventQuery]) -> HttpResponse:
     """One saga with its events. Any text can be an id: send it percent-encoded."""
     found = find_saga(type, id)
-    shown = timeline(actor_of(request), found, query.limit or _ALL_EVENTS, query.cursor, reveal=query.reveal)
+    shown = timeline(
+        active_definitions(), actor_of(request), found, query.limit or _ALL_EVENTS, query.cursor, reveal=query.reveal
+    )
     times = {"started_at": iso(found.started_at), "last_progress_at": iso(found.progress_at)}
     events = {"events": [_event_object(event) for event in shown.events], "next": shown.next}
-    return JsonResponse(stored_saga_object(found) | times | events)
+    return JsonResponse(stored_saga_object(active_definitions(), found) | times | events)
 
 
-def _event_object(event: ShownEvent) -> dict[str, Any]:
+def _event_object(event: TimelineEvent) -> dict[str, Any]:
     step, signal = event.signals[0] if event.signals else (None, None)
     return record_object(event.record) | {
         "time": iso(event.time),

@@ -11,20 +11,20 @@ from django.utils.safestring import SafeString
 
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import MILLISECOND, Micros, describe_span
-from saga_monitor.services.definitions import in_force
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store import clock
-from saga_monitor.web.pages import links, looks
-from saga_monitor.web.pages.live_page import LiveNode, status_html
-from saga_monitor.web.pages.record_html import record_html
+from saga_monitor.web.live.page import LiveNode, status_html
+from saga_monitor.web.rendering import badges, links
+from saga_monitor.web.rendering.record_html import record_html
 
 register = template.Library()
 register.simple_tag(links.link, name="link")
 register.simple_tag(links.saga_url, name="saga_url")
-register.simple_tag(looks.icon, name="icon")
-register.simple_tag(looks.badge, name="badge")
+register.simple_tag(badges.icon, name="icon")
+register.simple_tag(badges.badge, name="badge")
 register.simple_tag(status_html, name="monitor_status")
-register.filter("visible", looks.visible)
-register.filter("when", looks.time_html)
+register.filter("visible", badges.visible)
+register.filter("when", badges.time_html)
 
 
 @register.tag
@@ -39,13 +39,13 @@ def live(parser: Parser, token: Token) -> LiveNode:
 @register.simple_tag(takes_context=True)
 def here(context: template.Context, **changes: object) -> str:
     """This page's address with some parameters changed, and back at its first page."""
-    ask = context["ask"]
-    params = ask.params.copy()
+    page_request = context["page_request"]
+    params = page_request.params.copy()
     for name, value in {"cursor": None, **changes}.items():
         params.pop(name, None)
         if value is not None and value != "":
             params[name] = str(value)
-    return f"{ask.path}?{params.urlencode()}" if params else str(ask.path)
+    return f"{page_request.path}?{params.urlencode()}" if params else str(page_request.path)
 
 
 @register.simple_tag(takes_context=True)
@@ -71,12 +71,12 @@ def now_ms() -> str:
 @register.simple_tag
 def record(shown: Record, whole_url: str = "") -> str:
     """Key, headers and value. Redact it first. With `whole_url`, long parts are cut and lead there."""
-    return record_html(shown, in_force().with_retired.decode, whole_url)
+    return record_html(shown, active_definitions().with_retired.decode, whole_url)
 
 
 @register.simple_tag
 def copy_button(text: str, what: str) -> str:
-    return looks.copy_button(json.dumps(text), what)
+    return badges.copy_button(json.dumps(text), what)
 
 
 @register.filter

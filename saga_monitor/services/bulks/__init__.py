@@ -1,1 +1,0 @@
-"""Bulk retries: a canary, then the rest at a rate."""

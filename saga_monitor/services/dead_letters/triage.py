@@ -1,0 +1,73 @@
+"""Claims, snoozes and comments. They tell colleagues who is on what, and stop no action."""
+
+from collections.abc import Callable
+from typing import Any
+
+from saga_monitor.domain.roles import Role
+from saga_monitor.domain.times import DAY, Micros, iso
+from saga_monitor.services import audit
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.dead_letters.queries import Selection, find_letter
+from saga_monitor.services.errors import ConflictError, InvalidError
+from saga_monitor.services.unit_of_work.letter_locks import lock_letters
+from saga_monitor.services.unit_of_work.transaction import unit_of_work
+from saga_monitor.store import clock
+from saga_monitor.store.models import AuditEntry, DeadLetter
+from saga_monitor.store.paging import in_chunks
+
+LONGEST_SNOOZE = 90 * DAY
+
+
+def claim(actor: Actor, selection: Selection, *, take_over: bool = False) -> int:
+    def is_new(letter: DeadLetter) -> bool:
+        if letter.claimed_by not in ("", actor.name) and not take_over:
+            raise ConflictError(f"{letter.claimed_by} has claimed letter {letter.pk}. Ask them, or take it over.")
+        return bool(letter.claimed_by != actor.name)
+
+    return _set(actor, selection, "claim", is_new, {"claimed_by": actor.name})
+
+
+def unclaim(actor: Actor, selection: Selection) -> int:
+    return _set(actor, selection, "unclaim", lambda letter: bool(letter.claimed_by), {"claimed_by": ""})
+
+
+def snooze(actor: Actor, selection: Selection, span: Micros) -> int:
+    """Keep letters out of the page's list for a while. They still count, and still alert."""
+    if not 0 < span <= LONGEST_SNOOZE:
+        raise InvalidError(f"A snooze lasts more than no time, and at most {LONGEST_SNOOZE // DAY} days.")
+    until = clock.now() + span
+    return _set(actor, selection, "snooze", lambda letter: True, {"snoozed_until": until}, until=iso(until))
+
+
+def wake(actor: Actor, selection: Selection) -> int:
+    return _set(actor, selection, "wake", lambda letter: bool(letter.snoozed_until), {"snoozed_until": None})
+
+
+def comment(actor: Actor, letter_id: int, text: str) -> AuditEntry:
+    actor.require(Role.OPERATOR)
+    if not 0 < len(text.strip()) <= audit.LONGEST_REASON:
+        raise InvalidError(f"A comment has from 1 to {audit.LONGEST_REASON} characters.")
+    with unit_of_work() as uow:
+        uow.subjects.add("letters")
+        return audit.record(actor, "comment", find_letter(letter_id), text.strip())
+
+
+def _set(
+    actor: Actor,
+    selection: Selection,
+    action: str,
+    applies: Callable[[DeadLetter], bool],
+    columns: dict[str, Any],
+    **details: Any,
+) -> int:
+    """Says how many letters changed."""
+    actor.require(Role.OPERATOR)
+    changed = 0
+    for ids in in_chunks(selection.letter_ids()):
+        with unit_of_work() as uow:
+            letters = [letter for letter, _ in lock_letters(uow, ids).values() if applies(letter)]
+            DeadLetter.objects.filter(id__in=[letter.pk for letter in letters]).update(**columns)
+            audit.save_all([audit.entry(actor, action, letter, **details) for letter in letters])
+            uow.subjects.add("letters")
+        changed += len(letters)
+    return changed

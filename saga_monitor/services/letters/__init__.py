@@ -1,1 +1,0 @@
-"""Finding and showing dead letters, and working on them as a team."""

@@ -1,1 +1,0 @@
-"""Sending a record again: asking for it, the outbox, and recovery after a crash."""

@@ -1,1 +1,0 @@
-"""The write path: from a batch of records to stored sagas, and their upkeep."""

@@ -1,0 +1,32 @@
+"""The audit log."""
+
+import uuid
+
+from django.db import models
+
+from saga_monitor.store.columns import AnyText
+
+
+class AuditEntry(models.Model):
+    """An entry of the audit log. It outlives its saga and its letter."""
+
+    uid = models.UUIDField(default=uuid.uuid4, unique=True)
+    time = models.BigIntegerField()
+    actor = AnyText()
+    action = models.TextField()
+    target = AnyText()
+    reason = AnyText(default="")
+    saga_type = AnyText(null=True)
+    saga_external_id = AnyText(null=True)
+    letter_id = models.BigIntegerField(null=True, db_index=True)
+    details = models.JSONField(default=dict)
+    """Never text from a record: PostgreSQL's JSON cannot hold all of it."""
+
+    class Meta:
+        db_table = "monitor_action"
+        indexes = [
+            models.Index(fields=["saga_external_id"], name="action_by_saga"),
+            models.Index(fields=["actor", "id"], name="action_by_actor"),
+            models.Index(fields=["action", "id"], name="action_by_kind"),
+            models.Index(fields=["time"], name="action_by_time"),
+        ]

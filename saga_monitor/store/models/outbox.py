@@ -1,0 +1,62 @@
+"""The outbox."""
+
+from django.db import models
+from django.db.models import Q
+
+from saga_monitor.store.columns import AnyText
+from saga_monitor.store.models.audit import AuditEntry
+
+QUEUED, SENDING, SENT, FAILED, CANCELLED, UNKNOWN = "queued", "sending", "sent", "failed", "cancelled", "unknown"
+UNDER_WAY = (QUEUED, SENDING)
+
+
+class OutboxMessage(models.Model):
+    """The outbox. Nothing reaches Kafka but through a row of it."""
+
+    action = models.OneToOneField(AuditEntry, models.PROTECT, related_name="message")
+    letter = models.ForeignKey("DeadLetter", models.CASCADE, null=True, related_name="sends")
+    """Set for a retry. A re-send has `saga` instead, and the copy for a poison topic has neither."""
+    saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="+")
+    step = AnyText(default="")
+    """The step whose answer a re-send waits for."""
+    undoing = models.BooleanField(default=False)
+    bulk = models.ForeignKey("BulkRetry", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
+    topic = models.TextField()
+    partition = models.IntegerField(null=True)
+    key = models.BinaryField(null=True)
+    value = models.BinaryField(null=True)
+    headers = models.BinaryField(null=True)
+    as_given = models.BooleanField(default=False)
+    """Otherwise the record is looked up again before the send, since its original may have been read by then."""
+    accepted_risks = models.JSONField(default=list)
+    """Those that the operator saw and forced. Any other stops the send."""
+    earlier_mark = models.TextField(default="")
+    """What the letter goes back to if nothing is sent."""
+    earlier_attempts = models.IntegerField(default=0)
+
+    state = models.TextField(default=QUEUED)
+    requested_at = models.BigIntegerField()
+    not_before = models.BigIntegerField()
+    """It waits until the saga's topics are read up to this time."""
+    slot_at = models.BigIntegerField(null=True)
+    """When its bulk retry's rate lets it go."""
+    tries = models.IntegerField(default=0)
+    sender = models.BigIntegerField(null=True)
+    """The presence lock of the process that is sending it."""
+    claimed_at = models.BigIntegerField(null=True)
+    ends_before = models.JSONField(default=dict)
+    """The destination just before the send: where to look for the record after a crash."""
+    absent_at = models.BigIntegerField(null=True)
+    """When the destination was first found not to hold it."""
+    finished_at = models.BigIntegerField(null=True)
+    sent_partition = models.IntegerField(null=True)
+    sent_offset = models.BigIntegerField(null=True)
+    problem = AnyText(default="")
+
+    class Meta:
+        db_table = "monitor_send"
+        constraints = [
+            models.UniqueConstraint(fields=["letter"], condition=Q(state__in=UNDER_WAY), name="one_send"),
+            models.UniqueConstraint(fields=["saga", "step"], condition=Q(state__in=UNDER_WAY), name="one_resend"),
+        ]
+        indexes = [models.Index(fields=["state", "not_before"], name="send_by_state")]

@@ -1,0 +1,171 @@
+"""The batch write in SQL, for PostgreSQL and SQLite. Values pass as they are: escape text first."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import msgspec
+import psycopg
+from django.db import DEFAULT_DB_ALIAS, connection, connections
+from django.db.models import Model
+from psycopg.adapt import PyFormat
+
+from saga_monitor.store.arrays import Column, ColumnDumper
+
+Row = Sequence[Any]
+Names = tuple[str, ...]
+
+_POSTGRES_TYPES = {
+    "BigAutoField": "int8",
+    "BigIntegerField": "int8",
+    "ForeignKey": "int8",
+    "IntegerField": "int4",
+    "BooleanField": "bool",
+    "TextField": "text",
+    "BinaryField": "bytea",
+}
+
+
+@cache
+def is_postgres() -> bool:
+    return connection.vendor == "postgresql"
+
+
+@contextmanager
+def _cursor() -> Iterator[Any]:
+    """The driver's own cursor, without the work that Django's does for each value."""
+    database = connections[DEFAULT_DB_ALIAS]
+    database.ensure_connection()
+    with database.wrap_database_errors:
+        cursor = psycopg.Cursor(database.connection) if is_postgres() else database.connection.cursor()
+        try:
+            yield cursor
+        finally:
+            cursor.close()
+
+
+def select(model: type[Model], columns: Names, where: str, *values: object, lock: str = "") -> list[Any]:
+    """`where` marks each value with `?`, and a list as `among` writes it. SQLite needs no `lock`."""
+    sql = f"SELECT {_names(model, columns)} FROM {model._meta.db_table} WHERE {where}"
+    parameters = [_json(value) if isinstance(value, list) else value for value in values]
+    with _cursor() as cursor:
+        if is_postgres():
+            return list(cursor.execute(f"{sql.replace('?', '%s')} {lock}", parameters, binary=True).fetchall())
+        return list(cursor.execute(sql, parameters).fetchall())
+
+
+def exists(model: type[Model], where: str = "true", *values: object) -> bool:
+    return bool(select(model, (model._meta.pk.name,), f"{where} LIMIT 1", *values))
+
+
+def among(model: type[Model], column: str) -> str:
+    """The condition that a column's value is in a list, of any length."""
+    if is_postgres():
+        return f'"{column}" = ANY(ARRAY(SELECT json_array_elements_text(%s::json)::{_type(model, column)}))'
+    return f'"{column}" IN (SELECT value FROM json_each(?))'
+
+
+def insert(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
+    if not rows:
+        return
+    target = f"{model._meta.db_table} ({_names(model, columns)})"
+    with _cursor() as cursor:
+        if not is_postgres():
+            cursor.executemany(f"INSERT INTO {target} VALUES ({_marks(columns)})", rows)
+            return
+        # By the column's type alone, psycopg would pick a dumper for bytea that is written in Python.
+        cursor.adapters.register_dumper(None, cursor.adapters.get_dumper(bytes, PyFormat.BINARY))
+        with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as copy:
+            copy.set_types([_type(model, column) for column in columns])
+            for row in rows:
+                copy.write_row(row)
+
+
+def update(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
+    """The first column is the key of the row to change."""
+    if not rows:
+        return
+    table, key = model._meta.db_table, columns[0]
+    with _cursor() as cursor:
+        if is_postgres():
+            changes = ", ".join(f'"{column}" = given."{column}"' for column in _column_names(model, columns[1:]))
+            given, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(f"UPDATE {table} SET {changes} FROM {given} WHERE {table}.{key} = given.{key}", arrays)
+        else:
+            changes = ", ".join(
+                f'"{column}" = ?{number}' for number, column in enumerate(_column_names(model, columns[1:]), 2)
+            )
+            cursor.executemany(f"UPDATE {table} SET {changes} WHERE {key} = ?1", rows)
+
+
+def add(model: type[Model], keys: Names, amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
+    """Add each amount to the `value` of the row with that key. Sorted, so that writers cannot deadlock."""
+    rows = sorted((*key, amount) for key, amount in amounts if amount)
+    if not rows:
+        return
+    table, columns = model._meta.db_table, (*keys, "value")
+    conflict = f"ON CONFLICT ({_names(model, keys)}) DO UPDATE SET value = {table}.value + excluded.value"
+    with _cursor() as cursor:
+        if is_postgres():
+            given, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(f"INSERT INTO {table} ({_names(model, columns)}) SELECT * FROM {given} {conflict}", arrays)
+        else:
+            cursor.executemany(
+                f"INSERT INTO {table} ({_names(model, columns)}) VALUES ({_marks(columns)}) {conflict}", rows
+            )
+
+
+def delete(model: type[Model], column: str, values: list[Any]) -> None:
+    if values:
+        with _cursor() as cursor:
+            cursor.execute(f"DELETE FROM {model._meta.db_table} WHERE {among(model, column)}", [_json(values)])
+
+
+def new_ids(model: type[Model], count: int) -> Sequence[int]:
+    """Ids for rows that this transaction will insert."""
+    table = model._meta.db_table
+    if not count:
+        return ()
+    with _cursor() as cursor:
+        if is_postgres():
+            sequence = "(SELECT pg_get_serial_sequence(%s, 'id')::regclass)"
+            sql = f"SELECT array_agg(nextval({sequence})) FROM generate_series(1, %s)"
+            return list(cursor.execute(sql, [table, count], binary=True).fetchone()[0])
+        sql = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
+        (last,) = cursor.execute(sql, [table]).fetchone()
+        return range(last + 1, last + 1 + count)
+
+
+@cache
+def _type(model: type[Model], column: str) -> str:
+    field = next(field for field in model._meta.fields if field.attname == column)
+    return _POSTGRES_TYPES[field.get_internal_type()]
+
+
+def _as_table(cursor: Any, model: type[Model], columns: Names, rows: Sequence[Row]) -> tuple[str, list[Column]]:
+    """SQL that reads the rows as the table `given`, and its parameters."""
+    cursor.adapters.register_dumper(Column, ColumnDumper)
+    types = [_type(model, column) for column in columns]
+    arrays = [Column(kind, values) for kind, values in zip(types, zip(*rows, strict=True), strict=True)]
+    return f"unnest({', '.join(f'%b::{kind}[]' for kind in types)}) AS given ({_names(model, columns)})", arrays
+
+
+@cache
+def _names(model: type[Model], columns: Names) -> str:
+    return ", ".join(f'"{column}"' for column in _column_names(model, columns))
+
+
+@cache
+def _column_names(model: type[Model], fields: Names) -> Names:
+    """Translate field names to column names. They differ where a field has a `db_column`."""
+    by_field = {field.attname: str(field.column) for field in model._meta.fields}
+    return tuple(by_field[name] for name in fields)
+
+
+def _marks(columns: Names) -> str:
+    return ", ".join("?" * len(columns))
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()

@@ -1,0 +1,1 @@
+"""Websockets, and pages that stay current over them."""

@@ -1,0 +1,1 @@
+"""What every request passes through: proxy handling, size limits and security headers."""

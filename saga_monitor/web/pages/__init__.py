@@ -1,1 +1,0 @@
-"""The dashboard: pages rendered on the server, and kept current over a websocket."""

@@ -1,0 +1,1 @@
+"""Building blocks of responses: links, badges, charts, records as HTML, and downloads."""
