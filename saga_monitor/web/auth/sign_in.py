@@ -7,7 +7,6 @@ from django.contrib import auth, messages
 from django.contrib.auth.decorators import login_not_required
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import redirect, render, resolve_url
-from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_GET, require_http_methods
 
@@ -15,6 +14,7 @@ from saga_monitor.services.access import accounts
 from saga_monitor.services.errors import ForbiddenError, InvalidError, RefusalError
 from saga_monitor.store.models import Account
 from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.auth.redirects import safe_redirect_target
 from saga_monitor.web.auth.throttle import WINDOW_SECONDS, Attempt
 
 log = logging.getLogger(__name__)
@@ -89,8 +89,7 @@ def begin_session(request: HttpRequest, account: Account, target: str = "") -> H
 
 
 def _go_to(target: str) -> HttpResponse:
-    is_ours = target.startswith("/") and target.isprintable() and url_has_allowed_host_and_scheme(target, None)
-    return HttpResponseRedirect(target if is_ours else resolve_url(settings.LOGIN_REDIRECT_URL))
+    return HttpResponseRedirect(safe_redirect_target(target) or resolve_url(settings.LOGIN_REDIRECT_URL))
 
 
 def _check_password(request: HttpRequest, name: str, password: str, if_wrong: str) -> Account:
