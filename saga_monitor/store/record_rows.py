@@ -78,6 +78,16 @@ def of_sagas(saga_ids: Collection[int]) -> list[RecordRow]:
     return where(f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL", list(saga_ids))
 
 
+def first_of_saga(saga_id: int, limit: int) -> list[RecordRow]:
+    """Return a saga's earliest records, oldest first."""
+    return where("saga_id = ? ORDER BY time LIMIT ?", saga_id, limit)
+
+
+def latest_of_saga(saga_id: int, limit: int) -> list[RecordRow]:
+    """Return a saga's latest records, newest first."""
+    return where("saga_id = ? ORDER BY time DESC, id DESC LIMIT ?", saga_id, limit)
+
+
 def of_letters(letter_ids: Collection[int]) -> list[RecordRow]:
     """Their attempts, oldest first."""
     condition = f"{sql.among(StoredRecord, 'letter_id')} AND letter_id IS NOT NULL ORDER BY time, id"
