@@ -14,12 +14,21 @@ import pytest
 from harness.servers import (
     Kafka,
     KafkaCluster,
+    MockKafka,
     NotInstalled,
     Postgres,
     PostgresCluster,
     Redis,
     find_program,
 )
+from saga_monitor.domain.times import SECOND
+from saga_monitor.store import clock
+from tests.support import app as app_support
+from tests.support import builders
+from tests.support.app import InProcessApp
+from tests.support.clock import FakeClock
+from tests.support.deployment import Deployment
+from tests.support.store import LocalStore, assert_letter_groups_are_counted
 
 QUIET_CHROMIUM = [
     "--disable-background-networking",
@@ -98,3 +107,59 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=program, args=QUIET_CHROMIUM)
         yield browser
         browser.close()
+
+
+@pytest.fixture
+def fake_clock(monkeypatch):
+    """A clock that replaces the store's, and that only the test moves."""
+    fake = FakeClock(builders.START + 20 * SECOND)
+    monkeypatch.setattr(clock, "now", lambda: fake.now)
+    return fake
+
+
+@pytest.fixture
+def store(db, fake_clock):
+    """A `LocalStore` with the builders' order saga installed."""
+    store = LocalStore(fake_clock)
+    store.define(builders.ORDER)
+    yield store
+    assert_letter_groups_are_counted()
+
+
+@pytest.fixture
+def bare_app(db, fake_clock):
+    """An `InProcessApp` with no definition installed yet."""
+    fake_clock.now = app_support.START
+    yield InProcessApp(fake_clock)
+    assert_letter_groups_are_counted()
+
+
+@pytest.fixture
+def app(bare_app):
+    """An `InProcessApp` with its order saga installed."""
+    bare_app.install()
+    return bare_app
+
+
+@pytest.fixture
+def make_deployment(request, tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def make(kind):
+            if kind == "embedded":
+                deployment = Deployment(tmp_path, stack.enter_context(MockKafka()).address, None)
+            else:
+                kafka, stores = request.getfixturevalue("kafka"), {}
+                if kind == "servers":
+                    stores["DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
+                    stores["REDIS_URL"] = request.getfixturevalue("redis").url
+                deployment = Deployment(tmp_path, kafka.address, kafka, **stores)
+            stack.enter_context(deployment.monitor)
+            return deployment
+
+        yield make
+
+
+@pytest.fixture(params=["embedded", "servers"])
+def deployment(request, make_deployment):
+    return make_deployment(request.param)

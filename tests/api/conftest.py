@@ -5,7 +5,6 @@ from django.test import Client
 
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.access.accounts import create_token
-from tests.local_store import store  # noqa: F401
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.stories import letter, record, story
+from tests.support.builders import letter, record, story
 
 
 def scrape(client):
@@ -48,7 +48,7 @@ def test_a_setting_gives_the_metrics_a_token(store, client, settings):
 def test_readiness_names_its_cause_while_health_stays_good(store, client):
     store.wait(0)
     assert client.get("/readyz").status_code == 200
-    store.now += 60_000_000
+    store.clock.now += 60_000_000
     response = client.get("/readyz")
     assert (response.status_code, client.get("/healthz").status_code) == (503, 200)
     assert "is ingest running" in response.json()["problems"][0]

@@ -4,7 +4,7 @@ import pytest
 from django.test import Client
 
 from saga_monitor.services.access.accounts import create_account
-from tests.stories import record, story
+from tests.support.builders import record, story
 
 CARD = "4242-4242"
 

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 from harness.chaos.traps import Traps
 from harness.servers import wait_until
-from tests.integration.conftest import PAYMENT, TOPICS, World
+from tests.support.deployment import PAYMENT, TOPICS, Deployment
 
 
-class Scene(World):
+class Scene(Deployment):
     def __init__(self, folder, kafka, **stores):
         super().__init__(folder, kafka.address, kafka, **stores)
         self.traps = Traps(folder / "traps")

@@ -13,20 +13,20 @@ PAST_THE_SESSION_TIMEOUT = 12
 
 
 @pytest.fixture(scope="module")
-def world(tmp_path_factory, kafka, postgres, redis):
-    with scene(tmp_path_factory.mktemp("pressure"), kafka, postgres, redis) as world:
-        yield world
+def deployment(tmp_path_factory, kafka, postgres, redis):
+    with scene(tmp_path_factory.mktemp("pressure"), kafka, postgres, redis) as deployment:
+        yield deployment
 
 
-def begin_sagas(world, ids):
+def begin_sagas(deployment, ids):
     for saga_id in ids:
-        world.producer.produce(world.prefix + "reserve", json.dumps({"id": saga_id}).encode())
-    assert world.producer.flush(120) == 0
+        deployment.producer.produce(deployment.prefix + "reserve", json.dumps({"id": saga_id}).encode())
+    assert deployment.producer.flush(120) == 0
 
 
-def members(world):
+def members(deployment):
     """Of the monitor's consumer group, each with its partitions. One that left and came back has a new id."""
-    admin = world.kafka.admin()
+    admin = deployment.kafka.admin()
     ids = [group.group_id for group in admin.list_consumer_groups().result().valid]
     groups = [found.result() for found in admin.describe_consumer_groups(ids).values()] if ids else []
     held = {
@@ -34,51 +34,53 @@ def members(world):
         for group in groups
         for member in group.members
     }
-    return {id_: places for id_, places in held.items() if (world.prefix + "reserve", 0) in places}
+    return {id_: places for id_, places in held.items() if (deployment.prefix + "reserve", 0) in places}
 
 
-def test_a_blocked_database_pauses_the_consumer_which_keeps_its_partitions_and_loses_nothing(world):
+def test_a_blocked_database_pauses_the_consumer_which_keeps_its_partitions_and_loses_nothing(deployment):
     # More than the batch that is being written, the full one that waits, and the client's own queue.
     ids = [f"blocked-{number}" for number in range(25_000)]
-    before = wait_until(lambda: members(world), "the consumer group")
-    with psycopg.connect(world.monitor.env["SAGA_MONITOR_DATABASE_URL"]) as blocker:
+    before = wait_until(lambda: members(deployment), "the consumer group")
+    with psycopg.connect(deployment.monitor.env["SAGA_MONITOR_DATABASE_URL"]) as blocker:
         blocker.execute("LOCK monitor_record IN EXCLUSIVE MODE")
-        begin_sagas(world, ids)
+        begin_sagas(deployment, ids)
         waiting = "SELECT 1 FROM pg_locks WHERE relation = 'monitor_record'::regclass AND NOT granted"
         wait_until(lambda: blocker.execute(waiting).fetchone(), "the writer to be blocked")
-        world.ingest.wait_for_output("reading is paused")
+        deployment.ingest.wait_for_output("reading is paused")
         time.sleep(PAST_THE_SESSION_TIMEOUT)
-        assert members(world) == before
-        assert world.monitor.metric("saga_monitor_lag_records") == len(ids)
-        assert "behind" in world.monitor.problems()[0]
+        assert members(deployment) == before
+        assert deployment.monitor.metric("saga_monitor_lag_records") == len(ids)
+        assert "behind" in deployment.monitor.problems()[0]
 
-    wait_until(lambda: not world.monitor.metric("saga_monitor_lag_records"), "the backlog", timeout=240, interval=0.5)
-    assert members(world) == before
-    assert world.monitor.metric("saga_monitor_records_total") == len(ids)
-    assert world.monitor.metric("saga_started_total") == len(ids)
+    wait_until(
+        lambda: not deployment.monitor.metric("saga_monitor_lag_records"), "the backlog", timeout=240, interval=0.5
+    )
+    assert members(deployment) == before
+    assert deployment.monitor.metric("saga_monitor_records_total") == len(ids)
+    assert deployment.monitor.metric("saga_started_total") == len(ids)
 
 
-def test_a_client_that_never_reads_gets_resync_and_holds_up_no_other(world):
-    url = f"ws://127.0.0.1:{world.monitor.port}/ws/live"
-    options = {"additional_headers": {"Authorization": world.api.headers["Authorization"]}, "ping_interval": None}
+def test_a_client_that_never_reads_gets_resync_and_holds_up_no_other(deployment):
+    url = f"ws://127.0.0.1:{deployment.monitor.port}/ws/live"
+    options = {"additional_headers": {"Authorization": deployment.api.headers["Authorization"]}, "ping_interval": None}
     narrow = socket.socket()
     narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-    narrow.connect(("127.0.0.1", world.monitor.port))
+    narrow.connect(("127.0.0.1", deployment.monitor.port))
     # Long ids fill the kernel's buffers with fewer sagas.
     ids = [f"{number:0500}" for number in range(40_000)]
     with connect(url, sock=narrow, max_queue=1, **options) as deaf, connect(url, **options) as keen:
         for start in range(0, len(ids), 5000):
             unheard = set(ids[start : start + 5000])
-            begin_sagas(world, unheard)
+            begin_sagas(deployment, unheard)
             while unheard:
                 message = json.loads(keen.recv(120))
                 unheard -= {saga["id"] for saga in message.get("sagas", ())}
                 if message.get("resync"):
                     # Right too, on a machine so busy that a process seemed to have died.
-                    unheard = {each for each in unheard if not world.api.saga("payment", each)}
+                    unheard = {each for each in unheard if not deployment.api.saga("payment", each)}
 
         heard, resyncs = set(), 0
-        world.send("reserve", {"id": "last"})
+        deployment.send("reserve", {"id": "last"})
         while "last" not in heard or not resyncs:
             message = json.loads(deaf.recv(120))
             heard |= {saga["id"] for saga in message.get("sagas", ())}

@@ -21,36 +21,36 @@ def own_postgres():
 
 
 @pytest.fixture(scope="module")
-def world(tmp_path_factory, kafka, own_postgres, redis):
-    with scene(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as world:
-        yield world
+def deployment(tmp_path_factory, kafka, own_postgres, redis):
+    with scene(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as deployment:
+        yield deployment
 
 
-def test_no_other_process_sends_for_a_frozen_sender(world):
-    letter = world.dead_letter("frozen", "reserve")
-    action, sender = world.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
-    frozen_at = world.monitor.metric("saga_monitor_outbox_oldest_seconds")
+def test_no_other_process_sends_for_a_frozen_sender(deployment):
+    letter = deployment.dead_letter("frozen", "reserve")
+    action, sender = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    frozen_at = deployment.monitor.metric("saga_monitor_outbox_oldest_seconds")
     long_enough = frozen_at + (WAIT_OUT + 2 * SECOND_LOOK) / SECOND
-    wait_until(lambda: world.monitor.metric("saga_monitor_outbox_oldest_seconds") > long_enough, interval=1)
-    assert world.copies(action, "reserve") == 0
+    wait_until(lambda: deployment.monitor.metric("saga_monitor_outbox_oldest_seconds") > long_enough, interval=1)
+    assert deployment.copies(action, "reserve") == 0
 
     sender.signal(signal.SIGCONT)
-    world.wait_until_no_send_is_under_way()
-    assert world.copies(action, "reserve") == 1
-    assert world.letter(letter)["status"] == "retrying"
+    deployment.wait_until_no_send_is_under_way()
+    assert deployment.copies(action, "reserve") == 1
+    assert deployment.letter(letter)["status"] == "retrying"
 
 
-def test_a_restart_of_the_store_does_not_make_a_frozen_sender_count_as_dead(world, own_postgres):
-    letter = world.dead_letter("forgotten", "release")
-    action, sender = world.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+def test_a_restart_of_the_store_does_not_make_a_frozen_sender_count_as_dead(deployment, own_postgres):
+    letter = deployment.dead_letter("forgotten", "release")
+    action, sender = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
     own_postgres.kill()
     own_postgres.start()
-    wait_until(lambda: world.letter(letter)["status"] == "unconfirmed", interval=0.5, ignoring=(httpx.HTTPError,))
-    assert "The store was restarted" in world.letter(letter)["send_problem"]
-    assert world.copies(action, "release") == 0
+    wait_until(lambda: deployment.letter(letter)["status"] == "unconfirmed", interval=0.5, ignoring=(httpx.HTTPError,))
+    assert "The store was restarted" in deployment.letter(letter)["send_problem"]
+    assert deployment.copies(action, "release") == 0
 
     sender.signal(signal.SIGCONT)
-    assert wait_until(lambda: world.copies(action, "release")) == 1
+    assert wait_until(lambda: deployment.copies(action, "release")) == 1
 
 
 def test_crash_recovery_inside_a_running_server_counts_as_a_restart(own_postgres):

@@ -7,23 +7,25 @@ from tests.chaos.scenes import scene
 
 
 def test_while_kafka_is_away_the_monitor_says_so_and_blames_no_saga(tmp_path):
-    with Kafka() as kafka, scene(tmp_path, kafka) as world:
-        world.send("charge", {"id": "stuck before"})
-        wait_until(lambda: world.api.sagas(stuck="true"), "the first flag")
+    with Kafka() as kafka, scene(tmp_path, kafka) as deployment:
+        deployment.send("charge", {"id": "stuck before"})
+        wait_until(lambda: deployment.api.sagas(stuck="true"), "the first flag")
         # A timeout of an hour, begun so long ago that it ends a little after Kafka has gone.
         deadline = time.time() + 20
-        world.send("reserve", {"id": "due meanwhile"}, timestamp=int((deadline - 3600) * 1000))
-        wait_until(lambda: world.api.saga("payment", "due meanwhile"), "the saga")
+        deployment.send("reserve", {"id": "due meanwhile"}, timestamp=int((deadline - 3600) * 1000))
+        wait_until(lambda: deployment.api.saga("payment", "due meanwhile"), "the saga")
         kafka.kill()
 
-        wait_until(lambda: any(kafka.address in each for each in world.monitor.problems()), "/readyz to name Kafka")
+        wait_until(
+            lambda: any(kafka.address in each for each in deployment.monitor.problems()), "/readyz to name Kafka"
+        )
         time.sleep(max(0, deadline + 3 - time.time()))
-        assert httpx.get(f"{world.monitor.url}/readyz", timeout=60).status_code == 503
-        assert httpx.get(f"{world.monitor.url}/healthz", timeout=60).status_code == 200
-        assert world.monitor.metric("saga_monitor_kafka_up") == 0
-        assert list(world.api.sagas(stuck="true")) == [("payment", "stuck before")]
+        assert httpx.get(f"{deployment.monitor.url}/readyz", timeout=60).status_code == 503
+        assert httpx.get(f"{deployment.monitor.url}/healthz", timeout=60).status_code == 200
+        assert deployment.monitor.metric("saga_monitor_kafka_up") == 0
+        assert list(deployment.api.sagas(stuck="true")) == [("payment", "stuck before")]
 
         kafka.start()
-        wait_until(lambda: world.api.saga("payment", "due meanwhile")["stuck"], "the flag")
-        world.monitor.wait_until_ready()
-        assert world.monitor.metric("saga_stuck_count") == 2
+        wait_until(lambda: deployment.api.saga("payment", "due meanwhile")["stuck"], "the flag")
+        deployment.monitor.wait_until_ready()
+        assert deployment.monitor.metric("saga_stuck_count") == 2

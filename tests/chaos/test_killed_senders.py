@@ -12,46 +12,46 @@ from tests.chaos.scenes import scene
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])
 def aftermath(request, kafka, tmp_path_factory):
     servers = [request.getfixturevalue(name) for name in ("postgres", "redis") if request.param == "postgres"]
-    with scene(tmp_path_factory.mktemp("killed"), kafka, *servers) as world:
+    with scene(tmp_path_factory.mktemp("killed"), kafka, *servers) as deployment:
 
         def kill_sender(saga_id, topic, point, meanwhile=lambda: None):
-            letter = world.dead_letter(saga_id, topic)
-            action, sender = world.retry_into_trap(letter, point, signal.SIGKILL)
-            copies_then = world.copies(action, topic)
+            letter = deployment.dead_letter(saga_id, topic)
+            action, sender = deployment.retry_into_trap(letter, point, signal.SIGKILL)
+            copies_then = deployment.copies(action, topic)
             meanwhile()
             sender.start()
-            sender.wait_for_http(f"{world.monitor.url}/readyz")
+            sender.wait_for_http(f"{deployment.monitor.url}/readyz")
             return SimpleNamespace(letter=letter, action=action, copies_then=copies_then)
 
         def recreate():
-            kafka.delete_topics(world.prefix + "charge")
-            world.create("charge")
+            kafka.delete_topics(deployment.prefix + "charge")
+            deployment.create("charge")
 
         before = kill_sender("before", "reserve", Point.BEFORE_PRODUCE)
         after = kill_sender("after", "release", Point.AFTER_PRODUCE)
         recreated = kill_sender("recreated", "charge", Point.AFTER_PRODUCE, recreate)
-        world.wait_until_no_send_is_under_way()
-        yield SimpleNamespace(world=world, before=before, after=after, recreated=recreated)
+        deployment.wait_until_no_send_is_under_way()
+        yield SimpleNamespace(deployment=deployment, before=before, after=after, recreated=recreated)
 
 
 def test_a_send_that_died_before_the_produce_is_made_once(aftermath):
-    world, send = aftermath.world, aftermath.before
-    assert (send.copies_then, world.copies(send.action, "reserve")) == (0, 1)
-    letter = world.letter(send.letter)
+    deployment, send = aftermath.world, aftermath.before
+    assert (send.copies_then, deployment.copies(send.action, "reserve")) == (0, 1)
+    letter = deployment.letter(send.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
 def test_a_send_that_died_before_its_record_is_found_and_not_repeated(aftermath):
-    world, send = aftermath.world, aftermath.after
-    assert (send.copies_then, world.copies(send.action, "release")) == (1, 1)
-    letter = world.letter(send.letter)
+    deployment, send = aftermath.world, aftermath.after
+    assert (send.copies_then, deployment.copies(send.action, "release")) == (1, 1)
+    letter = deployment.letter(send.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
 def test_a_send_whose_destination_was_made_again_is_unconfirmed_and_not_repeated(aftermath):
-    world, send = aftermath.world, aftermath.recreated
-    assert (send.copies_then, world.copies(send.action, "charge")) == (1, 0)
-    letter = world.letter(send.letter)
+    deployment, send = aftermath.world, aftermath.recreated
+    assert (send.copies_then, deployment.copies(send.action, "charge")) == (1, 0)
+    letter = deployment.letter(send.letter)
     assert letter["status"] == "unconfirmed"
     assert "was deleted since" in letter["send_problem"]
-    assert world.api.post(f"/dead-letters/{send.letter}/retry", json={}).status_code == 409
+    assert deployment.api.post(f"/dead-letters/{send.letter}/retry", json={}).status_code == 409

@@ -14,45 +14,47 @@ from tests.chaos.scenes import scene
 
 
 @pytest.fixture
-def world(tmp_path, kafka, postgres, redis):
-    with scene(tmp_path, kafka, postgres, redis, work=2) as world:
-        yield world
+def deployment(tmp_path, kafka, postgres, redis):
+    with scene(tmp_path, kafka, postgres, redis, work=2) as deployment:
+        yield deployment
 
 
-def dead_letters(world, *arguments):
-    options = ["--url", world.monitor.url, "--token", world.api.headers["Authorization"].split()[1]]
+def dead_letters(deployment, *arguments):
+    options = ["--url", deployment.monitor.url, "--token", deployment.api.headers["Authorization"].split()[1]]
     return subprocess.check_output([*COMMAND, "dead-letters", *arguments, *options], text=True)
 
 
-def test_a_bulk_retry_from_the_command_line_sends_each_letter_once(world):
+def test_a_bulk_retry_from_the_command_line_sends_each_letter_once(deployment):
     ids = [f"saga-{number}" for number in range(40)]
     for saga_id in ids:
-        world.dead_letter(saga_id, "release")
-    group = json.loads(dead_letters(world, "groups", "--json"))
+        deployment.dead_letter(saga_id, "release")
+    group = json.loads(dead_letters(deployment, "groups", "--json"))
     assert group["count"] == len(ids)
 
-    world.traps.arm(Point.AFTER_PRODUCE, signal.SIGKILL)
-    bulk = json.loads(dead_letters(world, "retry", "--group", group["id"], "--rate", "10", "--canary", "0"))
-    wait_until(lambda: world.traps.caught(Point.AFTER_PRODUCE), "a sender's death")
-    wait_until(lambda: len(world.records_in("release")) >= 2 * len(ids), "every retry", timeout=180, interval=1)
-    world.wait_until_no_send_is_under_way()
-    assert Counter(json.loads(record.value())["id"] for record in world.records_in("release")) == dict.fromkeys(ids, 2)
+    deployment.traps.arm(Point.AFTER_PRODUCE, signal.SIGKILL)
+    bulk = json.loads(dead_letters(deployment, "retry", "--group", group["id"], "--rate", "10", "--canary", "0"))
+    wait_until(lambda: deployment.traps.caught(Point.AFTER_PRODUCE), "a sender's death")
+    wait_until(lambda: len(deployment.records_in("release")) >= 2 * len(ids), "every retry", timeout=180, interval=1)
+    deployment.wait_until_no_send_is_under_way()
+    assert Counter(json.loads(record.value())["id"] for record in deployment.records_in("release")) == dict.fromkeys(
+        ids, 2
+    )
 
     for saga_id in ids[3:]:
-        world.send("released", {"id": saga_id})
-    wait_until(lambda: world.api.read(f"/bulk-retries/{bulk['id']}")["recovered"] == len(ids) - 3, "the answers")
-    assert json.loads(dead_letters(world, "groups", "--json"))["count"] == 3
-    dead_letters(world, "resolve", "--group", group["id"], "--reason", "refunded by hand")
-    assert dead_letters(world, "groups") == ""
-    assert len(dead_letters(world, "list", "--status", "resolved").splitlines()) == 3
+        deployment.send("released", {"id": saga_id})
+    wait_until(lambda: deployment.api.read(f"/bulk-retries/{bulk['id']}")["recovered"] == len(ids) - 3, "the answers")
+    assert json.loads(dead_letters(deployment, "groups", "--json"))["count"] == 3
+    dead_letters(deployment, "resolve", "--group", group["id"], "--reason", "refunded by hand")
+    assert dead_letters(deployment, "groups") == ""
+    assert len(dead_letters(deployment, "list", "--status", "resolved").splitlines()) == 3
 
 
 @pytest.mark.parametrize("point", [Point.BEFORE_PRODUCE, Point.AFTER_PRODUCE], ids=lambda point: point.name)
-def test_a_resend_whose_sender_dies_is_made_once(world, point):
-    world.send("charge", {"id": "silent"})
-    wait_until(lambda: (world.api.saga("payment", "silent") or {}).get("stuck"), "the stuck flag")
-    world.traps.arm(point, signal.SIGKILL)
-    asked = world.api.post("/resends", json={"type": "payment", "id": "silent"}).raise_for_status().json()
-    wait_until(lambda: world.traps.caught(point), "a sender's death")
-    world.wait_until_no_send_is_under_way()
-    assert world.copies(asked["action_id"], "charge") == 1
+def test_a_resend_whose_sender_dies_is_made_once(deployment, point):
+    deployment.send("charge", {"id": "silent"})
+    wait_until(lambda: (deployment.api.saga("payment", "silent") or {}).get("stuck"), "the stuck flag")
+    deployment.traps.arm(point, signal.SIGKILL)
+    asked = deployment.api.post("/resends", json={"type": "payment", "id": "silent"}).raise_for_status().json()
+    wait_until(lambda: deployment.traps.caught(point), "a sender's death")
+    deployment.wait_until_no_send_is_under_way()
+    assert deployment.copies(asked["action_id"], "charge") == 1

@@ -6,7 +6,7 @@ import pytest
 
 from harness.monitor import COMMAND, Monitor
 from saga_monitor.runtime import listen
-from tests.sample_cases import CASES, Case
+from tests.support.cases import CASES, Case
 
 TASKS = Case("task-choreography")
 

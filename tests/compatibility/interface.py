@@ -88,7 +88,7 @@ def _record():
     from saga_monitor.services import definitions
     from saga_monitor.services.access import accounts
     from saga_monitor.store import schema
-    from tests.stories import ORDER, file_of
+    from tests.support.builders import ORDER, file_of
 
     schema.migrate()
     definitions.install([file_of(ORDER)])

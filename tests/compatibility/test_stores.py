@@ -10,7 +10,7 @@ from django.core.management import call_command
 
 from harness.monitor import Api, Monitor
 from tests.compatibility.keep_store import STORES, contents
-from tests.sample_cases import Case
+from tests.support.cases import Case
 
 KEPT = sorted(STORES.glob("*.json.gz"))
 

@@ -47,22 +47,22 @@ def test_only_the_start_of_a_huge_error_is_read():
     assert cause_of("a." * 5_000_000) == cause_of("a." * 1000)
 
 
-def test_groups_are_by_step_and_cause_and_count_what_still_waits(bench):
-    old = bench.failed_refunds(2, "timeout after 31 ms")
-    bench.now += 7 * MINUTE
-    bench.failed_refunds(3, "timeout after 4002 ms")
-    bench.failed_refunds(2, "timeout after 9 ms", topic="free")
-    bench.failed_refunds(1, "card expired")
-    bench.post(f"/dead-letters/{old[0]}/resolve", 200, reason="done by hand")
-    groups = bench.get("/dead-letter-groups", "viewer")["items"]
+def test_groups_are_by_step_and_cause_and_count_what_still_waits(app):
+    old = app.failed_refunds(2, "timeout after 31 ms")
+    app.clock.now += 7 * MINUTE
+    app.failed_refunds(3, "timeout after 4002 ms")
+    app.failed_refunds(2, "timeout after 9 ms", topic="free")
+    app.failed_refunds(1, "card expired")
+    app.post(f"/dead-letters/{old[0]}/resolve", 200, reason="done by hand")
+    groups = app.get("/dead-letter-groups", "viewer")["items"]
     assert [(group["count"], group["step"]) for group in groups] == [(4, "pay"), (2, "hold"), (1, "pay")]
     assert (groups[0]["error"], groups[0]["arrivals"][-2:], groups[0]["trend"]) == (
         "timeout after 31 ms",
         [1, 3],
         "rising",
     )
-    assert len(bench.get("/dead-letters", group=groups[0]["id"], status="open")["items"]) == 4
-    following = bench.get("/dead-letter-groups", limit=2)["next"]
-    assert bench.get("/dead-letter-groups", cursor=following) == {"items": groups[2:], "next": None}
-    bench.now += 6 * MINUTE
-    assert bench.get("/dead-letter-groups")["items"][0]["trend"] == "stopped"
+    assert len(app.get("/dead-letters", group=groups[0]["id"], status="open")["items"]) == 4
+    following = app.get("/dead-letter-groups", limit=2)["next"]
+    assert app.get("/dead-letter-groups", cursor=following) == {"items": groups[2:], "next": None}
+    app.clock.now += 6 * MINUTE
+    assert app.get("/dead-letter-groups")["items"][0]["trend"] == "stopped"

@@ -8,30 +8,30 @@ from saga_monitor.domain.edits import HiddenValueError, diff_lines, restore_hidd
 CARD = "4242424242424242"
 
 
-def edit(bench, letter, expect, **body):
-    return bench.post(f"/dead-letters/{letter}/edit", expect, "admin", **{"reason": "a typo", **body})
+def edit(app, letter, expect, **body):
+    return app.post(f"/dead-letters/{letter}/edit", expect, "admin", **{"reason": "a typo", **body})
 
 
-def test_an_edit_is_previewed_sent_with_its_hidden_values_and_leaves_the_original(bench):
-    [letter] = bench.failed_refunds(1, card=CARD, currency="EUX")
-    shown = bench.get(f"/dead-letters/{letter}/preview")["value"]
+def test_an_edit_is_previewed_sent_with_its_hidden_values_and_leaves_the_original(app):
+    [letter] = app.failed_refunds(1, card=CARD, currency="EUX")
+    shown = app.get(f"/dead-letters/{letter}/preview")["value"]
     value = shown.replace("EUX", "EUR")
-    preview = edit(bench, letter, 200, value=value, preview=True)
+    preview = edit(app, letter, 200, value=value, preview=True)
     assert [line for line in preview["diff"] if line[0] in "+-"] == ['-  "currency": "EUX"', '+  "currency": "EUR"']
     assert CARD not in json.dumps(preview)
-    bench.post(f"/dead-letters/{letter}/edit", 403, "operator", value=value, reason="a typo")
-    edit(bench, letter, 422, value=value, reason="")
-    bench.service = bench.refunding
-    edit(bench, letter, 202, value=value)
-    edit(bench, letter, 409, value=value)
-    bench.work(1)
-    [sent] = bench.sent
+    app.post(f"/dead-letters/{letter}/edit", 403, "operator", value=value, reason="a typo")
+    edit(app, letter, 422, value=value, reason="")
+    app.kafka.on_send = app.confirm_refund
+    edit(app, letter, 202, value=value)
+    edit(app, letter, 409, value=value)
+    app.run_for(1)
+    [sent] = app.kafka.sent
     assert (sent.key, sent.partition, json.loads(sent.value)) == (
         b"k0",
         2,
         {"id": "o0", "card": CARD, "currency": "EUR"},
     )
-    assert (bench.status(letter), bench.get(f"/dead-letters/{letter}/preview")["value"]) == ("recovered", shown)
+    assert (app.status(letter), app.get(f"/dead-letters/{letter}/preview")["value"]) == ("recovered", shown)
 
 
 @pytest.mark.parametrize(
@@ -48,22 +48,22 @@ def test_an_edit_is_previewed_sent_with_its_hidden_values_and_leaves_the_origina
         ({"topic": "dead"}, "must be one of"),
     ],
 )
-def test_a_bad_edit_is_refused(bench, body, cause):
-    [letter] = bench.failed_refunds(1, card=CARD)
-    assert cause in edit(bench, letter, 422, **body)["detail"]
-    assert bench.status(letter) == "open"
+def test_a_bad_edit_is_refused(app, body, cause):
+    [letter] = app.failed_refunds(1, card=CARD)
+    assert cause in edit(app, letter, 422, **body)["detail"]
+    assert app.status(letter) == "open"
 
 
-def test_a_topic_that_makes_it_another_signal_takes_force(bench):
-    [letter] = bench.failed_refunds(1)
-    assert edit(bench, letter, 409, topic="pay")["risks"] == ["repurposed"]
-    edit(bench, letter, 202, topic="pay", force=True)
-    bench.work(1)
-    assert [record[:4] for record in bench.sent] == [("pay", None, b"k0", b'{"id": "o0"}')]
+def test_a_topic_that_makes_it_another_signal_takes_force(app):
+    [letter] = app.failed_refunds(1)
+    assert edit(app, letter, 409, topic="pay")["risks"] == ["repurposed"]
+    edit(app, letter, 202, topic="pay", force=True)
+    app.run_for(1)
+    assert [record[:4] for record in app.kafka.sent] == [("pay", None, b"k0", b'{"id": "o0"}')]
 
 
-def test_an_edit_on_the_page_sends_only_what_was_previewed(bench):
-    [letter], admin = bench.failed_refunds(1, card=CARD, currency="EUX"), bench.signed_in("admin")
+def test_an_edit_on_the_page_sends_only_what_was_previewed(app):
+    [letter], admin = app.failed_refunds(1, card=CARD, currency="EUX"), app.signed_in("admin")
     url = f"/dead-letters/{letter}/edit"
     form = {"topic": "refund", "value": admin.get(url).context["text"].replace("EUX", "EUR").replace("\n", "\r\n")}
     previewed = admin.post(url, form)
@@ -71,9 +71,9 @@ def test_an_edit_on_the_page_sends_only_what_was_previewed(bench):
     form |= {"send": previewed.context["seen"], "reason": "a typo"}
     assert "Nothing was sent" in admin.post(url, form | {"value": form["value"].replace("EUR", "USD")}).text
     assert admin.post(url, form).status_code == 302
-    bench.work(1)
-    assert [json.loads(record.value) for record in bench.sent] == [{"id": "o0", "card": CARD, "currency": "EUR"}]
-    assert bench.signed_in("operator").get(url).status_code == 403
+    app.run_for(1)
+    assert [json.loads(record.value) for record in app.kafka.sent] == [{"id": "o0", "card": CARD, "currency": "EUR"}]
+    assert app.signed_in("operator").get(url).status_code == 403
 
 
 def restored(edited, shown, original):

@@ -9,9 +9,9 @@ from confluent_kafka import Consumer, TopicPartition
 from playwright.sync_api import expect
 
 from harness.servers import wait_until
-from tests.demo.running import Demo
-from tests.integration.conftest import PAYMENT, TOPICS
-from tests.pages.browsing import browsing, open_live, sign_in
+from tests.support.browser import browsing, open_live, sign_in
+from tests.support.demo import Demo
+from tests.support.deployment import PAYMENT, TOPICS
 
 MARKUP = '"><img src=x onerror="window.ran=1"><script>window.ran=1</script>'
 CARD = "4242424242424242"
@@ -36,23 +36,23 @@ def test_in_the_demo_a_letter_appears_is_retried_and_its_saga_finishes_its_rollb
         expect(page.locator("#history")).to_contain_text("Retry by")
 
 
-def dead_letter(world, value, topic="release"):
+def dead_letter(deployment, value, topic="release"):
     error = f"{MARKUP} for {CARD}: no answer in {len(value['id'])} ms"
-    world.send("dead", {"topic": world.prefix + topic, "value": value, "error": error})
+    deployment.send("dead", {"topic": deployment.prefix + topic, "value": value, "error": error})
 
 
 @contextmanager
-def releasing(world):
+def releasing(deployment):
     """A service that answers each retry once the event that it gives is set, and dead-letters it until then."""
     healthy, stopping = threading.Event(), threading.Event()
-    consumer = Consumer({"bootstrap.servers": world.address, "group.id": "service"})
-    consumer.assign([TopicPartition(f"{world.prefix}release", number, 0) for number in range(4)])
+    consumer = Consumer({"bootstrap.servers": deployment.address, "group.id": "service"})
+    consumer.assign([TopicPartition(f"{deployment.prefix}release", number, 0) for number in range(4)])
 
     def serve():
         while not stopping.is_set():
             if (message := consumer.poll(0.2)) is not None and message.headers():
                 value = json.loads(message.value())
-                world.send("released", value) if healthy.is_set() else dead_letter(world, value)
+                deployment.send("released", value) if healthy.is_set() else dead_letter(deployment, value)
 
     thread = threading.Thread(target=serve)
     thread.start()
@@ -81,19 +81,19 @@ def check(page, name):
     page.set_viewport_size({"width": 1440, "height": 900})
 
 
-def test_an_outage_is_cleared_from_the_pages(chromium, make_world):
-    world = make_world("embedded")
-    (world.definitions / "payment.yaml").write_text(PAYMENT)
-    world.create(*TOPICS)
+def test_an_outage_is_cleared_from_the_pages(chromium, make_deployment):
+    deployment = make_deployment("embedded")
+    (deployment.definitions / "payment.yaml").write_text(PAYMENT)
+    deployment.create(*TOPICS)
     for number in range(8):
         value = {"id": f"{MARKUP}{number}", "card": CARD, "note": MARKUP}
-        world.send("declined", value)
-        world.send("release", value, key=MARKUP)
-        dead_letter(world, value)
-    world.send("charge", {"id": f"{MARKUP}stuck", "card": CARD})
-    world.start()
-    cookies = sign_in(chromium, world.monitor.sign_in_link)
-    with releasing(world) as healthy, browsing(chromium, world.monitor.url, cookies) as page:
+        deployment.send("declined", value)
+        deployment.send("release", value, key=MARKUP)
+        dead_letter(deployment, value)
+    deployment.send("charge", {"id": f"{MARKUP}stuck", "card": CARD})
+    deployment.start()
+    cookies = sign_in(chromium, deployment.monitor.sign_in_link)
+    with releasing(deployment) as healthy, browsing(chromium, deployment.monitor.url, cookies) as page:
         open_live(page, "/dead-letters")
         expect(page.locator("#groups .count")).to_have_text(["8"])
         check(page, "list")
@@ -108,10 +108,10 @@ def test_an_outage_is_cleared_from_the_pages(chromium, make_world):
         expect(page.locator("#status")).to_have_text("done, not all recovered")
         expect(page.locator("#recovered")).to_have_text("5")
 
-        edited, *others = world.api.items("/dead-letters", status="open")
+        edited, *others = deployment.api.items("/dead-letters", status="open")
         open_live(page, f"/dead-letters/{edited['id']}")
-        world.api.post("/dead-letters/claim", json={"ids": [edited["id"]]}).raise_for_status()
-        world.api.post(f"/dead-letters/{edited['id']}/comments", json={"text": MARKUP}).raise_for_status()
+        deployment.api.post("/dead-letters/claim", json={"ids": [edited["id"]]}).raise_for_status()
+        deployment.api.post(f"/dead-letters/{edited['id']}/comments", json={"text": MARKUP}).raise_for_status()
         expect(page.locator("#claim")).to_contain_text("claimed by admin")
         expect(page.locator("#history")).to_contain_text(MARKUP)
         check(page, "letter")
@@ -143,8 +143,8 @@ def test_an_outage_is_cleared_from_the_pages(chromium, make_world):
         page.get_by_role("link", name="Re-send").click()
         check(page, "resend")
         page.get_by_role("button", name="Re-send").click()
-        wait_until(lambda: len(world.records_in("charge")) == 2, "the re-send")
-        world.send("charged", {"id": f"{MARKUP}stuck"})
+        wait_until(lambda: len(deployment.records_in("charge")) == 2, "the re-send")
+        deployment.send("charged", {"id": f"{MARKUP}stuck"})
         expect(page.locator("[data-live=resends]")).to_contain_text("recovered")
 
         open_live(page, "/audit")

@@ -6,7 +6,7 @@ import pytest
 
 from saga_monitor.domain.times import HOUR
 from saga_monitor.store.models import DeadLetter, OutboxMessage
-from tests.dead_letters.bench import ORDER
+from tests.support.app import ORDER
 
 CARD = "4242424242424242"
 INT = (2).to_bytes(4, "big")
@@ -32,33 +32,35 @@ FRAMEWORKS = {
 
 
 @pytest.mark.parametrize("name", FRAMEWORKS)
-def test_a_framework_s_letter_is_retried_to_its_origin_without_the_framework_s_headers(bare_bench, name):
-    bench, own = bare_bench, (("trace", b"\xff"), ("empty", None), ("trace", b"2"))
-    bench.install(text=ORDER.replace("spring", name))
+def test_a_framework_s_letter_is_retried_to_its_origin_without_the_framework_s_headers(bare_app, name):
+    own = (("trace", b"\xff"), ("empty", None), ("trace", b"2"))
+    bare_app.install(text=ORDER.replace("spring", name))
     added = [(prefix + suffix, value) for prefix, pairs in FRAMEWORKS[name].items() for suffix, value in pairs]
-    bench.produce("paid", {"id": "a"})
-    bench.produce("dead", b'\xef\xbb\xbf{"id":  "a"}', b"\0\xfe", [*own, *added, ("saga-monitor-action", b"earlier")])
-    bench.read()
-    [letter] = bench.get("/dead-letters")["items"]
+    bare_app.kafka.produce("paid", {"id": "a"})
+    bare_app.kafka.produce(
+        "dead", b'\xef\xbb\xbf{"id":  "a"}', b"\0\xfe", [*own, *added, ("saga-monitor-action", b"earlier")]
+    )
+    bare_app.ingest()
+    [letter] = bare_app.get("/dead-letters")["items"]
     assert (letter["error"], letter["step"]) == ("boom", "pay")
-    action = bench.post(f"/dead-letters/{letter['id']}/retry", 202)["action_id"]
-    bench.work(0.5)
+    action = bare_app.post(f"/dead-letters/{letter['id']}/retry", 202)["action_id"]
+    bare_app.run_for(0.5)
     headers = (*own, ("saga-monitor-action", action.encode()))
-    assert bench.sent == [("refund", 2, b"\0\xfe", b'\xef\xbb\xbf{"id":  "a"}', headers)]
+    assert bare_app.kafka.sent == [("refund", 2, b"\0\xfe", b'\xef\xbb\xbf{"id":  "a"}', headers)]
 
 
-def test_each_retry_shows_who_asked_and_what_came_of_it(bench):
-    [letter] = bench.failed_refunds(1)
-    for role, service in [("operator", bench.dead_letter), ("admin", lambda record: None)]:
-        bench.service = service
-        bench.post(f"/dead-letters/{letter}/retry", 202, role)
-        bench.work(6)
-    bench.service, page = bench.refunding, bench.signed_in("operator")
+def test_each_retry_shows_who_asked_and_what_came_of_it(app):
+    [letter] = app.failed_refunds(1)
+    for role, service in [("operator", app.kafka.dead_letter), ("admin", lambda record: None)]:
+        app.kafka.on_send = service
+        app.post(f"/dead-letters/{letter}/retry", 202, role)
+        app.run_for(6)
+    app.kafka.on_send, page = app.confirm_refund, app.signed_in("operator")
     assert "unsafe" in page.post(f"/dead-letters/{letter}/retry", {"risks": "ended", "reason": "r"}, follow=True).text
     page.post(f"/dead-letters/{letter}/retry", {"risks": "unconfirmed", "reason": "asked the provider"})
-    bench.work(1)
+    app.run_for(1)
     assert [
-        (each["what"], each["actor"], each["outcome"]) for each in bench.get(f"/dead-letters/{letter}")["history"]
+        (each["what"], each["actor"], each["outcome"]) for each in app.get(f"/dead-letters/{letter}")["history"]
     ] == [
         ("dead_lettered", None, None),
         ("retry", "operator-token", "failed_again"),
@@ -68,10 +70,10 @@ def test_each_retry_shows_who_asked_and_what_came_of_it(bench):
     ]
 
 
-def test_a_hidden_value_shows_on_no_route_until_it_is_revealed_and_that_is_audited(bench):
-    [letter, other] = bench.failed_refunds(2, f"{CARD} refused", trace=f"at charge({CARD})", card=CARD)
-    bench.post(f"/dead-letters/{other}/edit", 202, "admin", value='{"id": "o1", "card": "[redacted]"}  ', reason="why")
-    admin, base = bench.signed_in("admin"), f"/dead-letters/{letter}"
+def test_a_hidden_value_shows_on_no_route_until_it_is_revealed_and_that_is_audited(app):
+    [letter, other] = app.failed_refunds(2, f"{CARD} refused", trace=f"at charge({CARD})", card=CARD)
+    app.post(f"/dead-letters/{other}/edit", 202, "admin", value='{"id": "o1", "card": "[redacted]"}  ', reason="why")
+    admin, base = app.signed_in("admin"), f"/dead-letters/{letter}"
     shared = ["/dead-letters", base, "/audit", "/bulk-retries"]
     pages = [
         f"{base}/whole",
@@ -82,60 +84,62 @@ def test_a_hidden_value_shows_on_no_route_until_it_is_revealed_and_that_is_audit
     ]
     pages += [f"/dead-letters/{other}/retries/{OutboxMessage.objects.get().pk}", f"/dead-letters/resolve?ids={letter}"]
     answers = [admin.get(url) for url in shared + pages]
-    answers += [bench.fetch(url, "admin") for url in [*shared, f"{base}/preview", "/dead-letter-groups"]]
+    answers += [app.fetch(url, "admin") for url in [*shared, f"{base}/preview", "/dead-letter-groups"]]
     assert [(answer.status_code, CARD.encode() in answer.getvalue()) for answer in answers] == [(200, False)] * 17
-    assert bench.get(f"{base}/preview")["trace"] == "at charge([redacted])"
+    assert app.get(f"{base}/preview")["trace"] == "at charge([redacted])"
 
-    assert bench.fetch(f"{base}/preview", "viewer", reveal="true").status_code == 403
-    assert bench.signed_in("viewer").post(f"{base}/whole").status_code == 403
-    assert bench.get("/audit", action="reveal")["items"] == []
-    assert CARD in bench.get(f"{base}/preview", reveal="true")["value"]
+    assert app.fetch(f"{base}/preview", "viewer", reveal="true").status_code == 403
+    assert app.signed_in("viewer").post(f"{base}/whole").status_code == 403
+    assert app.get("/audit", action="reveal")["items"] == []
+    assert CARD in app.get(f"{base}/preview", reveal="true")["value"]
     assert CARD in admin.post(f"{base}/whole").text
     assert CARD in admin.post(f"{base}/edit", {"reveal": ""}).text
-    assert len(bench.get("/audit", action="reveal")["items"]) == 3
+    assert len(app.get("/audit", action="reveal")["items"]) == 3
 
 
-def test_a_viewer_sees_no_content_of_a_letter_with_no_saga(bench):
-    bench.dead_letter(bench.produce("payroll", {"salary": "sixty", "card": CARD}, b"sixty"), trace="at pay(sixty)")
-    bench.read()
-    base, viewer = f"/dead-letters/{DeadLetter.objects.get().pk}", bench.signed_in("viewer")
-    for answer in (viewer.get(base), viewer.get(f"{base}/whole"), bench.fetch(f"{base}/preview", "viewer")):
+def test_a_viewer_sees_no_content_of_a_letter_with_no_saga(app):
+    app.kafka.dead_letter(
+        app.kafka.produce("payroll", {"salary": "sixty", "card": CARD}, b"sixty"), trace="at pay(sixty)"
+    )
+    app.ingest()
+    base, viewer = f"/dead-letters/{DeadLetter.objects.get().pk}", app.signed_in("viewer")
+    for answer in (viewer.get(base), viewer.get(f"{base}/whole"), app.fetch(f"{base}/preview", "viewer")):
         assert (answer.status_code, "sixty" in answer.text) == (200, False)
-    assert json.loads(bench.get(f"{base}/preview")["value"]) == {"salary": "sixty", "card": "[redacted]"}
+    assert json.loads(app.get(f"{base}/preview")["value"]) == {"salary": "sixty", "card": "[redacted]"}
 
 
-def test_claims_snoozes_and_comments_show_to_others(bench):
-    ids, viewer = bench.failed_refunds(2), bench.signed_in("viewer")
+def test_claims_snoozes_and_comments_show_to_others(app):
+    ids, viewer = app.failed_refunds(2), app.signed_in("viewer")
 
     def listed(**query):
         return sorted(letter.pk for letter in viewer.get("/dead-letters", query).context["page"].items)
 
-    assert bench.post("/dead-letters/claim", 200, ids=ids[:1]) == {"changed": 1}
-    assert "operator-token has claimed" in bench.post("/dead-letters/claim", 409, "admin", ids=ids)["detail"]
+    assert app.post("/dead-letters/claim", 200, ids=ids[:1]) == {"changed": 1}
+    assert "operator-token has claimed" in app.post("/dead-letters/claim", 409, "admin", ids=ids)["detail"]
     assert listed(claimed_by="operator-token") == ids[:1]
-    assert bench.post("/dead-letters/claim", 200, "admin", ids=ids, take_over=True) == {"changed": 2}
-    assert bench.post("/dead-letters/unclaim", 200, ids=ids) == {"changed": 2}
-    bench.post("/dead-letters/snooze", 422, ids=ids, duration="soon")
-    bench.post("/dead-letters/snooze", 200, ids=ids[:1], duration="30m")
+    assert app.post("/dead-letters/claim", 200, "admin", ids=ids, take_over=True) == {"changed": 2}
+    assert app.post("/dead-letters/unclaim", 200, ids=ids) == {"changed": 2}
+    app.post("/dead-letters/snooze", 422, ids=ids, duration="soon")
+    app.post("/dead-letters/snooze", 200, ids=ids[:1], duration="30m")
     assert (listed(), listed(status="snoozed"), listed(status="open")) == (ids[1:], ids[:1], ids)
-    bench.now += HOUR
+    app.clock.now += HOUR
     assert listed() == ids
-    bench.post(f"/dead-letters/{ids[0]}/comments", 201, text="Asked the provider\0")
+    app.post(f"/dead-letters/{ids[0]}/comments", 201, text="Asked the provider\0")
     assert "Asked the provider" in viewer.get(f"/dead-letters/{ids[0]}").text
     assert viewer.post(f"/dead-letters/{ids[0]}/comment", {"text": "mine"}).status_code == 403
 
 
-def test_exports_follow_the_filters_and_keep_text_as_text(bench):
-    [resolved, _] = bench.failed_refunds(2, "=HYPERLINK(1)\nsecond line")
-    bench.post(f"/dead-letters/{resolved}/resolve", 200, reason="@SUM(1)")
+def test_exports_follow_the_filters_and_keep_text_as_text(app):
+    [resolved, _] = app.failed_refunds(2, "=HYPERLINK(1)\nsecond line")
+    app.post(f"/dead-letters/{resolved}/resolve", 200, reason="@SUM(1)")
 
     def rows(path, **query):
-        return list(csv.DictReader(io.StringIO(bench.fetch(path, format="csv", **query).getvalue().decode())))
+        return list(csv.DictReader(io.StringIO(app.fetch(path, format="csv", **query).getvalue().decode())))
 
     [letter] = rows("/dead-letters/export", status="open")
     assert (letter["saga_id"], letter["error"]) == ("o1", "'=HYPERLINK(1)\nsecond line")
     assert [entry["reason"] for entry in rows("/audit/export", action="resolve")] == ["'@SUM(1)"]
     assert rows("/audit/export", since="2030-01-01T00:00") == []
-    assert bench.fetch("/audit", since="yesterday").status_code == 422
-    lines = bench.fetch("/dead-letters/export").getvalue().splitlines()
-    assert list(map(json.loads, lines)) == bench.get("/dead-letters")["items"]
+    assert app.fetch("/audit", since="yesterday").status_code == 422
+    lines = app.fetch("/dead-letters/export").getvalue().splitlines()
+    assert list(map(json.loads, lines)) == app.get("/dead-letters")["items"]

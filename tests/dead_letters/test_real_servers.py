@@ -44,21 +44,23 @@ def spring_consumer(tmp_path):
     return ["java", "-XX:TieredStopAtLevel=1", "-cp", jars / "*", SPRING / "RefundConsumer.java"]
 
 
-def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_world, spring_consumer, tmp_path):
-    world = make_world("sqlite")
-    (world.definitions / "order.yaml").write_text(REFUNDS)
-    world.create("paid", "refund", "refunded", "refund-dlt")
-    key, value, refund = b"\x00\xff\xfe\x01", b'{"id":  "a", "amount": 1.50}', f"{world.prefix}refund"
-    world.send("paid", {"id": "a"})
-    world.send("refund", value, key=key, partition=3, headers=[("trace", b"\xff\x00"), ("none", None), ("trace", b"2")])
-    with Process([*spring_consumer, world.address, refund, f"{refund}ed"], log=tmp_path / "spring.log") as service:
-        world.start()
-        [letter] = service.wait_for(lambda: list(world.api.items("/dead-letters")), "its dead letter", timeout=400)
+def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_deployment, spring_consumer, tmp_path):
+    deployment = make_deployment("sqlite")
+    (deployment.definitions / "order.yaml").write_text(REFUNDS)
+    deployment.create("paid", "refund", "refunded", "refund-dlt")
+    key, value, refund = b"\x00\xff\xfe\x01", b'{"id":  "a", "amount": 1.50}', f"{deployment.prefix}refund"
+    deployment.send("paid", {"id": "a"})
+    deployment.send(
+        "refund", value, key=key, partition=3, headers=[("trace", b"\xff\x00"), ("none", None), ("trace", b"2")]
+    )
+    with Process([*spring_consumer, deployment.address, refund, f"{refund}ed"], log=tmp_path / "spring.log") as service:
+        deployment.start()
+        [letter] = service.wait_for(lambda: list(deployment.api.items("/dead-letters")), "its dead letter", timeout=400)
         assert (letter["saga"]["id"], letter["original_topic"]) == ("a", refund)
         path = f"/dead-letters/{letter['id']}"
-        assert "IllegalStateException: the provider is down" in world.api.read(f"{path}/preview")["trace"]
+        assert "IllegalStateException: the provider is down" in deployment.api.read(f"{path}/preview")["trace"]
 
-        options = ["--url", world.monitor.url, "--token", world.api.headers["Authorization"].split()[1]]
+        options = ["--url", deployment.monitor.url, "--token", deployment.api.headers["Authorization"].split()[1]]
 
         def command(*arguments):
             return subprocess.run([*COMMAND, "dead-letters", *arguments, *options], capture_output=True, text=True)
@@ -70,16 +72,18 @@ def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_world, 
         assert (refused.returncode, refused.stderr) == (2, "Error: This letter is recovered already.\n")
 
         first, second = re.findall("GOT (.*)", service.output)
-        [action] = world.api.items("/audit", action="retry")
+        [action] = deployment.api.items("/audit", action="retry")
         assert first == f"3 {key.hex()} {value.hex()} trace=ff00 none=null trace=32"
         assert second == f"{first} saga-monitor-action={action['id'].encode().hex()}"
 
         # A letter of unknown kind counts as an event, so its preview names the topic's consumer groups.
-        world.send("refund-dlt", b"{}", headers=[("kafka_dlt-original-topic", refund.encode())])
-        [stray] = wait_until(lambda: list(world.api.items("/dead-letters", status="open")), "the letter with no saga")
+        deployment.send("refund-dlt", b"{}", headers=[("kafka_dlt-original-topic", refund.encode())])
+        [stray] = wait_until(
+            lambda: list(deployment.api.items("/dead-letters", status="open")), "the letter with no saga"
+        )
 
         def groups():
-            return world.api.read(f"/dead-letters/{stray['id']}/preview")["subscribers"]["consumer_groups"]
+            return deployment.api.read(f"/dead-letters/{stray['id']}/preview")["subscribers"]["consumer_groups"]
 
         assert wait_until(groups, "the consumer groups") == [f"{refund}-service"]
 

@@ -8,7 +8,7 @@ import pytest
 
 from harness.servers import MockKafka, Redis, free_port, wait_until
 from participants.catalog import SAGAS
-from tests.demo.running import Demo, group_is_gone
+from tests.support.demo import Demo, group_is_gone
 
 
 def test_with_no_server_it_shows_every_kind_of_trouble_and_ignores_the_environment(tmp_path):

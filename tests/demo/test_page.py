@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from harness.monitor import COMMAND
 from harness.servers import wait_until
-from tests.demo.running import Demo
+from tests.support.demo import Demo
 
 
 @pytest.fixture(scope="module")

@@ -10,9 +10,9 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.servers import wait_until
-from tests.demo.running import Demo
 from tests.deploy.alerting import DEPLOY, RULES, alert_rules, alertmanager, prometheus, promtool
 from tests.deploy.loopback import serving
+from tests.support.demo import Demo
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/saga-monitor.json").read_text())
 PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]

@@ -7,10 +7,10 @@ import httpx
 import pytest
 
 from harness.servers import MockKafka, Process, free_port
-from tests.demo.running import Demo
 from tests.deploy.alerting import DEPLOY, ROOT
 from tests.deploy.main_job import outage_letters, retry_and_see_the_rollback_end
 from tests.deploy.visitor import Visitor
+from tests.support.demo import Demo
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,10 @@ from participants.traffic import Traffic
 from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.domain.record import Record
 from tests.discovery.scoring import states
-from tests.participants.bench import Bench
+from tests.support.participants import InProcessServices
 
 
-class _Recorder(Bench):
+class _Recorder(InProcessServices):
     def __init__(self, folder, seed):
         super().__init__(f"sqlite:///{folder}/participants-{seed}.db")
         self.random = Random(seed)

@@ -14,8 +14,8 @@ from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from tests.domain.test_rules import NAMELESS, TRIP
 from tests.domain.test_shapes import CHECKOUT
-from tests.sample_cases import CASES
-from tests.stories import ORDER, catalog_of, letter, record
+from tests.support.builders import ORDER, catalog_of, letter, record
+from tests.support.cases import CASES
 
 CATALOGS = [catalog_of(text) for text in (ORDER, NAMELESS, TRIP, CHECKOUT)]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from saga_monitor.domain.times import DAY, SECOND, kafka_time, parse_instant, record_time
-from tests.stories import START, catalog_of, record
+from tests.support.builders import START, catalog_of, record
 
 
 def definition(match="t", id="id", more=""):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from saga_monitor.domain.redaction import Redactor
-from tests.stories import ORDER, catalog_of, record
+from tests.support.builders import ORDER, catalog_of, record
 
 SECRET = "4242-4242"
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.stories import ORDER, letter, record, saga_of, sagas_of, story
+from tests.support.builders import ORDER, letter, record, saga_of, sagas_of, story
 
 ANNOUNCED = ORDER + "completed: done\nfailed: aborted\n"
 TRIP = """

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.stories import record, saga_of, sagas_of
+from tests.support.builders import record, saga_of, sagas_of
 
 CHECKOUT = """
 version: 1

@@ -10,14 +10,14 @@ from saga_monitor.services.ingest.batch_write import PositionLostError, store_ba
 from saga_monitor.store import metrics
 from saga_monitor.store.models import DeadLetter, Saga, SearchTerm, StoredRecord, Stream
 from tests.domain.test_shapes import RENAMED
-from tests.sample_cases import CASES
-from tests.stories import ORDER, letter, record, story
+from tests.support.builders import ORDER, letter, record, story
+from tests.support.cases import CASES
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_store_equals_replay_whatever_the_batches(store, case):
     definitions.install(read_definition_files(case.definitions))
-    store.now = case.now - 1_500_000
+    store.clock.now = case.now - 1_500_000
     random, records = Random(1), case.records()
     random.shuffle(records)
     while records:
@@ -26,14 +26,18 @@ def test_the_store_equals_replay_whatever_the_batches(store, case):
         records = records[size:]
     store.wait(1.5)
     assert store.sagas() == case.expected()
-    assert store.tally(metrics.SAGAS_BY_STATE) == store.tally(metrics.SAGAS, "started") == len(case.expected())
-    assert store.tally(metrics.STUCK) == sum(saga["stuck"] for saga in case.expected().values())
+    assert store.counter(metrics.SAGAS_BY_STATE) == store.counter(metrics.SAGAS, "started") == len(case.expected())
+    assert store.counter(metrics.STUCK) == sum(saga["stuck"] for saga in case.expected().values())
 
 
 def test_a_batch_that_is_stored_twice_counts_once(store):
     batch = store.batch(story("refund refund!"))
     assert (store_batch(batch), store_batch(batch)) == (2, 0)
-    assert (store.tally(metrics.RECORDS), StoredRecord.objects.count(), DeadLetter.objects.get().attempts) == (2, 2, 1)
+    assert (store.counter(metrics.RECORDS), StoredRecord.objects.count(), DeadLetter.objects.get().attempts) == (
+        2,
+        2,
+        1,
+    )
 
 
 def test_of_a_batch_that_another_process_has_stored_in_part_only_the_rest_counts(store):
@@ -43,7 +47,7 @@ def test_of_a_batch_that_another_process_has_stored_in_part_only_the_rest_counts
     first = Batch(late.definitions)
     first.add(first.run_of(stream_id, run.topic, run.start), 0, records[0])
     assert (store_batch(first), store_batch(late)) == (1, 2)
-    assert (store.tally(metrics.RECORDS), Saga.objects.get().records, SearchTerm.objects.count()) == (3, 3, 3)
+    assert (store.counter(metrics.RECORDS), Saga.objects.get().records, SearchTerm.objects.count()) == (3, 3, 3)
     assert list(StoredRecord.objects.values_list("offset", flat=True)) == [each.offset for each in records]
 
 
@@ -98,4 +102,4 @@ def test_a_renamed_saga_is_one_saga_and_is_counted_once(store, order):
         store.feed([records[index]])
     store.wait(2)
     assert (store.saga()["id"], store.saga()["state"]) == ("c", "completed")
-    assert (store.tally(metrics.SAGAS, "started"), store.tally(metrics.SAGAS_BY_STATE)) == (1, 1)
+    assert (store.counter(metrics.SAGAS, "started"), store.counter(metrics.SAGAS_BY_STATE)) == (1, 1)

@@ -4,8 +4,8 @@ from saga_monitor.services.monitoring.gauges import longest_stuck
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.store import metrics
 from saga_monitor.store.models import Finding, Saga
-from tests.local_store import OPERATOR
-from tests.stories import record, story
+from tests.support.builders import record, story
+from tests.support.store import OPERATOR
 
 
 def test_the_flag_rises_at_the_deadline_and_falls_on_progress_but_not_on_a_repeat(store):
@@ -57,7 +57,7 @@ def test_the_order_of_reading_counts_no_failure_that_never_was(store):
     assert store.saga()["state"] == "failed"
     store.feed([record("reserve", 2), record("shipped", 3)])
     store.wait(5)
-    counted = {name: store.tally(metrics.SAGAS, name) for name in ("started", "completed", "failed", "compensating")}
+    counted = {name: store.counter(metrics.SAGAS, name) for name in ("started", "completed", "failed", "compensating")}
     assert counted == {"started": 1, "completed": 1, "failed": 0, "compensating": 0}
 
 
@@ -65,7 +65,7 @@ def test_a_counter_counts_a_saga_once_though_it_reaches_the_state_twice(store):
     for second, topic in enumerate(["unavailable", "reserve", "unavailable"]):
         store.feed([record(topic, second)])
         store.wait(2)
-    assert (store.tally(metrics.SAGAS, "failed"), store.tally(metrics.SAGA_DURATION)) == (1, 1)
+    assert (store.counter(metrics.SAGAS, "failed"), store.counter(metrics.SAGA_DURATION)) == (1, 1)
 
 
 def test_a_finding_of_silence_is_raised_and_counted_and_withdrawn_when_the_record_comes(store):
@@ -75,7 +75,7 @@ def test_a_finding_of_silence_is_raised_and_counted_and_withdrawn_when_the_recor
     assert (store.saga()["findings"], Finding.objects.get().kind) == (["missing_event"], "missing_event")
     store.feed([record("charged", 0.5)])
     store.wait(2)
-    assert (store.saga()["findings"], Finding.objects.count(), store.tally(metrics.FINDINGS)) == ([], 0, 1)
+    assert (store.saga()["findings"], Finding.objects.count(), store.counter(metrics.FINDINGS)) == ([], 0, 1)
 
 
 def test_a_resolved_saga_stays_so_and_a_later_step_is_a_finding(store):

@@ -10,9 +10,9 @@ from saga_monitor.services.monitoring.health import health
 from saga_monitor.store import metrics
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Rebuild, SearchTerm, StoredRecord
 from tests.domain.test_shapes import RENAMED
-from tests.local_store import OPERATOR
-from tests.sample_cases import CASES
-from tests.stories import ORDER, record, story
+from tests.support.builders import ORDER, record, story
+from tests.support.cases import CASES
+from tests.support.store import OPERATOR
 
 OTHER_ID = ORDER.replace("id: id", "id: other")
 
@@ -21,7 +21,7 @@ OTHER_ID = ORDER.replace("id: id", "id: other")
 def test_records_that_nothing_matched_become_their_sagas(store, case, monkeypatch):
     monkeypatch.setattr(rebuild, "_RECORDS", 37)
     store.define("version: 1\nsaga: none\nid: id\nsteps: [{name: a, completed: nothing}]")
-    store.now = case.now - 1_500_000
+    store.clock.now = case.now - 1_500_000
     store.feed(case.records())
     definitions.install(read_definition_files(case.definitions))
     store.rebuild()
@@ -56,7 +56,7 @@ def test_a_rebuild_keeps_what_operators_did_and_lowers_no_counter_and_sends_noth
     assert DeadLetter.objects.values_list("id", "saga_external_id", "status").get() == (resolved, "a", "resolved")
     after = metrics.read_counters()
     assert all(after[key] >= value for key, value in counters.items())
-    assert (store.tally(metrics.SAGAS_BY_STATE), StoredRecord.objects.count(), OutboxMessage.objects.count()) == (
+    assert (store.counter(metrics.SAGAS_BY_STATE), StoredRecord.objects.count(), OutboxMessage.objects.count()) == (
         2,
         7,
         0,

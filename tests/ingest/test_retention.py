@@ -3,8 +3,8 @@ from saga_monitor.services.dead_letters.resolve import resolve_letter, resolve_s
 from saga_monitor.services.ingest.retention import apply_retention
 from saga_monitor.store import metrics
 from saga_monitor.store.models import AuditEntry, DeadLetter, Saga, SearchTerm, StoredRecord
-from tests.local_store import OPERATOR
-from tests.stories import letter, record, story
+from tests.support.builders import letter, record, story
+from tests.support.store import OPERATOR
 
 HAPPY = "reserve reserved charge charged mail mailed ship shipped"
 
@@ -30,7 +30,7 @@ def test_only_what_has_ended_and_has_no_open_letter_goes(store):
     age(store, 2)
     assert sorted(Saga.objects.values_list("external_id", flat=True)) == ["lettered", "open"]
     assert (StoredRecord.objects.count(), DeadLetter.objects.count(), SearchTerm.objects.count()) == (11, 2, 0)
-    assert (AuditEntry.objects.count(), store.tally(metrics.SAGAS_BY_STATE)) == (1, 2)
+    assert (AuditEntry.objects.count(), store.counter(metrics.SAGAS_BY_STATE)) == (1, 2)
     assert metrics.read_counters([metrics.SAGAS, metrics.RECORDS]) == counters
 
     for each in DeadLetter.objects.all():
@@ -58,7 +58,7 @@ def test_a_late_record_of_a_removed_saga_is_no_new_stuck_saga(store):
     store.feed(story("charge charge!"))
     store.wait(3600)
     assert [store.saga()[name] for name in ("state", "stuck", "findings")] == ["completed", False, []]
-    assert (store.tally(metrics.SAGAS, "started"), store.tally(metrics.SAGAS, "completed")) == (1, 1)
+    assert (store.counter(metrics.SAGAS, "started"), store.counter(metrics.SAGAS, "completed")) == (1, 1)
 
 
 def test_a_late_refund_of_a_removed_saga_is_followed(store):

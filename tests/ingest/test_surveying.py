@@ -18,7 +18,7 @@ class Process:
         return {name: TopicState([] if self.problem else [0], "id", self.problem) for name in names}
 
     def refresh(self, after_seconds):
-        self._store.now += round(after_seconds * SECOND)
+        self._store.clock.now += round(after_seconds * SECOND)
         self._surveyor.refresh(["reserve"])
 
 
@@ -34,7 +34,7 @@ def test_one_process_surveys_for_all_and_another_takes_over_when_it_stops(store,
         second.refresh(0.15)
     assert (first.asked, second.asked) == (5, 0)
     second.refresh(0.6)
-    assert (second.asked, Topic.objects.get().watermark) == (1, store.now)
+    assert (second.asked, Topic.objects.get().watermark) == (1, store.clock.now)
 
 
 def test_a_process_that_kafka_does_not_answer_keeps_no_other_from_asking(store, pair):
@@ -42,4 +42,4 @@ def test_a_process_that_kafka_does_not_answer_keeps_no_other_from_asking(store, 
     first.problem = "no route"
     first.refresh(0.2)
     second.refresh(0.15)
-    assert Topic.objects.values_list("watermark", "problem").get() == (store.now, "")
+    assert Topic.objects.values_list("watermark", "problem").get() == (store.clock.now, "")

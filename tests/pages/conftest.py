@@ -11,7 +11,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.ingest.deadlines import sweep_offline
 from saga_monitor.services.ingest.dump_import import import_records
 from saga_monitor.store.models import AuditEntry
-from tests.pages import shop
+from tests.support import shop
 
 
 @pytest.fixture

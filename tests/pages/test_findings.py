@@ -4,8 +4,8 @@ import pytest
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.store.models import AuditEntry, Finding
-from tests.pages import shop
-from tests.pages.reading import body, listed, words
+from tests.support import shop
+from tests.support.html import body, listed, words
 
 STRICT = shop.DEFINITION + "compensation_order: reverse\ncompleted: done\n"
 FAILING = (*shop.HAPPY_PATH[:5], "refused")

@@ -4,9 +4,9 @@ from django.urls import resolve
 from saga_monitor.domain.roles import Role
 from saga_monitor.store.models import AuditEntry, StoredRecord
 from saga_monitor.web.live.page import PageRequest
-from tests.pages import shop
-from tests.pages.reading import body, listed, row_of
-from tests.pages.shop import CARD
+from tests.support import shop
+from tests.support.html import body, listed, row_of
+from tests.support.shop import CARD
 
 
 @pytest.fixture

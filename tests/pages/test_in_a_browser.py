@@ -11,8 +11,8 @@ from playwright.sync_api import expect
 from harness.monitor import Monitor
 from harness.servers import MockKafka
 from saga_monitor.config.dumps import dump_line
-from tests.pages import shop
-from tests.pages.browsing import browsing, open_live, sign_in
+from tests.support import shop
+from tests.support.browser import browsing, open_live, sign_in
 
 LONG = {
     "version": 1,

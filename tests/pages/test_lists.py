@@ -10,8 +10,8 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas import queries as saga_queries
 from saga_monitor.services.sagas.queries import START, SagaFilter, filter_sagas
-from tests.pages import shop
-from tests.pages.reading import body, links, listed_ids, words
+from tests.support import shop
+from tests.support.html import body, links, listed_ids, words
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ from django.test.utils import CaptureQueriesContext
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.services.sagas.statistics import RANGES
-from tests.pages import shop
-from tests.pages.reading import body, links, listed, words
-from tests.sample_cases import CASES
+from tests.support import shop
+from tests.support.cases import CASES
+from tests.support.html import body, links, listed, words
 
 COUNTED = re.compile(r'<a [^>]*?data-counts="(\d+)"[^>]*?href="(/(?:sagas|findings)[^"]*)"')
 

@@ -10,8 +10,8 @@ from django.test.utils import CaptureQueriesContext
 from harness.monitor import Monitor
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import AuditEntry, Saga
-from tests.pages import shop
-from tests.pages.reading import body, links, row_of, words
+from tests.support import shop
+from tests.support.html import body, links, row_of, words
 
 HALF = shop.HAPPY_PATH[:5]
 

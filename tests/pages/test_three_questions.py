@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from tests.pages.browsing import browsing, open_live, sign_in
 from tests.pages.demo_run import running_demo
+from tests.support.browser import browsing, open_live, sign_in
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 import pytest
 
 from participants.chassis.database import metadata
-from tests.participants.bench import Bench
+from tests.support.participants import InProcessServices
 
 
 @pytest.fixture(scope="session")
@@ -17,10 +17,10 @@ def database_url(request, tmp_path):
 
 
 @pytest.fixture
-def bench(database_url):
-    bench = Bench(database_url)
-    yield bench
-    with bench.engine.begin() as db:
+def services(database_url):
+    services = InProcessServices(database_url)
+    yield services
+    with services.engine.begin() as db:
         for table in metadata.sorted_tables:
             db.execute(table.delete())
-    bench.engine.dispose()
+    services.engine.dispose()

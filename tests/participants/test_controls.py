@@ -10,36 +10,36 @@ from participants.chassis.faults import Fault, Kind
 from participants.cli import main
 from participants.incidents import INCIDENTS
 from participants.traffic import Traffic
-from tests.participants.bench import Bench
+from tests.support.participants import InProcessServices
 
 
 @pytest.fixture
-def cli(bench, database_url):
+def cli(services, database_url):
     return lambda line: CliRunner().invoke(main, line, env={"PARTICIPANTS_DATABASE_URL": database_url})
 
 
-def test_a_fault_holds_from_on_until_off(bench, cli):
+def test_a_fault_holds_from_on_until_off(services, cli):
     cli("fault on payment refuse")
     assert cli("fault list").stdout == "payment refuse for 100% of the sagas\n"
     refused = cli("start order").stdout.strip()
-    bench.run()
+    services.run()
     cli("fault off payment refuse")
     paid = cli("start order").stdout.strip()
-    bench.run()
+    services.run()
 
-    assert (bench.status(refused), bench.status(paid)) == ("failed", "completed")
+    assert (services.status(refused), services.status(paid)) == ("failed", "completed")
 
 
-def test_a_slow_service_catches_up_soon_after_the_fault_is_cleared(bench, cli):
+def test_a_slow_service_catches_up_soon_after_the_fault_is_cleared(services, cli):
     cli("fault on shipping slow --seconds 600")
     saga_id = cli("start order").stdout.strip()
-    bench.run(seconds=20)
-    assert bench.status(saga_id) == "shipping"
+    services.run(seconds=20)
+    assert services.status(saga_id) == "shipping"
 
     cli("fault clear")
-    bench.run(seconds=4)
+    services.run(seconds=4)
 
-    assert bench.status(saga_id) == "completed"
+    assert services.status(saga_id) == "completed"
 
 
 def test_a_share_strikes_about_that_many_sagas():
@@ -58,12 +58,12 @@ def test_a_share_strikes_about_that_many_sagas():
         ("traffic rate nan", "between 0 and 100"),
     ],
 )
-def test_a_wrong_switch_is_refused_with_its_cause(bench, cli, line, cause):
+def test_a_wrong_switch_is_refused_with_its_cause(services, cli, line, cause):
     result = cli(line)
 
     assert result.exit_code == 2
     assert cause in result.stderr
-    assert bench.controls.faults() == []
+    assert services.controls.faults() == []
 
 
 @pytest.mark.parametrize(
@@ -77,44 +77,44 @@ def test_there_is_no_default_database(url, cause):
     assert cause in result.stderr
 
 
-def test_the_refund_outage_piles_up_letters_that_succeed_once_it_has_ended(bench, cli):
+def test_the_refund_outage_piles_up_letters_that_succeed_once_it_has_ended(services, cli):
     victims = cli("incident start refund-outage").stdout.split()
-    bench.run(seconds=7)
-    assert sorted(letter.saga_id for letter in bench.on("saga.dlq")) == sorted(victims)
-    assert INCIDENTS["refund-outage"].is_under_way(bench.controls.faults())
+    services.run(seconds=7)
+    assert sorted(letter.saga_id for letter in services.on("saga.dlq")) == sorted(victims)
+    assert INCIDENTS["refund-outage"].is_under_way(services.controls.faults())
 
     cli("incident end refund-outage")
-    for letter in bench.on("saga.dlq"):
-        bench.publish(*[r for r in bench.on(letter.body["original_topic"]) if r.saga_id == letter.saga_id])
-    bench.run()
+    for letter in services.on("saga.dlq"):
+        services.publish(*[r for r in services.on(letter.body["original_topic"]) if r.saga_id == letter.saga_id])
+    services.run()
 
-    assert [bench.status(victim) for victim in victims] == ["failed"] * 6
-    assert bench.imbalances() == []
+    assert [services.status(victim) for victim in victims] == ["failed"] * 6
+    assert services.imbalances() == []
 
 
-def test_the_double_charge_takes_two_payments_for_one_order(bench, cli):
+def test_the_double_charge_takes_two_payments_for_one_order(services, cli):
     victim = cli("incident start double-charge").stdout.strip()
-    bench.run()
+    services.run()
 
-    assert bench.status(victim) == "completed"
-    assert bench.effects(victim) == {"reservations": 1, "payments": 2, "shipments": 1}
-    assert len(bench.imbalances()) == 1
+    assert services.status(victim) == "completed"
+    assert services.effects(victim) == {"reservations": 1, "payments": 2, "shipments": 1}
+    assert len(services.imbalances()) == 1
 
 
-def test_traffic_starts_its_count_of_every_type(bench):
-    bench.controls.set_rate(100)
-    Traffic(bench.controls).run(Event(), count=10)
+def test_traffic_starts_its_count_of_every_type(services):
+    services.controls.set_rate(100)
+    Traffic(services.controls).run(Event(), count=10)
 
-    assert Counter(kind for kind, _ in bench.read(books.statuses).values()) == dict.fromkeys(SAGAS, 2)
+    assert Counter(kind for kind, _ in services.read(books.statuses).values()) == dict.fromkeys(SAGAS, 2)
 
 
 def test_the_same_seed_gives_the_same_sagas(tmp_path):
     def play(name, seed):
-        bench = Bench(f"sqlite:///{tmp_path}/{name}.db")
-        traffic = Traffic(bench.controls, seed=seed)
+        services = InProcessServices(f"sqlite:///{tmp_path}/{name}.db")
+        traffic = Traffic(services.controls, seed=seed)
         for _ in range(15):
             traffic.start_one()
-        bench.run()
-        return bench.read(books.statuses)
+        services.run()
+        return services.read(books.statuses)
 
     assert play("first", 7) == play("second", 7) != play("third", 8)

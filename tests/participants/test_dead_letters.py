@@ -9,29 +9,29 @@ from participants.chassis.messages import Message
 from participants.services import inventory
 
 
-def test_a_compensation_is_tried_again_after_1_2_and_4_seconds_and_then_dead_lettered(bench):
-    saga_id = bench.start("order", create_shipment=[Kind.REFUSE], process_payment=[Kind.COMPENSATION_FAILS])
-    bench.run()
-    tries_by_second = [len(bench.undos_run)]
+def test_a_compensation_is_tried_again_after_1_2_and_4_seconds_and_then_dead_lettered(services):
+    saga_id = services.start("order", create_shipment=[Kind.REFUSE], process_payment=[Kind.COMPENSATION_FAILS])
+    services.run()
+    tries_by_second = [len(services.undos_run)]
     for _ in range(8):
-        bench.run(seconds=1)
-        tries_by_second.append(len(bench.undos_run))
+        services.run(seconds=1)
+        tries_by_second.append(len(services.undos_run))
 
     assert tries_by_second == [1, 2, 2, 3, 3, 3, 3, 4, 4]
-    (refund,), (letter,) = bench.on("RefundPayment"), bench.on("saga.dlq")
+    (refund,), (letter,) = services.on("RefundPayment"), services.on("saga.dlq")
     assert letter.body == refund.ids | {
         "original_topic": "RefundPayment",
         "payload": refund.body,
         "error": "503 from the refund provider",
     }
-    assert bench.effects(saga_id) == {"reservations": 1, "payments": 1}
+    assert services.effects(saga_id) == {"reservations": 1, "payments": 1}
 
 
-def test_the_task_saga_writes_its_letters_inline(bench):
-    bench.start("task_assignment", send_notification=[Kind.REFUSE], assign_user=[Kind.COMPENSATION_FAILS])
-    bench.run(seconds=7)
+def test_the_task_saga_writes_its_letters_inline(services):
+    services.start("task_assignment", send_notification=[Kind.REFUSE], assign_user=[Kind.COMPENSATION_FAILS])
+    services.run(seconds=7)
 
-    (failure,), (letter,) = bench.on("notification.failed"), bench.on("saga.compensation.failed")
+    (failure,), (letter,) = services.on("notification.failed"), services.on("saga.compensation.failed")
     assert letter.body == failure.body | {
         "compensation_error": "Connection to users-db-2:5432 timed out",
         "requires_manual_intervention": True,
@@ -39,20 +39,20 @@ def test_the_task_saga_writes_its_letters_inline(bench):
 
 
 @pytest.mark.parametrize("saga_type", SAGAS)
-def test_a_letter_of_the_steady_traffic_succeeds_when_it_is_retried(bench, saga_type):
+def test_a_letter_of_the_steady_traffic_succeeds_when_it_is_retried(services, saga_type):
     saga = SAGAS[saga_type]
-    saga_id = bench.controls.start(saga, fates.dead_lettered(saga, Random(saga_type)))
-    bench.run(seconds=7)
-    letter = bench.records[-1]
+    saga_id = services.controls.start(saga, fates.dead_lettered(saga, Random(saga_type)))
+    services.run(seconds=7)
+    letter = services.records[-1]
     assert letter.topic in ("saga.dlq", "saga.compensation.failed")
-    assert bench.status(saga_id) != "failed"
+    assert services.status(saga_id) != "failed"
 
     value = letter.body.get("payload", letter.body)
-    bench.publish([record for record in bench.records[:-1] if record.body.items() <= value.items()][-1])
-    bench.run()
+    services.publish([record for record in services.records[:-1] if record.body.items() <= value.items()][-1])
+    services.run()
 
-    assert bench.status(saga_id) == "failed"
-    assert bench.imbalances() == []
+    assert services.status(saga_id) == "failed"
+    assert services.imbalances() == []
 
 
 RESERVE = ("InventoryService.ReserveItems", "reserve_inventory")
@@ -77,16 +77,16 @@ TRANSFER = {"source_account": "acc-100", "destination_account": "acc-101"}
         (DEBIT, TRANSFER | {"source_account": "acc-0", "amount": 1}, "no account acc-0"),
     ],
 )
-def test_a_bad_command_is_answered_with_a_failure(bench, command, fields, error):
+def test_a_bad_command_is_answered_with_a_failure(services, command, fields, error):
     topic, step = command
-    bench.publish(Message(topic, "s1", {"saga_id": "s1", "step_name": step, **fields}))
-    bench.run()
+    services.publish(Message(topic, "s1", {"saga_id": "s1", "step_name": step, **fields}))
+    services.run()
 
-    (answer,) = bench.records[1:]
+    (answer,) = services.records[1:]
     assert answer.topic == "SagaStepFailed"
     assert error in answer.body["error"]
-    assert bench.rows(inventory.reservations) == []
-    assert bench.imbalances() == []
+    assert services.rows(inventory.reservations) == []
+    assert services.imbalances() == []
 
 
 @pytest.mark.parametrize(
@@ -104,19 +104,19 @@ def test_a_bad_command_is_answered_with_a_failure(bench, command, fields, error)
     ],
     ids=range(9),
 )
-def test_a_command_that_cannot_be_answered_is_dead_lettered(bench, value, error):
-    bench.publish_bytes(RESERVE[0], value)
-    bench.run()
+def test_a_command_that_cannot_be_answered_is_dead_lettered(services, value, error):
+    services.publish_bytes(RESERVE[0], value)
+    services.run()
 
-    (letter,) = bench.records
+    (letter,) = services.records
     assert (letter.topic, letter.body["original_topic"]) == ("saga.dlq", RESERVE[0])
     assert error in letter.body["error"]
 
 
-def test_text_that_the_database_cannot_hold_ends_in_a_failure_or_a_letter(bench):
+def test_text_that_the_database_cannot_hold_ends_in_a_failure_or_a_letter(services):
     body = {"saga_id": "s1", "step_name": RESERVE[1], "items": [ITEM | {"sku": "A\0"}]}
-    bench.publish(Message(RESERVE[0], "s1", body))
-    bench.run(seconds=7)
+    services.publish(Message(RESERVE[0], "s1", body))
+    services.run(seconds=7)
 
-    assert [record.topic for record in bench.records[1:]] in (["SagaStepFailed"], ["saga.dlq"])
-    assert bench.queue == []
+    assert [record.topic for record in services.records[1:]] in (["SagaStepFailed"], ["saga.dlq"])
+    assert services.queue == []

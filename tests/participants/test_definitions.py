@@ -23,8 +23,8 @@ def database_url(tmp_path):
     return f"sqlite:///{tmp_path}/participants.db"
 
 
-def replay(bench):
-    first = int(bench.now * 1e6)
+def replay(services):
+    first = int(services.now * 1e6)
     records = [
         Record(
             message.topic,
@@ -35,7 +35,7 @@ def replay(bench):
             msgspec.json.encode(message.body),
             tuple((name, value.encode()) for name, value in message.headers.items()),
         )
-        for offset, message in enumerate(bench.records)
+        for offset, message in enumerate(services.records)
     ]
     folded = Replay(Catalog(load_definitions(DEFINITIONS)), records)
     assert set(folded.outcomes) == {"matched"}
@@ -43,52 +43,52 @@ def replay(bench):
     return list(folded.sagas(now=first + 16_000_000))
 
 
-def test_the_monitor_agrees_with_the_services_on_every_saga_and_step(bench):
-    bench.random = Random(1)
-    traffic = Traffic(bench.controls, {fates.smooth: 1, fates.refused: 4, fates.repeated: 2, fates.hangs: 1}, 1)
+def test_the_monitor_agrees_with_the_services_on_every_saga_and_step(services):
+    services.random = Random(1)
+    traffic = Traffic(services.controls, {fates.smooth: 1, fates.refused: 4, fates.repeated: 2, fates.hangs: 1}, 1)
     for _ in range(100):
         traffic.start_one()
-    bench.run(seconds=90)
+    services.run(seconds=90)
 
-    assert bench.read(lambda db: differences(db, replay(bench))) == []
-    assert {record.topic for record in bench.records} <= TOPICS
+    assert services.read(lambda db: differences(db, replay(services))) == []
+    assert {record.topic for record in services.records} <= TOPICS
 
 
-def test_the_comparison_notices_a_wrong_state_a_wrong_step_and_a_missing_saga(bench):
+def test_the_comparison_notices_a_wrong_state_a_wrong_step_and_a_missing_saga(services):
     for saga_type in ("bank_transfer", "order", "task_assignment"):
-        bench.start(saga_type)
-    bench.run()
-    transfer, order, _ = replay(bench)
+        services.start(saga_type)
+    services.run()
+    transfer, order, _ = replay(services)
     transfer["state"] = "failed"
     order["steps"] = order["steps"] | {"process_payment": "compensated"}
 
-    found = sorted(bench.read(lambda db: differences(db, [transfer, order])))
+    found = sorted(services.read(lambda db: differences(db, [transfer, order])))
 
     assert [line.split(": ")[1][:12] for line in found] == ["state is fai", "steps is {'c", "the monitor "]
 
 
 @pytest.mark.parametrize("saga_type", SAGAS)
-def test_a_dead_letter_belongs_to_its_saga_which_is_stuck(bench, saga_type):
+def test_a_dead_letter_belongs_to_its_saga_which_is_stuck(services, saga_type):
     saga = SAGAS[saga_type]
-    bench.controls.start(saga, fates.dead_lettered(saga, Random(1)))
-    bench.run(seconds=7)
+    services.controls.start(saga, fates.dead_lettered(saga, Random(1)))
+    services.run(seconds=7)
 
-    (seen,) = replay(bench)
+    (seen,) = replay(services)
     assert (seen["type"], seen["state"], seen["dead_letters"]) == (saga_type, "compensating", 1)
     assert seen["stuck"]
 
 
-def test_a_hanging_step_is_stuck_before_the_orchestrator_gives_up_on_it(bench):
-    bench.start("order_fulfillment", process_payment=[Kind.SLOW])
-    bench.run(seconds=16)
+def test_a_hanging_step_is_stuck_before_the_orchestrator_gives_up_on_it(services):
+    services.start("order_fulfillment", process_payment=[Kind.SLOW])
+    services.run(seconds=16)
 
-    (seen,) = replay(bench)
+    (seen,) = replay(services)
     assert (seen["state"], seen["stuck"]) == ("pending", True)
 
 
-def test_the_double_charge_is_a_finding(bench):
-    INCIDENTS["double-charge"].start(bench.controls)
-    bench.run()
+def test_the_double_charge_is_a_finding(services):
+    INCIDENTS["double-charge"].start(services.controls)
+    services.run()
 
-    (seen,) = replay(bench)
+    (seen,) = replay(services)
     assert (seen["state"], seen["findings"]) == ("completed", ["duplicate_step"])

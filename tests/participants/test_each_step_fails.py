@@ -46,78 +46,78 @@ def test_the_table_has_every_step_that_can_fail():
 
 
 @pytest.mark.parametrize(("saga_type", "step", "undone", "last"), ROLLBACKS)
-def test_a_refusal_undoes_the_steps_before_it(bench, saga_type, step, undone, last):
-    saga_id = bench.start(saga_type, **{step: [Kind.REFUSE]})
-    bench.run()
+def test_a_refusal_undoes_the_steps_before_it(services, saga_type, step, undone, last):
+    saga_id = services.start(saga_type, **{step: [Kind.REFUSE]})
+    services.run()
 
-    assert bench.undos_run == undone.split()
-    assert bench.on(last) == bench.records[-1:]
-    assert bench.status(saga_id) == "failed"
-    steps = bench.read(books.steps)[saga_id]
+    assert services.undos_run == undone.split()
+    assert services.on(last) == services.records[-1:]
+    assert services.status(saga_id) == "failed"
+    steps = services.read(books.steps)[saga_id]
     assert steps[step] == "refused"
     assert {name for name, state in steps.items() if state == "undone"} == set(undone.split())
-    assert bench.effects(saga_id) == {}
-    assert bench.imbalances() == []
-    assert {row.available for row in bench.rows(inventory.stock)} == {1_000_000}
-    assert {row.cents for row in bench.rows(payment.cards)} == {1_000_000_000}
-    assert {row.cents for row in bench.rows(accounts.accounts)} == {100_000_000}
-    assert bench.rows(reminders.reminders) == []
+    assert services.effects(saga_id) == {}
+    assert services.imbalances() == []
+    assert {row.available for row in services.rows(inventory.stock)} == {1_000_000}
+    assert {row.cents for row in services.rows(payment.cards)} == {1_000_000_000}
+    assert {row.cents for row in services.rows(accounts.accounts)} == {100_000_000}
+    assert services.rows(reminders.reminders) == []
 
 
 @pytest.mark.parametrize("saga_type", SAGAS)
-def test_with_no_refusal_every_step_takes_effect_once(bench, saga_type):
-    saga_id = bench.start(saga_type)
-    bench.run()
+def test_with_no_refusal_every_step_takes_effect_once(services, saga_type):
+    saga_id = services.start(saga_type)
+    services.run()
 
-    assert bench.status(saga_id) == "completed"
-    assert bench.undos_run == []
-    assert bench.effects(saga_id) == books.EFFECTS_OF_A_COMPLETED[saga_type]
-    assert bench.imbalances() == []
+    assert services.status(saga_id) == "completed"
+    assert services.undos_run == []
+    assert services.effects(saga_id) == books.EFFECTS_OF_A_COMPLETED[saga_type]
+    assert services.imbalances() == []
 
 
 @pytest.mark.parametrize("saga_type", SAGAS)
-def test_every_record_and_log_line_has_both_ids(bench, saga_type, caplog):
+def test_every_record_and_log_line_has_both_ids(services, saga_type, caplog):
     caplog.set_level("INFO", "participants")
-    saga_id = bench.start(saga_type, **{SAGAS[saga_type].steps[-1].step: [Kind.REFUSE]})
-    bench.run()
+    saga_id = services.start(saga_type, **{SAGAS[saga_type].steps[-1].step: [Kind.REFUSE]})
+    services.run()
 
-    (correlation_id,) = {record.body["correlation_id"] for record in bench.records}
+    (correlation_id,) = {record.body["correlation_id"] for record in services.records}
     assert correlation_id != saga_id
-    assert {record.body["saga_id"] for record in bench.records} == {saga_id}
+    assert {record.body["saga_id"] for record in services.records} == {saga_id}
     assert {line.split(" ")[0] for line in caplog.messages} == {f"saga_id={saga_id}"}
     assert {line.split(" ")[1] for line in caplog.messages} == {f"correlation_id={correlation_id}"}
 
 
-def test_a_transfer_moves_its_amount_from_one_account_to_the_other(bench):
-    bench.start("bank_transfer")
-    bench.run()
+def test_a_transfer_moves_its_amount_from_one_account_to_the_other(services):
+    services.start("bank_transfer")
+    services.run()
 
-    transfer = bench.records[0].body
+    transfer = services.records[0].body
     cents = int(transfer["amount"].replace(".", ""))
-    balances = dict(bench.rows(accounts.accounts))
+    balances = dict(services.rows(accounts.accounts))
     assert balances[transfer["source_account"]] == 100_000_000 - cents
     assert balances[transfer["destination_account"]] == 100_000_000 + cents
-    assert [notice.subject for notice in bench.rows(notification.notices)] == ["Your transfer was made"]
+    assert [notice.subject for notice in services.rows(notification.notices)] == ["Your transfer was made"]
 
 
 @pytest.mark.parametrize("saga_type", ["task_assignment", "order", "travel_booking"])
-def test_a_request_that_the_first_step_refuses_starts_no_saga(bench, saga_type):
-    with pytest.raises(Refused, match="missing required field"), bench.engine.begin() as db:
+def test_a_request_that_the_first_step_refuses_starts_no_saga(services, saga_type):
+    with pytest.raises(Refused, match="missing required field"), services.engine.begin() as db:
         SAGAS[saga_type].entry.handle(db, Message("", "s1", {"saga_id": "s1"}))
-    bench.run()
+    services.run()
 
-    assert bench.records == []
-    assert bench.read(books.statuses) == {}
+    assert services.records == []
+    assert services.read(books.statuses) == {}
 
 
-def test_the_books_notice_a_lost_cent_and_a_lost_item(bench):
-    with bench.engine.begin() as db:
+def test_the_books_notice_a_lost_cent_and_a_lost_item(services):
+    with services.engine.begin() as db:
         db.execute(
             accounts.accounts.update().where(accounts.accounts.c.account_id == "acc-100").values(cents=99_999_999)
         )
         db.execute(inventory.stock.update().where(inventory.stock.c.sku == "A-1").values(available=999_999))
 
-    assert bench.imbalances() == [
+    assert services.imbalances() == [
         "accounts: 4000000000 at the start, 3999999999 now",
         "stock: 5000000 at the start, 4999999 now",
     ]

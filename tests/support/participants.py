@@ -27,7 +27,7 @@ class Task:
     delivery: Delivery
 
 
-class Bench:
+class InProcessServices:
     def __init__(self, database_url):
         self.engine = database.connect(database_url)
         self.controls = Controls(self.engine)

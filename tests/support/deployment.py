@@ -2,13 +2,10 @@
 
 import json
 import uuid
-from contextlib import ExitStack
 
-import pytest
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 
 from harness.monitor import Monitor
-from harness.servers import MockKafka
 
 PAYMENT = """
 version: 1
@@ -26,7 +23,7 @@ dead_letters:
 TOPICS = ["reserve", "reserved", "release", "released", "charge", "charged", "declined", "dead"]
 
 
-class World:
+class Deployment:
     """A monitor and its Kafka. Topics are named without the prefix that keeps tests apart."""
 
     def __init__(self, folder, address, kafka, **stores):
@@ -76,27 +73,3 @@ class World:
                 found.append(message)
         consumer.close()
         return found
-
-
-@pytest.fixture
-def make_world(request, tmp_path):
-    with ExitStack() as stack:
-
-        def make(kind):
-            if kind == "embedded":
-                world = World(tmp_path, stack.enter_context(MockKafka()).address, None)
-            else:
-                kafka, stores = request.getfixturevalue("kafka"), {}
-                if kind == "servers":
-                    stores["DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
-                    stores["REDIS_URL"] = request.getfixturevalue("redis").url
-                world = World(tmp_path, kafka.address, kafka, **stores)
-            stack.enter_context(world.monitor)
-            return world
-
-        yield make
-
-
-@pytest.fixture(params=["embedded", "servers"])
-def world(request, make_world):
-    return make_world(request.param)

@@ -7,7 +7,7 @@ from pathlib import Path
 from saga_monitor.config.dumps import read_dump
 from saga_monitor.domain.times import parse_instant
 
-FOLDER = Path(__file__).parent / "cases"
+FOLDER = Path(__file__).parents[1] / "cases"
 DAY_AFTER = "2026-03-04T00:00:00Z"
 
 

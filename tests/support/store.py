@@ -1,8 +1,6 @@
-"""A store in the test's own process, with a clock and a reading horizon that the test moves."""
+"""A store in the test's own process, with a clock and watermarks that the test moves."""
 
 from collections import Counter
-
-import pytest
 
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.roles import Role
@@ -16,16 +14,18 @@ from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.ingest.rebuild import advance_rebuild
 from saga_monitor.services.outbox.timeouts import time_out_retries
 from saga_monitor.services.sagas.queries import stored_saga_object
-from saga_monitor.store import clock, metrics
+from saga_monitor.store import metrics
 from saga_monitor.store.models import DeadLetter, Saga, Stream, Topic
-from tests.stories import ORDER, START, file_of
+from tests.support.builders import file_of
 
 OPERATOR = Actor("olga", Role.OPERATOR)
 
 
-class Store:
-    def __init__(self):
-        self.now = START + 20 * SECOND
+class LocalStore:
+    """Takes records straight from the builders, with no Kafka between."""
+
+    def __init__(self, clock):
+        self.clock = clock
         self._positions = {}
 
     def define(self, *texts):
@@ -48,9 +48,9 @@ class Store:
 
     def wait(self, seconds, *, unread=()):
         """Let time pass, with every topic but the `unread` read up to the new time, and sweep."""
-        self.now += round(seconds * SECOND)
+        self.clock.now += round(seconds * SECOND)
         for name in definitions.active_definitions(fresh=True).catalog.topics - set(unread):
-            times = {"watermark": self.now, "checked_at": self.now, "reachable": True}
+            times = {"watermark": self.clock.now, "checked_at": self.clock.now, "reachable": True}
             Topic.objects.update_or_create(name=name, defaults=times)
         while sweep(active_definitions(fresh=True)) or time_out_retries(active_definitions(fresh=True)):
             pass
@@ -65,21 +65,14 @@ class Store:
         [saga] = self.sagas().values()
         return saga
 
-    def tally(self, name, label=None):
-        found = metrics.read_counters([name])
-        return sum(value for (_, _, own, detail), value in found.items() if label in (None, own) and detail != "sum_ms")
+    def counter(self, name, label=None):
+        counters = metrics.read_counters([name])
+        return sum(
+            value for (_, _, own, detail), value in counters.items() if label in (None, own) and detail != "sum_ms"
+        )
 
 
 def assert_letter_groups_are_counted():
     waiting = Counter(DeadLetter.objects.filter(status__in=WAITING_STATUSES).values_list("saga_type", "group"))
     counted = metrics.read_counters([metrics.WAITING_LETTERS])
     assert {key[1:3]: count for key, count in counted.items() if count} == waiting
-
-
-@pytest.fixture
-def store(db, monkeypatch):
-    made = Store()
-    monkeypatch.setattr(clock, "now", lambda: made.now)
-    made.define(ORDER)
-    yield made
-    assert_letter_groups_are_counted()

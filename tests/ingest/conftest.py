@@ -1,1 +1,0 @@
-from tests.local_store import store  # noqa: F401
