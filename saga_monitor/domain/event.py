@@ -59,3 +59,7 @@ class MatchResult(Struct, gc=False):
     def orphan(self) -> Original | None:
         """The dead letter's original, where it fits no saga. The field has its released name, `stray`."""
         return self.stray
+
+
+# Aliases for scripts that use the names of release 0.1.
+Reading = MatchResult

@@ -95,3 +95,8 @@ def _moved_after(definition: Definition, signals: Signals, resolved_at: Micros) 
             for signal in ("completed", "compensating" if step.undo_is_unanswered else "compensated")
         )
     ]
+
+
+# Aliases for scripts that use the names of release 0.1.
+evident = proven_findings
+once_quiet = findings_after_timeout

@@ -11,12 +11,13 @@ from saga_monitor.domain.originals import value_digest
 from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.shape import shape_of
+from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.summary import BlockedStep, Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 
 WAITING_STATUSES = ("open", "retrying", "unconfirmed", "poisoned")
-CLOSED_STATUSES = ("recovered", "resolved")
+CLOSED_STATUSES = (LetterStatus.RECOVERED, LetterStatus.RESOLVED)
 STATUSES = WAITING_STATUSES + CLOSED_STATUSES
 
 
@@ -113,27 +114,35 @@ def answer_slots(definition: Definition, hold: BlockedStep) -> list[str]:
     return [step.slots[signal] for signal in answers if signal in step.signals]
 
 
-def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> str:
+def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> LetterStatus:
     """`recovered`, `unconfirmed` or `open`: what the records say, whatever operators did."""
 
     def seen_since(slot: str) -> bool:
         return slot in signals and signals[slot].last_kafka > hold.last_attempt
 
     if any(seen_since(slot) for slot in answer_slots(definition, hold)):
-        return "recovered"
+        return LetterStatus.RECOVERED
     step = definition.steps.get(hold.step)
     if step and hold.signal == "compensating" and step.undo_is_unanswered and seen_since(step.slots["compensating"]):
-        return "unconfirmed"
-    return "open"
+        return LetterStatus.UNCONFIRMED
+    return LetterStatus.OPEN
 
 
 def letter_status(traffic: str, attempts: int, mark: str, marked_attempts: int | None) -> str:
-    """Join what the records say with the mark that an action left.
+    """Combine what the records say of a letter with the status that an action marked it with.
 
-    A mark lapses when the letter is dead-lettered again, unless `marked_attempts` is None.
+    `traffic` is the result of `status_from_records`, and `mark` is '' where no action left one. A mark lapses when
+    the letter is dead-lettered again, unless `marked_attempts` is None.
     """
-    if marked_attempts is not None and attempts > marked_attempts:
-        mark = ""
-    if mark == "resolved":
-        return mark
-    return traffic if traffic == "recovered" else mark or traffic
+    mark_has_lapsed = marked_attempts is not None and attempts > marked_attempts
+    if not mark or mark_has_lapsed:
+        return traffic
+    if traffic == LetterStatus.RECOVERED and mark != LetterStatus.RESOLVED:
+        return traffic
+    return mark
+
+
+# Aliases for scripts that use the names of release 0.1.
+Letter = FoldedLetter
+stray_key = orphan_key
+traffic_status = status_from_records

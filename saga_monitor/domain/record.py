@@ -40,3 +40,7 @@ class UnreadableError(Exception):
 
 class DecoderUnavailableError(Exception):
     """A record cannot be decoded just now, as when a schema registry is away. Try it again later."""
+
+
+# Aliases for scripts that use the names of release 0.1.
+Place = PartitionId

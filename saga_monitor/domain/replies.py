@@ -43,3 +43,8 @@ def attribute_replies(definition: Definition, summary: Summary) -> tuple[Signals
         elif completed and failed and failed.last < completed.last:
             del signals[slot(step, "failed")]
     return signals, results
+
+
+# Aliases for scripts that use the names of release 0.1.
+Addressees = ReplyAttribution
+attributed = attribute_replies

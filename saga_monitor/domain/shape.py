@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from saga_monitor.domain.definition import SAGA_COMPLETED, SAGA_FAILED, Definition, Signal, Stage, Step
+from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.summary import BlockedStep, Signals
 from saga_monitor.domain.times import Micros
 
-OPEN_STATES = ("started", "pending", "compensating")
-ENDED_STATES = ("completed", "failed", "resolved")
+OPEN_STATES = (SagaState.STARTED, SagaState.PENDING, SagaState.COMPENSATING)
+ENDED_STATES = (SagaState.COMPLETED, SagaState.FAILED, SagaState.RESOLVED)
 STATES = OPEN_STATES + ENDED_STATES
 
 _FORWARD: tuple[Signal, ...] = ("started", "completed", "failed")

@@ -128,3 +128,10 @@ def result_of(field: Field | None, event: Event) -> str | None:
     if text is None:
         text = to_json(found, canonical=True)
     return text if len(text) <= _LONGEST_RESULT else fingerprint(text)
+
+
+# Aliases for scripts that use the names of release 0.1.
+Hold = BlockedStep
+Seen = SignalTimes
+note_result = record_result
+see = record_signal
