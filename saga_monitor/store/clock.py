@@ -1,4 +1,4 @@
-"""The wall clock, read in one place so that tests can move it."""
+"""Reads the wall clock in one place, so that tests can move it."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Column types for text that comes from records."""
+"""Stores arbitrary text from records, and lists of names, in text columns."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ _ESCAPE = "\ufdd0"
 
 
 def escape(text: str) -> str:
+    """Make text storable: PostgreSQL refuses NUL and lone surrogates. `unescape` restores the NULs."""
     if text.isascii() and "\0" not in text:
         return text
     return well_formed(text).replace(_ESCAPE, _ESCAPE + "1").replace("\0", _ESCAPE + "0")
@@ -41,9 +42,10 @@ class AnyText(_TextField):
 
 
 def join_names(names: tuple[str, ...] | list[str]) -> str:
-    """A list in one column. With a comma on each side, `contains` finds a whole name."""
+    """Encode a list of names for one column. With a comma on each side, `contains` finds a whole name."""
     return f",{','.join(names)}," if names else ""
 
 
 def split_names(column: str) -> list[str]:
+    """Decode a column that `join_names` wrote."""
     return column[1:-1].split(",") if column else []

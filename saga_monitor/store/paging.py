@@ -1,4 +1,4 @@
-"""Keyset paging: a page costs the same however deep it is, and new rows never shift it."""
+"""Pages through a query by keyset, so a page costs the same however deep it is and new rows never shift it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,12 @@ from typing import Any, Generic, TypeVar
 from django.db.models import Model, Q, QuerySet
 
 M = TypeVar("M", bound=Model)
-_LARGEST = 2**63 - 1
+_MAX_BIGINT = 2**63 - 1
 
 
 class BadCursorError(ValueError):
+    """The cursor in a request is malformed."""
+
     def __init__(self) -> None:
         super().__init__("The cursor is not one that this list gave out.")
 
@@ -19,22 +21,32 @@ class BadCursorError(ValueError):
 class Page(Generic[M]):
     items: list[M]
     next: str | None
+    """The cursor of the following page, or None on the last."""
 
 
 def page(rows: QuerySet[M], limit: int, cursor: str | None, by: str = "id", *, newest_first: bool = True) -> Page[M]:
-    """`by` is an integer column. The id breaks ties."""
-    sign, beyond = ("-", "lt") if newest_first else ("", "gt")
+    """Return up to `limit` rows that come after the cursor.
+
+    They are ordered by `by`, an integer column, and the id breaks ties. Raises `BadCursorError`.
+    """
+    sign = "-" if newest_first else ""
+    after = "lt" if newest_first else "gt"
     if cursor:
-        value, id_ = _read_cursor(cursor)
-        past: dict[str, Any] = {f"{by}__{beyond}": value}
+        last_value, last_id = _read_cursor(cursor)
+        later_value: dict[str, Any] = {f"{by}__{after}": last_value}
+        later_id: dict[str, Any] = {f"id__{after}": last_id}
         # The first filter alone lets the database start at the right place in its index.
-        rows = rows.filter(**{f"{by}__{beyond}e": value}).filter(Q(**past) | Q(**{f"id__{beyond}": id_}))
-    items = list(rows.order_by(*dict.fromkeys([sign + by, sign + "id"]))[: limit + 1])
-    last = items[limit - 1] if len(items) > limit else None
-    return Page(items[:limit], f"{getattr(last, by)}_{last.pk}" if last else None)
+        rows = rows.filter(**{f"{by}__{after}e": last_value}).filter(Q(**later_value) | Q(**later_id))
+    ordering = dict.fromkeys([sign + by, sign + "id"])
+    items = list(rows.order_by(*ordering)[: limit + 1])
+    if len(items) <= limit:
+        return Page(items, None)
+    last = items[limit - 1]
+    return Page(items[:limit], f"{getattr(last, by)}_{last.pk}")
 
 
 def in_chunks(ids: Sequence[int], size: int = 500) -> list[Sequence[int]]:
+    """Split ids into lists that are short enough for the parameters of one query."""
     return [ids[start : start + size] for start in range(0, len(ids), size)]
 
 
@@ -43,6 +55,6 @@ def _read_cursor(cursor: str) -> tuple[int, int]:
         value, id_ = (int(part) for part in cursor.split("_"))
     except ValueError:
         raise BadCursorError from None
-    if max(abs(value), abs(id_)) > _LARGEST:
+    if max(abs(value), abs(id_)) > _MAX_BIGINT:
         raise BadCursorError
     return value, id_

@@ -1,7 +1,7 @@
-"""Records as plain rows, read and written many at a time."""
+"""Reads and writes stored records as plain rows, many at a time."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -18,15 +18,18 @@ _COLUMNS = (
     *("stream_id", "offset", "timestamp", "time", "key", "value", "headers"),
     *("stored_at", "saga_id", "letter_id", "outcome", "reason"),
 )
-_headers = msgspec.msgpack.Decoder(tuple[Header, ...])
+_headers_decoder = msgspec.msgpack.Decoder(tuple[Header, ...])
 _pack = msgspec.msgpack.Encoder().encode
 
 
 class RecordRow(Struct, gc=False):
+    """Holds a row of `models.StoredRecord`, with the record as Kafka gave it."""
+
     id: int
     record: Record
     stream_id: int
     imported: bool
+    """Whether it came from a dump, and not from the cluster."""
     stored_at: Micros
     saga_id: int | None
     letter_id: int | None
@@ -34,7 +37,18 @@ class RecordRow(Struct, gc=False):
     reason: str
 
 
+class Assignment(NamedTuple):
+    """Says which saga or letter a stored record belongs to. The fields are columns, and `reason` is not escaped."""
+
+    id: int
+    saga_id: int | None
+    letter_id: int | None
+    outcome: str
+    reason: str
+
+
 def pack_headers(headers: tuple[Header, ...]) -> bytes | None:
+    """Encode headers for the `headers` column. A name that is not valid Unicode is repaired."""
     try:
         return _pack(headers) if headers else None
     except UnicodeEncodeError:
@@ -42,7 +56,7 @@ def pack_headers(headers: tuple[Header, ...]) -> bytes | None:
 
 
 def unpack_headers(data: bytes | memoryview | None) -> tuple[Header, ...]:
-    return _headers.decode(data) if data else ()
+    return _headers_decoder.decode(data) if data else ()
 
 
 def new_row(
@@ -54,6 +68,7 @@ def new_row(
     outcome: str = "matched",
     reason: str = "",
 ) -> sql.Row:
+    """Build the row that `insert` takes for a record."""
     return (
         stream_id,
         record.offset,
@@ -74,7 +89,34 @@ def insert(rows: Sequence[sql.Row]) -> None:
     sql.insert(StoredRecord, _COLUMNS, rows)
 
 
+def reassign(assignments: Sequence[Assignment]) -> None:
+    """Move stored records to other sagas or letters."""
+    rows = [assignment._replace(reason=escape(assignment.reason)) for assignment in assignments]
+    sql.update(StoredRecord, Assignment._fields, rows)
+
+
+def link_to_letters(links: Sequence[tuple[int, int]]) -> None:
+    """Mark stored records as attempts of dead letters. Each link is a record's id and a letter's."""
+    sql.update(StoredRecord, ("id", "letter_id"), links)
+
+
+def delete(ids: list[int]) -> None:
+    sql.delete(StoredRecord, "id", ids)
+
+
+def offsets_of_sagas(saga_ids: Collection[int]) -> list[tuple[int, int, int]]:
+    """Return the stream id, the offset and the saga id of each record of these sagas."""
+    condition = f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL"
+    return sql.select(StoredRecord, ("stream_id", "offset", "saga_id"), condition, list(saga_ids))
+
+
+def in_id_range(after: int, up_to: int, limit: int) -> list[RecordRow]:
+    """Return the first records whose id is above `after` and at most `up_to`, in the order of their ids."""
+    return where("id > ? AND id <= ? ORDER BY id LIMIT ?", after, up_to, limit)
+
+
 def of_sagas(saga_ids: Collection[int]) -> list[RecordRow]:
+    """Return all the records of these sagas, in no particular order."""
     return where(f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL", list(saga_ids))
 
 
@@ -89,29 +131,30 @@ def latest_of_saga(saga_id: int, limit: int) -> list[RecordRow]:
 
 
 def of_letters(letter_ids: Collection[int]) -> list[RecordRow]:
-    """Their attempts, oldest first."""
+    """Return the attempts of these dead letters, oldest first."""
     condition = f"{sql.among(StoredRecord, 'letter_id')} AND letter_id IS NOT NULL ORDER BY time, id"
     return where(condition, list(letter_ids))
 
 
 def by_id(ids: Sequence[int]) -> list[RecordRow]:
-    """In the order of `ids`. Choose those with a query on `StoredRecord`."""
-    found = {row.id: row for row in where(sql.among(StoredRecord, "id"), list(ids))}
-    return [found[id_] for id_ in ids if id_ in found]
+    """Return the records with these ids, in the order of `ids`. Choose the ids with a query on `StoredRecord`."""
+    rows = {row.id: row for row in where(sql.among(StoredRecord, "id"), list(ids))}
+    return [rows[id_] for id_ in ids if id_ in rows]
 
 
 def where(condition: str, *values: object) -> list[RecordRow]:
-    found = sql.select(StoredRecord, ("id", *_COLUMNS), condition, *values)
-    if not found:
+    """Return the records that meet a condition in SQL. Outside `store`, use one of the named queries."""
+    rows = sql.select(StoredRecord, ("id", *_COLUMNS), condition, *values)
+    if not rows:
         return []
-    columns = ("id", "topic", "partition", "source")
-    streams = {row[0]: row for row in sql.select(Stream, columns, sql.among(Stream, "id"), [*{r[1] for r in found}])}
-    return [_row(values, streams[values[1]]) for values in found]
+    stream_ids = list({row[1] for row in rows})
+    stream_rows = sql.select(Stream, ("id", "topic", "partition", "source"), sql.among(Stream, "id"), stream_ids)
+    streams = {id_: (unescape(topic), partition, source != CLUSTER) for id_, topic, partition, source in stream_rows}
+    return [_record_row(row, streams) for row in rows]
 
 
-def _row(values: Any, stream: Any) -> RecordRow:
-    id_, stream_id, offset, timestamp, time, key, value, headers, stored_at, saga_id, letter_id, outcome, why = values
-    record = Record(unescape(stream[1]), stream[2], offset, time, key, value, unpack_headers(headers), timestamp)
-    return RecordRow(
-        id_, record, stream_id, stream[3] != CLUSTER, stored_at, saga_id, letter_id, outcome, unescape(why)
-    )
+def _record_row(row: Any, streams: dict[int, tuple[str, int, bool]]) -> RecordRow:
+    id_, stream_id, offset, timestamp, time, key, value, headers, stored_at, saga_id, letter_id, outcome, reason = row
+    topic, partition, imported = streams[stream_id]
+    record = Record(topic, partition, offset, time, key, value, unpack_headers(headers), timestamp)
+    return RecordRow(id_, record, stream_id, imported, stored_at, saga_id, letter_id, outcome, unescape(reason))

@@ -1,7 +1,8 @@
-"""Sagas as plain rows, read and written many at a time."""
+"""Reads, locks and writes sagas as plain rows, many at a time."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -13,12 +14,15 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 from saga_monitor.store import sql
 from saga_monitor.store.columns import escape, unescape
-from saga_monitor.store.models import Saga, Tombstone
+from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
 
 
 class Bookkeeping(Struct, array_like=True, gc=False):
-    """What was done on a saga's account, which no fold can tell. New fields go last, with a default."""
+    """Remembers what was done for a saga, which no fold of its records can tell.
+
+    It is stored as a MessagePack array, so a new field goes last, with a default.
+    """
 
     counted: set[str] = set()
     """The counters that have counted it."""
@@ -29,7 +33,7 @@ class Bookkeeping(Struct, array_like=True, gc=False):
 
 
 class SagaRow(Struct, gc=False):
-    """The columns of `models.Saga`."""
+    """Holds the columns of `models.Saga`, which explains each. The first three never change."""
 
     id: int
     type: str
@@ -55,15 +59,25 @@ class SagaRow(Struct, gc=False):
     bookkeeping: bytes = b""
 
 
+class TombstoneRow(NamedTuple):
+    """Holds the columns of `models.Tombstone`."""
+
+    digest: str
+    removed_at: Micros
+    resolved_at: Micros | None
+    bookkeeping: bytes
+
+
 _COLUMNS = SagaRow.__struct_fields__
 _LOCK = "FOR UPDATE"
-_summaries = msgspec.msgpack.Decoder(Summary)
+_external_id_and_type = itemgetter(_COLUMNS.index("external_id"), _COLUMNS.index("type"))
+_summary_decoder = msgspec.msgpack.Decoder(Summary)
 _bookkeeping_decoder = msgspec.msgpack.Decoder(Bookkeeping)
 pack = msgspec.msgpack.Encoder().encode
 
 
 def unpack_summary(data: bytes | memoryview) -> Summary:
-    return _summaries.decode(data) if data else Summary()
+    return _summary_decoder.decode(data) if data else Summary()
 
 
 def unpack_bookkeeping(data: bytes | memoryview) -> Bookkeeping:
@@ -71,73 +85,106 @@ def unpack_bookkeeping(data: bytes | memoryview) -> Bookkeeping:
 
 
 def lock_by_key(keys: Collection[SagaKey]) -> dict[SagaKey, SagaRow]:
+    """Lock and return those of these sagas that exist."""
     if not keys:
         return {}
     where = f"{sql.among(Saga, 'external_id')} ORDER BY id"
-    rows = _rows(sql.select(Saga, _COLUMNS, where, [escape(saga_id) for _, saga_id in keys], lock=_LOCK))
+    external_ids = [escape(external_id) for _, external_id in keys]
+    rows = _saga_rows(sql.select(Saga, _COLUMNS, where, external_ids, lock=_LOCK))
+    # The query goes by the external id alone, which a saga of another type may share.
     return {key: row for row in rows if (key := (row.type, row.external_id)) in keys}
 
 
 def lock_by_id(ids: Collection[int], *, skip_locked: bool = False) -> list[SagaRow]:
+    """Lock and return these sagas, in the order of their ids. `skip_locked` leaves out those that others hold."""
     lock = f"{_LOCK} SKIP LOCKED" if skip_locked else _LOCK
-    return _rows(sql.select(Saga, _COLUMNS, f"{sql.among(Saga, 'id')} ORDER BY id", list(ids), lock=lock))
+    return _saga_rows(sql.select(Saga, _COLUMNS, f"{sql.among(Saga, 'id')} ORDER BY id", list(ids), lock=lock))
+
+
+def any_due(saga_type: str, watermark: Micros) -> bool:
+    """Say whether a saga of this type is due to be judged again. It takes no lock."""
+    return sql.exists(Saga, "type = ? AND due_at <= ? ORDER BY due_at", saga_type, watermark)
 
 
 def lock_due(saga_type: str, watermark: Micros, limit: int) -> list[SagaRow]:
+    """Lock and return the sagas that are due to be judged again, earliest first, skipping those that others hold."""
     where = "type = ? AND due_at <= ? ORDER BY due_at LIMIT ?"
-    return _rows(sql.select(Saga, _COLUMNS, where, saga_type, watermark, limit, lock=f"{_LOCK} SKIP LOCKED"))
+    return _saga_rows(sql.select(Saga, _COLUMNS, where, saga_type, watermark, limit, lock=f"{_LOCK} SKIP LOCKED"))
 
 
 def lock_or_create(keys: Collection[SagaKey], now: Micros) -> dict[SagaKey, SagaRow]:
-    """Where another writer begins one of the same sagas, `save` raises `IntegrityError`."""
+    """Lock these sagas, and make unsaved rows for those that do not exist.
+
+    Where another writer creates one of the same sagas first, `save` raises `IntegrityError`.
+    """
     rows = lock_by_key(keys)
     missing = [key for key in keys if key not in rows]
     for key, new_id in zip(missing, sql.new_ids(Saga, len(missing)), strict=True):
         rows[key] = SagaRow(new_id, *key, now)
     if missing and sql.exists(Tombstone):
-        _revive({tombstone_digest(key): rows[key] for key in missing})
+        _restore_from_tombstones({tombstone_digest(key): rows[key] for key in missing})
     return rows
 
 
 def reserve(keys: Collection[SagaKey], now: Micros) -> None:
-    """Make rows for these sagas, so that writers who would race to begin them queue for their locks."""
-    known = lock_by_key(keys)
-    rows = lock_or_create([key for key in keys if key not in known], now).values()
-    blanks = [Saga(**{name: getattr(row, name) for name in _COLUMNS} | {"version": 1}) for row in rows]
-    blanks.sort(key=lambda saga: (saga.external_id, saga.type))
-    Saga.objects.bulk_create(blanks, ignore_conflicts=True, batch_size=500)
+    """Insert empty rows for these sagas, so that writers queue for their locks instead of racing to create them."""
+    existing = lock_by_key(keys)
+    rows = lock_or_create([key for key in keys if key not in existing], now).values()
+    placeholders = [Saga(**{name: getattr(row, name) for name in _COLUMNS} | {"version": 1}) for row in rows]
+    placeholders.sort(key=lambda saga: (saga.external_id, saga.type))
+    Saga.objects.bulk_create(placeholders, ignore_conflicts=True, batch_size=500)
 
 
 def save(rows: Sequence[SagaRow]) -> None:
-    new, changed = [], []
+    """Insert the new rows, update the others, and raise the version of each."""
+    new = []
+    changed = []
     for row in rows:
         row.version += 1
-        values = astuple(row)
+        changing_values = astuple(row)[3:]
         if row.version == 1:
-            new.append((*values[:2], escape(row.external_id), *values[3:]))
+            new.append((row.id, row.type, escape(row.external_id), *changing_values))
         else:
-            changed.append((row.id, *values[3:]))
+            changed.append((row.id, *changing_values))
     sql.update(Saga, ("id", *_COLUMNS[3:]), changed)
-    new.sort(key=lambda values: (values[2], values[1]))
+    # Every writer inserts in the order of the unique index, so two of them cannot deadlock on it.
+    new.sort(key=_external_id_and_type)
     sql.insert(Saga, _COLUMNS, new)
+
+
+def delete(ids: list[int]) -> None:
+    """Delete these sagas with their records, search terms and findings."""
+    for model in (StoredRecord, SearchTerm, Finding):
+        sql.delete(model, "saga_id", ids)
+    sql.delete(Saga, "id", ids)
+
+
+def save_tombstones(tombstones: Collection[TombstoneRow]) -> None:
+    """Store these tombstones, in place of any with the same digests."""
+    delete_tombstones([tombstone.digest for tombstone in tombstones])
+    sql.insert(Tombstone, TombstoneRow._fields, list(tombstones))
+
+
+def delete_tombstones(digests: list[str]) -> None:
+    sql.delete(Tombstone, "digest", digests)
 
 
 def tombstone_digest(key: SagaKey) -> str:
     return fingerprint(*key)
 
 
-def _revive(by_digest: dict[str, SagaRow]) -> None:
+def _restore_from_tombstones(by_digest: dict[str, SagaRow]) -> None:
+    """Give each new row what retention kept of the same saga, so a late record is not counted as a new saga."""
     columns = ("digest", "resolved_at", "bookkeeping")
-    for digest, resolved_at, bookkeeping in sql.select(
-        Tombstone, columns, sql.among(Tombstone, "digest"), [*by_digest]
-    ):
+    tombstones = sql.select(Tombstone, columns, sql.among(Tombstone, "digest"), list(by_digest))
+    for digest, resolved_at, bookkeeping in tombstones:
         row = by_digest[digest]
         row.resolved_at, row.bookkeeping = resolved_at, bookkeeping
         row.summary = pack(Summary(unpack_bookkeeping(bookkeeping).inherited))
 
 
-def _rows(found: list[Any]) -> list[SagaRow]:
-    rows = [SagaRow(*values) for values in found]
+def _saga_rows(selected: list[Any]) -> list[SagaRow]:
+    rows = [SagaRow(*values) for values in selected]
     for row in rows:
         row.external_id, row.stuck = unescape(row.external_id), bool(row.stuck)
     return rows

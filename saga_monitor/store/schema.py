@@ -16,23 +16,29 @@ from saga_monitor.config.errors import InputError
 from saga_monitor.store.sql import is_postgres
 from saga_monitor.store.transactions import NamedLock, session_lock
 
+# How long to wait for a PostgreSQL server that says it is starting or recovering, and how often to ask it.
 _RESTART_SECONDS = 60
+_RESTART_POLL_SECONDS = 0.5
+# How long to wait for another process to finish migrating a SQLite store.
+_MIGRATION_WAIT_SECONDS = 600
 
 
 def migrate() -> None:
-    """Safe to run from several processes at once."""
-    with _one_at_a_time():
-        if _pending():
+    """Apply the pending migrations. It is safe to run from several processes at once."""
+    with _migration_lock():
+        if _has_pending_migrations():
             call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
 
 
 def require_migrated() -> None:
-    _reach()
-    if _pending():
+    """Raise `InputError` unless the store can be reached and has this release's schema."""
+    _connect()
+    if _has_pending_migrations():
         raise InputError("The store is not set up for this release: run `saga-monitor migrate` first.")
 
 
-def _pending() -> bool:
+def _has_pending_migrations() -> bool:
+    """Say whether the store lacks a migration. Raises `InputError` where a later release has migrated it."""
     executor = MigrationExecutor(connection)
     loader = executor.loader
     if any(app == "store" and (app, name) not in loader.disk_migrations for app, name in loader.applied_migrations):
@@ -41,25 +47,27 @@ def _pending() -> bool:
 
 
 @contextmanager
-def _one_at_a_time() -> Iterator[None]:
+def _migration_lock() -> Iterator[None]:
+    """Connect to the store, and keep other processes from migrating it during the block."""
     if is_postgres():
-        _reach()
+        _connect()
         with session_lock(NamedLock.MIGRATION):
             yield
         return
     # A second, empty database is a file lock that works wherever SQLite does.
     path = connection.settings_dict["NAME"]
     try:
-        lock = sqlite3.connect(f"{path}.lock", timeout=600)
+        lock = sqlite3.connect(f"{path}.lock", timeout=_MIGRATION_WAIT_SECONDS)
         lock.execute("BEGIN EXCLUSIVE")
     except sqlite3.Error as error:
         raise InputError(f"The store {path} cannot be opened: {error}") from None
     with closing(lock):
-        _reach()
+        _connect()
         yield
 
 
-def _reach() -> None:
+def _connect() -> None:
+    """Open the connection, or raise a `SettingError` that names the setting to check."""
     try:
         if is_postgres():
             _await_postgres()
@@ -70,12 +78,15 @@ def _reach() -> None:
 
 
 def _await_postgres() -> None:
-    """Past the pool, which would report a timeout and not its cause. A server that is restarting is waited for."""
-    give_up = time.monotonic() + _RESTART_SECONDS
+    """Connect to PostgreSQL once, waiting for a server that is restarting.
+
+    It bypasses the pool, which would report a timeout and not its cause.
+    """
+    deadline = time.monotonic() + _RESTART_SECONDS
     while True:
         try:
             return psycopg.connect(**connection.get_connection_params()).close()
         except psycopg.OperationalError as error:
-            if "the database system is" not in str(error) or time.monotonic() > give_up:
+            if "the database system is" not in str(error) or time.monotonic() > deadline:
                 raise
-        time.sleep(0.5)
+        time.sleep(_RESTART_POLL_SECONDS)

@@ -1,4 +1,7 @@
-"""The batch write in SQL, for PostgreSQL and SQLite. Values pass as they are: escape text first."""
+"""Builds and runs plain SQL on PostgreSQL and SQLite, for the paths where the ORM is too slow.
+
+Only `store` uses it. Values pass as they are, so put text from records through `columns.escape` first.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,7 +37,7 @@ def is_postgres() -> bool:
 
 @contextmanager
 def _cursor() -> Iterator[Any]:
-    """The driver's own cursor, without the work that Django's does for each value."""
+    """Open the driver's own cursor, which skips the work that Django's does for each value."""
     database = connections[DEFAULT_DB_ALIAS]
     database.ensure_connection()
     with database.wrap_database_errors:
@@ -46,8 +49,12 @@ def _cursor() -> Iterator[Any]:
 
 
 def select(model: type[Model], columns: Names, where: str, *values: object, lock: str = "") -> list[Any]:
-    """`where` marks each value with `?`, and a list as `among` writes it. SQLite needs no `lock`."""
-    sql = f"SELECT {_names(model, columns)} FROM {model._meta.db_table} WHERE {where}"
+    """Return the columns of the rows that meet a condition.
+
+    `where` marks each value with `?`, and a list as `among` writes it. `lock` is a clause such as `FOR UPDATE`. SQLite
+    has one writer at a time, so there it is left out.
+    """
+    sql = f"SELECT {_column_list(model, columns)} FROM {model._meta.db_table} WHERE {where}"
     parameters = [_json(value) if isinstance(value, list) else value for value in values]
     with _cursor() as cursor:
         if is_postgres():
@@ -60,38 +67,39 @@ def exists(model: type[Model], where: str = "true", *values: object) -> bool:
 
 
 def among(model: type[Model], column: str) -> str:
-    """The condition that a column's value is in a list, of any length."""
+    """Return the condition that a column's value is in a list. The list is one parameter, so any length will do."""
     if is_postgres():
-        return f'"{column}" = ANY(ARRAY(SELECT json_array_elements_text(%s::json)::{_type(model, column)}))'
+        return f'"{column}" = ANY(ARRAY(SELECT json_array_elements_text(%s::json)::{_postgres_type(model, column)}))'
     return f'"{column}" IN (SELECT value FROM json_each(?))'
 
 
 def insert(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
+    """Insert rows, with a binary COPY on PostgreSQL."""
     if not rows:
         return
-    target = f"{model._meta.db_table} ({_names(model, columns)})"
+    target = f"{model._meta.db_table} ({_column_list(model, columns)})"
     with _cursor() as cursor:
         if not is_postgres():
-            cursor.executemany(f"INSERT INTO {target} VALUES ({_marks(columns)})", rows)
+            cursor.executemany(f"INSERT INTO {target} VALUES ({_placeholders(columns)})", rows)
             return
         # By the column's type alone, psycopg would pick a dumper for bytea that is written in Python.
         cursor.adapters.register_dumper(None, cursor.adapters.get_dumper(bytes, PyFormat.BINARY))
         with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as copy:
-            copy.set_types([_type(model, column) for column in columns])
+            copy.set_types([_postgres_type(model, column) for column in columns])
             for row in rows:
                 copy.write_row(row)
 
 
 def update(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
-    """The first column is the key of the row to change."""
+    """Update rows. The first column is the key of the row to change."""
     if not rows:
         return
     table, key = model._meta.db_table, columns[0]
     with _cursor() as cursor:
         if is_postgres():
-            changes = ", ".join(f'"{column}" = given."{column}"' for column in _column_names(model, columns[1:]))
-            given, arrays = _as_table(cursor, model, columns, rows)
-            cursor.execute(f"UPDATE {table} SET {changes} FROM {given} WHERE {table}.{key} = given.{key}", arrays)
+            changes = ", ".join(f'"{column}" = source."{column}"' for column in _column_names(model, columns[1:]))
+            source, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(f"UPDATE {table} SET {changes} FROM {source} WHERE {table}.{key} = source.{key}", arrays)
         else:
             changes = ", ".join(
                 f'"{column}" = ?{number}' for number, column in enumerate(_column_names(model, columns[1:]), 2)
@@ -100,30 +108,37 @@ def update(model: type[Model], columns: Names, rows: Sequence[Row]) -> None:
 
 
 def add(model: type[Model], keys: Names, amounts: Iterable[tuple[tuple[Any, ...], int]]) -> None:
-    """Add each amount to the `value` of the row with that key. Sorted, so that writers cannot deadlock."""
+    """Add each amount to the `value` of the row with that key, inserting the row if it is missing.
+
+    The rows are sorted, so that writers cannot deadlock.
+    """
     rows = sorted((*key, amount) for key, amount in amounts if amount)
     if not rows:
         return
     table, columns = model._meta.db_table, (*keys, "value")
-    conflict = f"ON CONFLICT ({_names(model, keys)}) DO UPDATE SET value = {table}.value + excluded.value"
+    conflict = f"ON CONFLICT ({_column_list(model, keys)}) DO UPDATE SET value = {table}.value + excluded.value"
     with _cursor() as cursor:
         if is_postgres():
-            given, arrays = _as_table(cursor, model, columns, rows)
-            cursor.execute(f"INSERT INTO {table} ({_names(model, columns)}) SELECT * FROM {given} {conflict}", arrays)
+            source, arrays = _as_table(cursor, model, columns, rows)
+            cursor.execute(
+                f"INSERT INTO {table} ({_column_list(model, columns)}) SELECT * FROM {source} {conflict}", arrays
+            )
         else:
             cursor.executemany(
-                f"INSERT INTO {table} ({_names(model, columns)}) VALUES ({_marks(columns)}) {conflict}", rows
+                f"INSERT INTO {table} ({_column_list(model, columns)}) VALUES ({_placeholders(columns)}) {conflict}",
+                rows,
             )
 
 
 def delete(model: type[Model], column: str, values: list[Any]) -> None:
+    """Delete the rows whose column has one of these values."""
     if values:
         with _cursor() as cursor:
             cursor.execute(f"DELETE FROM {model._meta.db_table} WHERE {among(model, column)}", [_json(values)])
 
 
 def new_ids(model: type[Model], count: int) -> Sequence[int]:
-    """Ids for rows that this transaction will insert."""
+    """Allocate ids for rows that this transaction will insert."""
     table = model._meta.db_table
     if not count:
         return ()
@@ -138,21 +153,23 @@ def new_ids(model: type[Model], count: int) -> Sequence[int]:
 
 
 @cache
-def _type(model: type[Model], column: str) -> str:
+def _postgres_type(model: type[Model], column: str) -> str:
     field = next(field for field in model._meta.fields if field.attname == column)
     return _POSTGRES_TYPES[field.get_internal_type()]
 
 
 def _as_table(cursor: Any, model: type[Model], columns: Names, rows: Sequence[Row]) -> tuple[str, list[Column]]:
-    """SQL that reads the rows as the table `given`, and its parameters."""
+    """Return SQL that reads the rows as the table `source`, and its parameters: one array for each column."""
     cursor.adapters.register_dumper(Column, ColumnDumper)
-    types = [_type(model, column) for column in columns]
-    arrays = [Column(kind, values) for kind, values in zip(types, zip(*rows, strict=True), strict=True)]
-    return f"unnest({', '.join(f'%b::{kind}[]' for kind in types)}) AS given ({_names(model, columns)})", arrays
+    types = [_postgres_type(model, column) for column in columns]
+    values_by_column = zip(*rows, strict=True)
+    arrays = [Column(type_name, values) for type_name, values in zip(types, values_by_column, strict=True)]
+    placeholders = ", ".join(f"%b::{type_name}[]" for type_name in types)
+    return f"unnest({placeholders}) AS source ({_column_list(model, columns)})", arrays
 
 
 @cache
-def _names(model: type[Model], columns: Names) -> str:
+def _column_list(model: type[Model], columns: Names) -> str:
     return ", ".join(f'"{column}"' for column in _column_names(model, columns))
 
 
@@ -163,7 +180,7 @@ def _column_names(model: type[Model], fields: Names) -> Names:
     return tuple(by_field[name] for name in fields)
 
 
-def _marks(columns: Names) -> str:
+def _placeholders(columns: Names) -> str:
     return ", ".join("?" * len(columns))
 
 

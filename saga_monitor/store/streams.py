@@ -1,4 +1,4 @@
-"""How far each partition is stored."""
+"""Reads and moves the position of each stream, which says how far its partition is stored."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from saga_monitor.store.topic_rows import TopicRow
 
 
 class StreamRow(NamedTuple):
+    """Holds the columns of `models.Stream`, for a stream of the cluster."""
+
     pk: int
     topic: str
     partition: int
@@ -21,18 +23,24 @@ class StreamRow(NamedTuple):
 
 
 def lock_positions(stream_ids: Collection[int]) -> dict[int, tuple[int, Micros | None]]:
+    """Lock these streams, and return the position and the last record's time of each, by its id."""
     where = f"{sql.among(Stream, 'id')} ORDER BY id"
     rows = sql.select(Stream, ("id", "position", "last_time"), where, list(stream_ids), lock="FOR UPDATE")
     return {id_: (position, last_time) for id_, position, last_time in rows}
 
 
 def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
+    """Store each stream's position and its last record's time. Lock the streams first."""
     sql.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
 
 
 def current_streams(topics: Collection[TopicRow]) -> dict[PartitionId, StreamRow]:
-    """The cluster's streams of those topics' present incarnations."""
+    """Return the cluster's streams of these topics' present incarnations."""
     incarnations = {topic.name: topic.incarnation for topic in topics}
     columns = ("id", "topic", "partition", "incarnation", "position", "last_time")
     streams = map(StreamRow._make, sql.select(Stream, columns, "source = ?", CLUSTER))
-    return {(each.topic, each.partition): each for each in streams if each.incarnation == incarnations.get(each.topic)}
+    return {
+        (stream.topic, stream.partition): stream
+        for stream in streams
+        if stream.incarnation == incarnations.get(stream.topic)
+    }

@@ -1,4 +1,4 @@
-"""Topics as plain rows. They are read several times a second, for which the ORM is too slow."""
+"""Reads and writes topics as plain rows. They are read several times a second, for which the ORM is too slow."""
 
 from collections.abc import Collection, Sequence
 
@@ -12,7 +12,7 @@ from saga_monitor.store.models import Topic
 
 
 class TopicRow(Struct, gc=False):
-    """The columns of `models.Topic`."""
+    """Holds the columns of `models.Topic`, which explains each."""
 
     name: str
     kafka_id: str = ""
@@ -30,16 +30,24 @@ _COLUMNS = TopicRow.__struct_fields__
 
 
 def read(names: Collection[str], lock: str = "") -> list[TopicRow]:
-    found = sql.select(Topic, _COLUMNS, f"{sql.among(Topic, 'name')} ORDER BY name", list(names), lock=lock)
-    topics = [TopicRow(*values) for values in found]
+    """Return those of these topics that are stored, in the order of their names."""
+    rows = sql.select(Topic, _COLUMNS, f"{sql.among(Topic, 'name')} ORDER BY name", list(names), lock=lock)
+    topics = [TopicRow(*values) for values in rows]
     for topic in topics:
         topic.reachable = bool(topic.reachable)
         topic.problem, topic.read_problem = unescape(topic.problem), unescape(topic.read_problem)
     return topics
 
 
+def watermarks() -> dict[str, Micros]:
+    """Return the watermark of every topic, by its name."""
+    return dict(sql.select(Topic, ("name", "watermark"), "true"))
+
+
 def lock_or_create(names: Collection[str]) -> list[TopicRow]:
-    if len(topics := read(names, "FOR UPDATE")) == len(names):
+    """Lock and return these topics, inserting those that are not stored yet."""
+    topics = read(names, "FOR UPDATE")
+    if len(topics) == len(names):
         return topics
     Topic.objects.bulk_create((Topic(name=name) for name in sorted(names)), ignore_conflicts=True)
     return read(names, "FOR UPDATE")

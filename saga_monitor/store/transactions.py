@@ -1,6 +1,7 @@
-"""Write transactions and the locks that are not on a row.
+"""Opens write transactions, and takes the locks that are not on a row.
 
-To avoid deadlocks, take locks in this order: named locks, streams, sagas by id, letters by id, sends, figures.
+To avoid deadlocks, take locks in this order: named locks, streams, sagas by id, letters by id, outbox messages,
+counters.
 """
 
 import secrets
@@ -13,39 +14,49 @@ from django.db import DatabaseError, IntegrityError, InterfaceError, connection,
 
 from saga_monitor.store.sql import is_postgres
 
-_DEADLOCK = "40P01"
+_DEADLOCK_SQLSTATE = "40P01"
 # SQLite's own waiting is a sleep and a retry, in which a busy writer would starve the others.
-_sqlite_turn = threading.RLock()
+_sqlite_write_lock = threading.RLock()
 
 
 class NamedLock(IntEnum):
+    """Names the PostgreSQL advisory locks. Each value is a lock's key."""
+
     DEFINITIONS = 0x5A6A_0001
+    """Shared by every unit of work, and exclusive while definitions are installed."""
     ALIASES = 0x5A6A_0002
+    """Makes writers take turns where a saga's id can change."""
     MIGRATION = 0x5A6A_0003
+    """Held while the schema is migrated."""
 
 
 @contextmanager
 def write_transaction() -> Iterator[None]:
-    with nullcontext() if is_postgres() else _sqlite_turn, transaction.atomic():
+    """Run the block in a transaction. On SQLite, this process's writers take turns."""
+    turn = nullcontext() if is_postgres() else _sqlite_write_lock
+    with turn, transaction.atomic():
         yield
 
 
 def take_lock(lock: NamedLock, *, shared: bool = False) -> None:
-    """Hold it until the transaction ends. SQLite has one writer at a time, and needs none."""
+    """Take a named lock until the transaction ends. SQLite has one writer at a time, and needs none."""
     if is_postgres():
-        _call("pg_advisory_xact_lock_shared" if shared else "pg_advisory_xact_lock", lock)
+        _call_lock_function("pg_advisory_xact_lock_shared" if shared else "pg_advisory_xact_lock", lock)
 
 
 def extend_idle_timeout() -> None:
-    """PostgreSQL ends a transaction that is silent for long, taking its process for frozen. This one is not."""
+    """Raise idle_in_transaction_session_timeout to 10 minutes for this transaction.
+
+    The usual short timeout frees a frozen process's locks, but refolding a large saga can take longer.
+    """
     if is_postgres():
         with connection.cursor() as cursor:
             cursor.execute("SET LOCAL idle_in_transaction_session_timeout = '10min'")
 
 
 def is_write_conflict(error: DatabaseError) -> bool:
-    """Another writer got in the way, and the same transaction may well succeed now."""
-    return isinstance(error, IntegrityError) or getattr(error.__cause__, "sqlstate", None) == _DEADLOCK
+    """Say whether another writer got in the way, so that the same transaction may well succeed if it is repeated."""
+    return isinstance(error, IntegrityError) or getattr(error.__cause__, "sqlstate", None) == _DEADLOCK_SQLSTATE
 
 
 @contextmanager
@@ -54,27 +65,29 @@ def session_lock(key: int) -> Iterator[None]:
     if not is_postgres():
         yield
         return
-    _call("pg_advisory_lock", key)
+    _call_lock_function("pg_advisory_lock", key)
     try:
         yield
     finally:
         with suppress(DatabaseError, InterfaceError):
-            _call("pg_advisory_unlock", key)
+            _call_lock_function("pg_advisory_unlock", key)
 
 
 @contextmanager
 def liveness_lock() -> Iterator[int]:
-    """A number by which others can ask whether this process is still inside the block."""
+    """Hold a lock for the block, and yield its key. `is_alive` tells others whether this process is still inside."""
+    # The high bit keeps the key apart from every `NamedLock`.
     key = secrets.randbits(62) | 1 << 62
     with session_lock(key):
         yield key
 
 
 def is_alive(key: int) -> bool:
-    return is_postgres() and not _call("pg_try_advisory_xact_lock_shared", key)
+    """Say whether a process still holds the `liveness_lock` with this key. On SQLite the answer is always no."""
+    return is_postgres() and not _call_lock_function("pg_try_advisory_xact_lock_shared", key)
 
 
-def _call(function: str, key: int) -> object:
+def _call_lock_function(function: str, key: int) -> object:
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT {function}(%s)", [int(key)])
         return cursor.fetchone()[0]

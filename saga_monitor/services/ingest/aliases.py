@@ -1,4 +1,8 @@
-"""Joins the records that came under a saga's later id to the saga."""
+"""Joins the records that came under a saga's later id to the saga.
+
+Some sagas change their id along the way. An alias links each later id to an earlier one, and the saga is stored under
+the first.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -11,54 +15,68 @@ from saga_monitor.store.transactions import NamedLock, take_lock
 
 
 def lock_aliases_if_needed(definitions: ActiveDefinitions) -> bool:
-    """Where any saga can be renamed, batches take turns, so that none misses a link that another is storing."""
+    """Take the aliases' lock if any saga type can change its id, and say whether one can.
+
+    Writers then take turns, so that none misses a link that another is storing.
+    """
     needed = any(definition.renames for definition in definitions.followed.values())
     if needed:
         take_lock(NamedLock.ALIASES)
     return needed
 
 
-def follow_renames(
+def store_aliases(
     keys: Collection[SagaKey], renames: Iterable[Event]
 ) -> tuple[dict[SagaKey, SagaKey], list[tuple[SagaKey, SagaKey]]]:
-    """Store the links that these events make. Gives each key's first key, and each newly linked key with its first."""
+    """Store the aliases that these events introduce, and resolve `keys` through all aliases.
+
+    Returns the first key of each of `keys`, and a pair for each new alias: its key, and its saga's first key.
+    """
     events = sorted(renames, key=lambda event: (event.record.time, event.saga_id))
-    known_aliases = _known_aliases(
-        [*(saga_id for _, saga_id in keys), *(event.alias for event in events if event.alias)]
-    )
-    linked = [(e.definition.name, e.alias, e.saga_id) for e in events if link(known_aliases, e) and e.alias]
-    new = [Alias(saga_type=saga_type, alias=alias, earlier_id=earlier) for saga_type, alias, earlier in linked]
-    Alias.objects.bulk_create(new, batch_size=500)
-    firsts = {key: (key[0], first_id(known_aliases, *key)) for key in keys}
-    return firsts, [((saga_type, alias), firsts[saga_type, earlier]) for saga_type, alias, earlier in linked]
+    ids = [saga_id for _, saga_id in keys] + [event.alias for event in events if event.alias]
+    earlier_ids = _load_aliases(ids)
+    new_aliases = []
+    for event in events:
+        # `link` adds the alias to `earlier_ids`, and says whether it did.
+        if link(earlier_ids, event) and event.alias:
+            new_aliases.append(Alias(saga_type=event.definition.name, alias=event.alias, earlier_id=event.saga_id))
+    Alias.objects.bulk_create(new_aliases, batch_size=500)
+    first_keys = {key: (key[0], first_id(earlier_ids, *key)) for key in keys}
+    new_links = [((new.saga_type, new.alias), first_keys[new.saga_type, new.earlier_id]) for new in new_aliases]
+    return first_keys, new_links
 
 
 def apply_renames(events: Sequence[Event]) -> None:
-    """Store the events' links, and give each event its saga's first id."""
+    """Store the events' aliases, and give each event its saga's first id."""
     keys = {(event.definition.name, event.saga_id) for event in events}
-    firsts, _ = follow_renames(keys, [event for event in events if event.alias])
+    first_keys, _ = store_aliases(keys, [event for event in events if event.alias])
     for event in events:
-        _, event.saga_id = firsts[event.definition.name, event.saga_id]
+        _, event.saga_id = first_keys[event.definition.name, event.saga_id]
 
 
 def merge(later: LoadedSaga, first: LoadedSaga) -> None:
-    """Move all of `later` to `first`. Fold both again afterwards."""
-    held = set(StoredRecord.objects.filter(saga_id=first.row.id).values_list("stream_id", "offset"))
+    """Move the records and the bookkeeping of `later` to `first`, which is the same saga. Refold both afterwards."""
+    offsets_in_first = set(StoredRecord.objects.filter(saga_id=first.row.id).values_list("stream_id", "offset"))
     moving = StoredRecord.objects.filter(saga_id=later.row.id)
-    in_both = [row[0] for row in moving.values_list("id", "stream_id", "offset") if row[1:] in held]
-    moving.filter(id__in=in_both).delete()
+    duplicates = [
+        record_id
+        for record_id, stream_id, offset in moving.values_list("id", "stream_id", "offset")
+        if (stream_id, offset) in offsets_in_first
+    ]
+    moving.filter(id__in=duplicates).delete()
     moving.update(saga_id=first.row.id)
     first.bookkeeping.counted |= later.bookkeeping.counted
     first.row.resolved_at = first.row.resolved_at or later.row.resolved_at
 
 
-def _known_aliases(ids: Iterable[str]) -> dict[SagaKey, str]:
-    known_aliases: dict[SagaKey, str] = {}
-    asked: set[str] = set()
-    wanted = set(ids)
-    while wanted:
-        asked |= wanted
-        found = Alias.objects.filter(alias__in=wanted).values_list("saga_type", "alias", "earlier_id")
-        known_aliases |= {(saga_type, alias): earlier for saga_type, alias, earlier in found}
-        wanted = set(known_aliases.values()) - asked
-    return known_aliases
+def _load_aliases(ids: Iterable[str]) -> dict[SagaKey, str]:
+    """Return the earlier id of each stored alias on the way from these ids back to their sagas' first ids."""
+    earlier_ids: dict[SagaKey, str] = {}
+    queried: set[str] = set()
+    pending = set(ids)
+    while pending:
+        queried |= pending
+        rows = Alias.objects.filter(alias__in=pending).values_list("saga_type", "alias", "earlier_id")
+        earlier_ids |= {(saga_type, alias): earlier_id for saga_type, alias, earlier_id in rows}
+        pending = set(earlier_ids.values()) - queried
+    return earlier_ids

@@ -1,4 +1,7 @@
-"""A batch in the making: its records are matched and folded as they come, so that no decoded value is kept."""
+"""Collects records into a batch, with no access to the store.
+
+Each record is decoded, matched and folded as it is added, so that no decoded value is kept.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,66 +15,87 @@ from saga_monitor.domain.summary import Summary
 from saga_monitor.services.definitions import ActiveDefinitions
 
 
-class Entry(Struct, gc=False):
+class BatchEntry(Struct, gc=False):
+    """Holds one record of a batch, and where it belongs."""
+
     position: int
+    """The record's offset or, in a dump, its line."""
     record: Record
     saga: SagaKey | None
-    """Where it belongs to one saga and nothing else, as nearly all do."""
-    reading: MatchResult | None = None
-    """Kept for the others."""
+    """Set where the record belongs to one saga and to nothing else, as nearly all do."""
+    match_result: MatchResult | None = None
+    """Set for the others: a record of several sagas, an orphan letter, or an unassigned record."""
 
 
 @dataclass
 class PartitionBatch:
-    """What was read of one stream, with nothing left out between `start` and `end`."""
+    """Holds what was read of one stream, with nothing left out between `start` and `end`."""
 
     topic: str
     start: int
-    """A position that the reader knows to be stored."""
+    """A position up to which the reader knows the stream to be stored."""
     end: int
-    entries: list[Entry] = field(default_factory=list)
+    """The position from which to go on once this is stored."""
+    entries: list[BatchEntry] = field(default_factory=list)
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """Ranges of offsets that Kafka removed before they were read."""
 
 
 class Batch:
+    """Holds the records for one transaction, and what they add to each saga."""
+
     def __init__(self, definitions: ActiveDefinitions) -> None:
         self.definitions = definitions
         self.runs: dict[int, PartitionBatch] = {}
-        """By stream id."""
+        """The records, by the id of their stream."""
         self.deltas: dict[SagaKey, SagaDelta] = {}
+        """What the records add to each saga."""
         self.renames: list[Event] = []
         """The events that give their saga another id."""
-        self._read = definitions.catalog.read
+        self._match = definitions.catalog.read
 
     def run_of(self, stream_id: int, topic: str, start: int) -> PartitionBatch:
-        return self.runs.get(stream_id) or self.runs.setdefault(stream_id, PartitionBatch(topic, start, start))
+        """Return this batch's part for a stream, beginning it at `start` if there is none yet."""
+        partition = self.runs.get(stream_id)
+        if partition is None:
+            partition = self.runs[stream_id] = PartitionBatch(topic, start, start)
+        return partition
 
-    def add(self, run: PartitionBatch, position: int, record: Record) -> None:
-        """Raises `DecoderUnavailableError`, and then has changed nothing."""
-        reading, deltas = self._read(record), None
-        for event in reading.events:
+    def add(self, partition: PartitionBatch, position: int, record: Record) -> None:
+        """Match a record, and fold it into the delta of each saga that it belongs to.
+
+        Raises `DecoderUnavailableError` where a schema cannot be fetched, and then has changed nothing.
+        """
+        result = self._match(record)
+        delta = None
+        for event in result.events:
             key = event.definition.name, event.saga_id
-            deltas = self.deltas.get(key)
-            if deltas is None:
-                deltas = self.deltas[key] = SagaDelta(key, record.time, Summary())
-            deltas.take(event)
+            delta = self.deltas.get(key)
+            if delta is None:
+                delta = self.deltas[key] = SagaDelta(key, record.time, Summary())
+            delta.take(event)
             if event.alias:
                 self.renames.append(event)
-        if deltas and len(reading.events) == 1 and not reading.orphan:
-            run.entries.append(Entry(position, record, deltas.key))
+        if delta and len(result.events) == 1 and not result.orphan:
+            partition.entries.append(BatchEntry(position, record, delta.key))
         else:
-            run.entries.append(Entry(position, record, None, reading))
-        run.end = position + 1
+            partition.entries.append(BatchEntry(position, record, None, result))
+        partition.end = position + 1
 
-    def past(self, positions: Mapping[int, int], definitions: ActiveDefinitions) -> "Batch":
-        """The part that lies past these positions, as these definitions see it."""
-        overlaps = (run.entries and run.entries[0].position < positions[id_] for id_, run in self.runs.items())
-        if definitions is self.definitions and not any(overlaps):
+    def remainder(self, positions: Mapping[int, int], definitions: ActiveDefinitions) -> "Batch":
+        """Return a batch of the records at or past these positions, matched by these definitions.
+
+        Usually that is this batch. A delta cannot be taken apart, so otherwise the records are matched again.
+        """
+        partly_stored = any(
+            partition.entries and partition.entries[0].position < positions[stream_id]
+            for stream_id, partition in self.runs.items()
+        )
+        if definitions is self.definitions and not partly_stored:
             return self
         rest = Batch(definitions)
-        for stream_id, run in self.runs.items():
-            for entry in run.entries:
+        for stream_id, partition in self.runs.items():
+            for entry in partition.entries:
                 if entry.position >= positions[stream_id]:
-                    rest.add(rest.run_of(stream_id, run.topic, run.start), entry.position, entry.record)
+                    rest.add(rest.run_of(stream_id, partition.topic, partition.start), entry.position, entry.record)
         return rest

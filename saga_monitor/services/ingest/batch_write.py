@@ -1,4 +1,4 @@
-"""Stores a batch of records, with all that follows from them and the position of their reader."""
+"""Stores a batch of records in one transaction, with all that follows from them and their streams' positions."""
 
 from collections import Counter
 
@@ -13,9 +13,14 @@ from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import clock, record_rows, saga_rows, streams
 from saga_monitor.store.metrics import GAPS, RECORDS
+from saga_monitor.store.saga_rows import SagaRow
 from saga_monitor.store.transactions import is_write_conflict, write_transaction
 
-_MOST_RACES = 8
+# A transaction that conflicts with another writer's is repeated at once, up to this many times.
+_MAX_CONFLICT_RETRIES = 8
+# Under steady traffic two writers could go on racing to create the same sagas. After this many conflicts, the rows
+# are created in a transaction of their own.
+_CONFLICTS_BEFORE_RESERVING = 2
 
 
 class PositionLostError(Exception):
@@ -23,100 +28,137 @@ class PositionLostError(Exception):
 
 
 def store_batch(batch: Batch) -> int:
-    """Store what the store lacks of the batch, and say how many records that was.
+    """Store the records of the batch that the store lacks, and return how many they were.
 
     Positions move in the same transaction, so calling it twice, or from a consumer that has lost its partitions,
-    stores nothing twice.
+    stores nothing twice. Raises `PositionLostError`.
     """
-    for races in range(_MOST_RACES + 1):
+    conflicts = 0
+    while True:
         try:
             with unit_of_work() as uow:
                 return _store(uow, batch)
         except DatabaseError as error:
-            if races == _MOST_RACES or not is_write_conflict(error):
+            conflicts += 1
+            if conflicts > _MAX_CONFLICT_RETRIES or not is_write_conflict(error):
                 raise
-        if races == 1:
-            # Under steady traffic two writers could go on beginning the same sagas.
+        if conflicts == _CONFLICTS_BEFORE_RESERVING:
             with write_transaction():
                 saga_rows.reserve(batch.deltas, clock.now())
-    raise AssertionError("unreachable")
 
 
 def _store(uow: UnitOfWork, batch: Batch) -> int:
+    """Insert the batch's new records and update their sagas. The unit of work then judges and saves those."""
     may_rename = aliases.lock_aliases_if_needed(uow.definitions)
-    batch = _unstored(uow, batch)
+    batch = _advance_positions(uow, batch)
+    _count_records(uow, batch)
+
     renamable = [key for key in batch.deltas if uow.definitions.definition(key[0]).renames] if may_rename else []
-    firsts, links = aliases.follow_renames(renamable, batch.renames)
-    keys = {key: firsts.get(key, key) for key in batch.deltas}
-    rows = saga_rows.lock_or_create(dict.fromkeys([*keys.values(), *(later for later, _ in links)]), uow.now)
-    sagas = {key: uow.open(rows[first]) for key, first in keys.items()}
-    unusual = [entry.reading for run in batch.runs.values() for entry in run.entries if entry.reading]
-    orphans = {orphan_key(reading.orphan) for reading in unusual if reading.orphan}
-    orphan_ids = uow.letters.orphans(orphans) if orphans else {}
+    first_keys, new_links = aliases.store_aliases(renamable, batch.renames)
+    stored_keys = {key: first_keys.get(key, key) for key in batch.deltas}
+    later_keys = [later for later, _ in new_links]
+    rows = saga_rows.lock_or_create(dict.fromkeys([*stored_keys.values(), *later_keys]), uow.now)
+    sagas = {key: uow.open(rows[stored_key]) for key, stored_key in stored_keys.items()}
+
+    orphan_keys = _orphan_keys(batch)
+    orphan_ids = uow.letters.lock_or_create_orphans(orphan_keys) if orphan_keys else {}
     _insert_records(uow, batch, {key: saga.row.id for key, saga in sagas.items()}, orphan_ids)
 
-    merged: dict[int, LoadedSaga] = {}
-    for later, first in links:
-        if rows[later].version:
-            pair = uow.open(rows[later]), uow.open(rows[first])
-            aliases.merge(*pair)
-            merged |= {saga.row.id: saga for saga in pair}
-    _fold(uow, batch, sagas, merged)
-    if orphans:
-        uow.letters.follow_orphans([orphan_ids[key] for key in orphans])
-    return sum(len(run.entries) for run in batch.runs.values())
+    merged = _merge_renamed_sagas(uow, new_links, rows)
+    _apply_deltas(uow, batch, sagas, merged)
+    if orphan_keys:
+        uow.letters.update_orphans([orphan_ids[key] for key in orphan_keys])
+    return sum(len(partition.entries) for partition in batch.runs.values())
 
 
-def _unstored(uow: UnitOfWork, batch: Batch) -> Batch:
-    """Lock the streams, move their positions, and give what lies past the old ones."""
+def _advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
+    """Lock the batch's streams, move their positions to its end, and return the part that was not stored before."""
     locked = streams.lock_positions(batch.runs)
-    moved = {}
-    for stream_id, run in batch.runs.items():
+    advanced = {}
+    for stream_id, partition in batch.runs.items():
         position, last_time = locked.get(stream_id, (None, None))
-        if position is None or position < run.start:
-            raise PositionLostError(f"the store has less of {run.topic} than it had")
-        if lost := sum(max(0, end - max(start, position)) for start, end in run.gaps):
-            uow.metrics.count(GAPS, run.topic, amount=lost)
-        if run.entries and run.entries[-1].position >= position:
-            last_time = run.entries[-1].record.time
-        moved[stream_id] = max(position, run.end), last_time
-    streams.save_positions(moved)
-    fresh = batch.past({stream_id: position for stream_id, (position, _) in locked.items()}, uow.definitions)
-    for run in fresh.runs.values():
-        outcomes = Counter([entry.reading.outcome if entry.reading else "matched" for entry in run.entries])
-        for outcome, amount in outcomes.items():
-            uow.metrics.count(RECORDS, run.topic, outcome, amount)
-    return fresh
+        if position is None or position < partition.start:
+            raise PositionLostError(f"the store has less of {partition.topic} than it had")
+        lost_offsets = sum(max(0, end - max(start, position)) for start, end in partition.gaps)
+        if lost_offsets:
+            uow.metrics.count(GAPS, partition.topic, amount=lost_offsets)
+        if partition.entries and partition.entries[-1].position >= position:
+            last_time = partition.entries[-1].record.time
+        advanced[stream_id] = max(position, partition.end), last_time
+    streams.save_positions(advanced)
+    old_positions = {stream_id: position for stream_id, (position, _) in locked.items()}
+    return batch.remainder(old_positions, uow.definitions)
+
+
+def _count_records(uow: UnitOfWork, batch: Batch) -> None:
+    """Count the batch's records by topic and outcome."""
+    for partition in batch.runs.values():
+        outcomes = [entry.match_result.outcome if entry.match_result else "matched" for entry in partition.entries]
+        for outcome, amount in Counter(outcomes).items():
+            uow.metrics.count(RECORDS, partition.topic, outcome, amount)
+
+
+def _orphan_keys(batch: Batch) -> set[str]:
+    """Return the keys of the batch's dead letters that fit no saga."""
+    results = [entry.match_result for part in batch.runs.values() for entry in part.entries if entry.match_result]
+    return {orphan_key(result.orphan) for result in results if result.orphan}
 
 
 def _insert_records(uow: UnitOfWork, batch: Batch, saga_ids: dict[SagaKey, int], orphan_ids: dict[str, int]) -> None:
-    rows, now, new_row = [], uow.now, record_rows.new_row
-    for stream_id, run in batch.runs.items():
-        for entry in run.entries:
+    """Insert a row for each saga of each record, and one with no saga for an orphan letter or an unassigned record."""
+    rows = []
+    # Looked up once, since the loop runs for every record.
+    now = uow.now
+    new_row = record_rows.new_row
+    for stream_id, partition in batch.runs.items():
+        for entry in partition.entries:
             if entry.saga:
                 rows.append(new_row(entry.record, stream_id, now, saga_ids[entry.saga]))
-            elif reading := entry.reading:
-                owners = {saga_ids[event.definition.name, event.saga_id] for event in reading.events}
+            elif result := entry.match_result:
+                owners = {saga_ids[event.definition.name, event.saga_id] for event in result.events}
                 rows += [new_row(entry.record, stream_id, now, owner) for owner in owners]
-                if reading.orphan or not owners:
-                    letter_id = orphan_ids[orphan_key(reading.orphan)] if reading.orphan else None
-                    rows.append(new_row(entry.record, stream_id, now, None, letter_id, reading.outcome, reading.reason))
+                if result.orphan or not owners:
+                    letter_id = orphan_ids[orphan_key(result.orphan)] if result.orphan else None
+                    rows.append(new_row(entry.record, stream_id, now, None, letter_id, result.outcome, result.reason))
     record_rows.insert(rows)
 
 
-def _fold(uow: UnitOfWork, batch: Batch, sagas: dict[SagaKey, LoadedSaga], merged: dict[int, LoadedSaga]) -> None:
-    terms, from_history = NewTerms(), dict(merged)
-    for key, deltas in batch.deltas.items():
+def _merge_renamed_sagas(
+    uow: UnitOfWork, new_links: list[tuple[SagaKey, SagaKey]], rows: dict[SagaKey, SagaRow]
+) -> dict[int, LoadedSaga]:
+    """Merge each saga that was stored under a later id into its first, and return both sides of each merge by id."""
+    merged: dict[int, LoadedSaga] = {}
+    for later_key, first_key in new_links:
+        is_stored = rows[later_key].version > 0
+        if is_stored:
+            later = uow.open(rows[later_key])
+            first = uow.open(rows[first_key])
+            aliases.merge(later, first)
+            merged |= {later.row.id: later, first.row.id: first}
+    return merged
+
+
+def _apply_deltas(
+    uow: UnitOfWork, batch: Batch, sagas: dict[SagaKey, LoadedSaga], merged: dict[int, LoadedSaga]
+) -> None:
+    """Bring each saga's summary and search terms up to date.
+
+    Usually its delta is merged into its summary. A saga whose letters may change, or that was merged with another, is
+    folded from all its records instead.
+    """
+    terms = NewTerms()
+    to_refold = dict(merged)
+    for key, delta in batch.deltas.items():
         saga = sagas[key]
         saga.row.stored_at = uow.now
-        saga.row.records += deltas.records
+        saga.row.records += delta.records
         if saga.row.id in merged:
             continue
-        terms.collect(saga, deltas.terms)
-        if deltas.needs_history(saga.summary):
-            from_history[saga.row.id] = saga
+        terms.collect(saga, delta.terms)
+        if delta.needs_history(saga.summary):
+            to_refold[saga.row.id] = saga
         else:
-            saga.summary.merge(deltas.summary)
-    refold(uow.definitions, list(from_history.values()))
-    terms.collect_afresh(merged.values())
+            saga.summary.merge(delta.summary)
+    refold(uow.definitions, list(to_refold.values()))
+    terms.replace(merged.values())
     terms.save()

@@ -10,26 +10,37 @@ from saga_monitor.services.ingest.batch_write import store_batch
 from saga_monitor.store.models import Stream
 from saga_monitor.store.models.records import NOT_STARTED
 
-_BATCH = 5000
+# As many records to a transaction as ingest takes in a backlog.
+_BATCH_RECORDS = 5000
 
 
 def import_records(definitions: ActiveDefinitions, dump_digest: str, records: Iterable[Record]) -> int:
-    """Says how many were new. A dump is known by its content, so an import can be resumed or repeated."""
+    """Store a dump's records, and return how many were new.
+
+    A dump is known by the digest of its content, and a line's number is its position, so an import can be resumed or
+    repeated. A record that the dump holds twice is stored once.
+    """
     stored = 0
-    streams: dict[PartitionId, int] = {}
+    stream_ids: dict[PartitionId, int] = {}
     seen: set[int] = set()
     lines = enumerate(records)
-    while chunk := list(islice(lines, _BATCH)):
+    while chunk := list(islice(lines, _BATCH_RECORDS)):
         batch = Batch(definitions)
         for line, record in chunk:
-            if (identity := hash(record.identity)) in seen:
+            identity = hash(record.identity)
+            if identity in seen:
                 continue
             seen.add(identity)
-            place = record.topic, record.partition
-            if place not in streams:
-                streams[place] = Stream.objects.get_or_create(
-                    source=f"dump:{dump_digest}", topic=record.topic, incarnation="", partition=record.partition
-                )[0].pk
-            batch.add(batch.run_of(streams[place], record.topic, NOT_STARTED), line, record)
+            partition_id = record.topic, record.partition
+            if partition_id not in stream_ids:
+                stream_ids[partition_id] = _stream_id(dump_digest, record)
+            batch.add(batch.run_of(stream_ids[partition_id], record.topic, NOT_STARTED), line, record)
         stored += store_batch(batch)
     return stored
+
+
+def _stream_id(dump_digest: str, record: Record) -> int:
+    stream, _ = Stream.objects.get_or_create(
+        source=f"dump:{dump_digest}", topic=record.topic, incarnation="", partition=record.partition
+    )
+    return stream.pk

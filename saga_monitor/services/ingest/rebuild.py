@@ -16,131 +16,169 @@ from saga_monitor.services.ingest import aliases
 from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.unit_of_work.loaded_saga import refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import record_rows, saga_rows, sql
-from saga_monitor.store.columns import escape
+from saga_monitor.store import record_rows, saga_rows
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Saga, StoredRecord
+from saga_monitor.store.models.installation import RebuildPhase
 from saga_monitor.store.paging import in_chunks
-from saga_monitor.store.record_rows import RecordRow
+from saga_monitor.store.record_rows import Assignment, RecordRow
 from saga_monitor.store.transactions import is_write_conflict
 
+# The records, or the sagas, of one transaction. They are few enough that ingest never waits long for a lock.
 _RECORDS = 2000
-_SAGAS = 300
-_LOOSE = 0
+_CHUNK_SAGAS = 300
+_NO_SAGA = 0
 """Stands for "no saga" among the sagas that hold a record."""
 
 
 @dataclass(frozen=True)
 class RebuildProgress:
-    phase: str
+    """Says how far a rebuild's present phase has come, in ids of records or of sagas."""
+
+    phase: RebuildPhase
     done: int
     total: int
 
 
 def rebuild_progress() -> RebuildProgress | None:
+    """Return the progress of the rebuild that is under way, or None if there is none."""
     rebuild = Rebuild.objects.first()
     if rebuild is None:
         return None
-    total = Saga.objects.aggregate(last=Max("id"))["last"] if rebuild.phase == "sagas" else rebuild.last_record
-    return RebuildProgress(rebuild.phase, rebuild.cursor, total or 0)
+    phase = RebuildPhase(rebuild.phase)
+    total = Saga.objects.aggregate(last=Max("id"))["last"] if phase is RebuildPhase.SAGAS else rebuild.last_record
+    return RebuildProgress(phase, rebuild.cursor, total or 0)
 
 
 def advance_rebuild() -> bool:
-    """Do one chunk of the rebuild that is under way, if any. Says whether more is left."""
+    """Do one chunk of the rebuild that is under way, if any, and say whether to call again.
+
+    A chunk that conflicts with another writer is rolled back, and the next call repeats it.
+    """
     if not Rebuild.objects.exists():
         return False
     try:
         with unit_of_work() as uow:
             aliases.lock_aliases_if_needed(uow.definitions)
             if rebuild := Rebuild.objects.select_for_update().first():
-                _PHASES[rebuild.phase](uow, rebuild)
+                _PHASES[RebuildPhase(rebuild.phase)](uow, rebuild)
     except DatabaseError as error:
         if not is_write_conflict(error):
             raise
     return True
 
 
-def _next_records(rebuild: Rebuild, then: str) -> list[RecordRow]:
-    rows = record_rows.where("id > ? AND id <= ? ORDER BY id LIMIT ?", rebuild.cursor, rebuild.last_record, _RECORDS)
-    rebuild.phase, rebuild.cursor = (rebuild.phase, rows[-1].id) if rows else (then, 0)
+def _next_records(rebuild: Rebuild, next_phase: RebuildPhase) -> list[RecordRow]:
+    """Return the next chunk of records and move the cursor past it. When none is left, begin the next phase."""
+    rows = record_rows.in_id_range(rebuild.cursor, rebuild.last_record, _RECORDS)
+    if rows:
+        rebuild.cursor = rows[-1].id
+    else:
+        rebuild.phase = next_phase
+        rebuild.cursor = 0
     rebuild.save()
     return rows
 
 
 def _relink_aliases(uow: UnitOfWork, rebuild: Rebuild) -> None:
-    """Every rename must be known before any record is moved."""
+    """Store the aliases in one chunk of records. Every alias must be known before any record is moved."""
     if not rebuild.cursor:
         Alias.objects.filter(saga_type__in=rebuild.types).delete()
     catalog = uow.definitions.catalog
     if not any(definition.renames for definition in catalog.definitions.values()):
         rebuild.cursor = rebuild.last_record
-    events = [event for row in _next_records(rebuild, "records") for event in catalog.read(row.record).events]
+    rows = _next_records(rebuild, RebuildPhase.RECORDS)
+    events = [event for row in rows for event in catalog.read(row.record).events]
     aliases.apply_renames([event for event in events if event.alias and event.definition.name in rebuild.types])
 
 
 def _rematch_records(uow: UnitOfWork, rebuild: Rebuild) -> None:
-    rows = _next_records(rebuild, "sagas")
-    catalog = uow.definitions.catalog
-    readings = {row.id: catalog.read(row.record) for row in rows}
-    aliases.apply_renames([e for reading in readings.values() for e in reading.events if e.definition.renames])
-    sagas = saga_rows.lock_or_create({key for reading in readings.values() for key in _keys(reading)}, uow.now)
+    """Match one chunk of records again, and give each a row for exactly the sagas that it belongs to."""
+    rows = _next_records(rebuild, RebuildPhase.SAGAS)
+    results = {row.id: uow.definitions.catalog.read(row.record) for row in rows}
+    events = [event for result in results.values() for event in result.events]
+    aliases.apply_renames([event for event in events if event.definition.renames])
+    sagas = saga_rows.lock_or_create({key for result in results.values() for key in _saga_keys(result)}, uow.now)
     for saga in sagas.values():
-        if not saga.version:
+        is_new = saga.version == 0
+        if is_new:
             uow.open(saga)
-    owner_types = dict(Saga.objects.filter(id__in={row.saga_id for row in rows}).values_list("id", "type"))
-    # A retired type is not matched any more, and keeps what it has.
-    kept = {id_ for id_, saga_type in owner_types.items() if saga_type not in catalog.definitions}
-    wanted = {row.id: {sagas[key].id for key in _keys(readings[row.id])} for row in rows}
-    held = _links({saga_id for ids in wanted.values() for saga_id in ids})
-    orphans = _orphan_ids(uow, rows, readings)
+    owners = {row.id: {sagas[key].id for key in _saga_keys(results[row.id])} for row in rows}
+    orphan_ids = _orphan_ids(uow, rows, results)
+    _move_records(uow, rows, results, owners, orphan_ids)
+    uow.letters.update_orphans(set(orphan_ids.values()))
 
-    moved: list[sql.Row] = []
-    copies, spare = [], []
+
+def _move_records(
+    uow: UnitOfWork,
+    rows: list[RecordRow],
+    results: dict[int, MatchResult],
+    owners: dict[int, set[int]],
+    orphan_ids: dict[int, int],
+) -> None:
+    """Reassign, copy and delete rows until each record has one for each of its owners. The maps are by row id.
+
+    A row whose saga no longer owns the record goes to an owner that lacks one. Failing that, it stays as the
+    record's one row with no saga, if the record needs such a row. Otherwise it is deleted.
+    """
+    retired_sagas = _sagas_of_retired_types(uow, rows)
+    holders_by_offset = _holders({saga_id for saga_ids in owners.values() for saga_id in saga_ids})
+    reassigned = []
+    surplus = []
+    copies = []
     for row in rows:
-        reading, place = readings[row.id], (row.stream_id, row.record.offset)
-        missing = sorted(wanted[row.id] - held[place])
-        held[place].update(missing)
-        if row.saga_id not in wanted[row.id] | kept:
-            if missing:
-                is_letter = any(event.original for event in reading.events)
-                moved.append((row.id, missing.pop(), row.letter_id if is_letter else None, "matched", ""))
-            elif (wanted[row.id] and not reading.orphan) or _LOOSE in held[place]:
-                spare.append(row.id)
+        result = results[row.id]
+        holders = holders_by_offset[row.stream_id, row.record.offset]
+        lacking = sorted(owners[row.id] - holders)
+        holders.update(lacking)
+        if row.saga_id not in owners[row.id] and row.saga_id not in retired_sagas:
+            needs_row_with_no_saga = result.orphan or not owners[row.id]
+            if lacking:
+                is_letter = any(event.original for event in result.events)
+                letter_id = row.letter_id if is_letter else None
+                reassigned.append(Assignment(row.id, lacking.pop(), letter_id, "matched", ""))
+            elif needs_row_with_no_saga and _NO_SAGA not in holders:
+                holders.add(_NO_SAGA)
+                reassigned.append(Assignment(row.id, None, orphan_ids.get(row.id), result.outcome, result.reason))
             else:
-                held[place].add(_LOOSE)
-                moved.append((row.id, None, orphans.get(row.id), reading.outcome, escape(reading.reason)))
-        copies += [record_rows.new_row(row.record, row.stream_id, row.stored_at, saga_id) for saga_id in missing]
-    sql.update(StoredRecord, ("id", "saga_id", "letter_id", "outcome", "reason"), moved)
-    sql.delete(StoredRecord, "id", spare)
+                surplus.append(row.id)
+        copies += [record_rows.new_row(row.record, row.stream_id, row.stored_at, saga_id) for saga_id in lacking]
+    record_rows.reassign(reassigned)
+    record_rows.delete(surplus)
     record_rows.insert(copies)
-    uow.letters.follow_orphans(set(orphans.values()))
 
 
-def _keys(reading: MatchResult) -> list[SagaKey]:
-    return [(event.definition.name, event.saga_id) for event in reading.events]
+def _sagas_of_retired_types(uow: UnitOfWork, rows: list[RecordRow]) -> set[int]:
+    """Return those of these rows' sagas whose type is retired. It is not matched any more, and keeps what it has."""
+    sagas = Saga.objects.filter(id__in={row.saga_id for row in rows}).values_list("id", "type")
+    return {saga_id for saga_id, saga_type in sagas if saga_type not in uow.definitions.followed}
 
 
-def _links(saga_ids: set[int]) -> dict[tuple[int, int], set[int]]:
-    """Which of these sagas hold each record already."""
-    links: dict[tuple[int, int], set[int]] = defaultdict(set)
-    where = f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL"
-    for stream_id, offset, saga_id in sql.select(StoredRecord, ("stream_id", "offset", "saga_id"), where, [*saga_ids]):
-        links[stream_id, offset].add(saga_id)
-    return links
+def _saga_keys(result: MatchResult) -> list[SagaKey]:
+    return [(event.definition.name, event.saga_id) for event in result.events]
 
 
-def _orphan_ids(uow: UnitOfWork, rows: list[RecordRow], readings: dict[int, MatchResult]) -> dict[int, int]:
-    """By record: the letter that it is an attempt of, where that fits no saga."""
-    keys = {row.id: orphan_key(orphan) for row in rows if (orphan := readings[row.id].orphan)}
-    earlier = {keys[row.id]: row.letter_id for row in rows if row.id in keys and row.letter_id}
-    ids = uow.letters.orphans(set(keys.values()), earlier)
-    return {record_id: ids[key] for record_id, key in keys.items()}
+def _holders(saga_ids: set[int]) -> dict[tuple[int, int], set[int]]:
+    """Return which of these sagas have a row for each record already, by its stream's id and its offset."""
+    holders: dict[tuple[int, int], set[int]] = defaultdict(set)
+    for stream_id, offset, saga_id in record_rows.offsets_of_sagas(saga_ids):
+        holders[stream_id, offset].add(saga_id)
+    return holders
+
+
+def _orphan_ids(uow: UnitOfWork, rows: list[RecordRow], results: dict[int, MatchResult]) -> dict[int, int]:
+    """Lock or create a letter for each record that is a dead letter of no saga, and return its id by the row's."""
+    keys = {row.id: orphan_key(orphan) for row in rows if (orphan := results[row.id].orphan)}
+    earlier_ids = {keys[row.id]: row.letter_id for row in rows if row.id in keys and row.letter_id}
+    letter_ids = uow.letters.lock_or_create_orphans(set(keys.values()), earlier_ids)
+    return {record_id: letter_ids[key] for record_id, key in keys.items()}
 
 
 def _refold_sagas(uow: UnitOfWork, rebuild: Rebuild) -> None:
-    later = Saga.objects.filter(id__gt=rebuild.cursor, type__in=rebuild.types).order_by("id")
-    ids = list(later.values_list("id", flat=True)[:_SAGAS])
+    """Judge one chunk of sagas again, refolding them if records have moved. When none is left, end the rebuild."""
+    remaining = Saga.objects.filter(id__gt=rebuild.cursor, type__in=rebuild.types).order_by("id")
+    ids = list(remaining.values_list("id", flat=True)[:_CHUNK_SAGAS])
     if not ids:
-        _drop_letters_with_no_record(uow)
+        _delete_letters_with_no_record(uow)
         rebuild.delete()
         uow.subjects.add("letters")
         return
@@ -148,21 +186,25 @@ def _refold_sagas(uow: UnitOfWork, rebuild: Rebuild) -> None:
     if rebuild.rematch:
         refold(uow.definitions, sagas)
         terms = NewTerms()
-        terms.collect_afresh(sagas)
+        terms.replace(sagas)
         terms.save()
     rebuild.cursor = ids[-1]
     rebuild.save()
 
 
-def _drop_letters_with_no_record(uow: UnitOfWork) -> None:
-    """Their topic is no longer a dead-letter topic. One that an operator has touched stays."""
+def _delete_letters_with_no_record(uow: UnitOfWork) -> None:
+    """Delete the letters whose topic is no longer a dead-letter topic. One that an operator has touched stays."""
     attempts = StoredRecord.objects.filter(letter_id=OuterRef("id"))
     unused = DeadLetter.objects.filter(~Exists(attempts), saga__isnull=True, mark="", sends__isnull=True)
     letters = list(unused.select_for_update(of=["self"]).order_by("id"))
     for letter in letters:
-        uow.metrics.place_letter(letter.saga_type, letter.group, letter.status, -1)
+        uow.metrics.adjust_waiting_letters(letter.saga_type, letter.group, letter.status, -1)
     for ids in in_chunks([letter.pk for letter in letters]):
         DeadLetter.objects.filter(id__in=ids).delete()
 
 
-_PHASES = {"aliases": _relink_aliases, "records": _rematch_records, "sagas": _refold_sagas}
+_PHASES = {
+    RebuildPhase.ALIASES: _relink_aliases,
+    RebuildPhase.RECORDS: _rematch_records,
+    RebuildPhase.SAGAS: _refold_sagas,
+}

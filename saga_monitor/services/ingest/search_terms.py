@@ -4,30 +4,31 @@ from collections.abc import Iterable
 
 from saga_monitor.domain.saga_delta import Terms, collect_search_terms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
-from saga_monitor.store import sql
-from saga_monitor.store.columns import escape
-from saga_monitor.store.models import SearchTerm
+from saga_monitor.store import search_term_rows
 
-# Past this many a term may be stored twice, which does no harm and keeps the saga's row small.
-_MOST_REMEMBERED = 32
+# A saga's row remembers only this many stored terms, to stay small. Others may be stored twice, which does no harm.
+_MAX_REMEMBERED = 32
 
 
 class NewTerms:
+    """Collects the search terms that one transaction adds, and inserts them together."""
+
     def __init__(self) -> None:
-        self._rows: list[tuple[int, str, str]] = []
+        self._rows: list[search_term_rows.TermRow] = []
 
     def collect(self, saga: LoadedSaga, terms: Terms) -> None:
-        known = saga.bookkeeping.terms
+        """Add those of these terms that the saga is not known to have."""
+        remembered = saga.bookkeeping.terms
         for text, field in terms.items():
-            if text not in known:
-                self._rows.append((saga.row.id, escape(field), escape(text)))
-                if len(known) < _MOST_REMEMBERED:
-                    known.add(text)
+            if text not in remembered:
+                self._rows.append((saga.row.id, field, text))
+                if len(remembered) < _MAX_REMEMBERED:
+                    remembered.add(text)
 
-    def collect_afresh(self, sagas: Iterable[LoadedSaga]) -> None:
-        """Replace the stored terms of sagas that were folded again."""
+    def replace(self, sagas: Iterable[LoadedSaga]) -> None:
+        """Delete the stored terms of the sagas that were refolded, and collect them again from all their events."""
         refolded = [(saga, saga.refolded) for saga in sagas if saga.refolded]
-        sql.delete(SearchTerm, "saga_id", [saga.row.id for saga, _ in refolded])
+        search_term_rows.delete_of_sagas([saga.row.id for saga, _ in refolded])
         for saga, history in refolded:
             terms: Terms = {}
             for event in history.events:
@@ -36,4 +37,4 @@ class NewTerms:
             self.collect(saga, terms)
 
     def save(self) -> None:
-        sql.insert(SearchTerm, ("saga_id", "field", "value"), self._rows)
+        search_term_rows.insert(self._rows)

@@ -1,1 +1,1 @@
-"""The one write path for sagas and dead letters. Start with `transaction.unit_of_work`."""
+"""Writes sagas and dead letters. Nothing else does. Start with `transaction.unit_of_work`."""

@@ -1,42 +1,54 @@
-"""Counts a saga in each counter at most once."""
+"""Counts a saga in each counter at most once. Its `Bookkeeping.counted` remembers which have counted it."""
 
 from saga_monitor.domain.durations import step_spans
+from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.store.metrics import FINDINGS, SAGA_DURATION, SAGAS, STEP_DURATION, MetricDeltas
 
-_TIMED = "timed"
+# The milestones are stored as labels and in `Bookkeeping.counted`. Plain strings are quicker than enum members there.
+_STARTED = SagaState.STARTED.value
+_COMPENSATING = SagaState.COMPENSATING.value
+_OUTCOMES = (SagaState.COMPLETED, SagaState.FAILED)
+_DURATION_COUNTED = "timed"
 
 
 def count_start(metrics: MetricDeltas, saga: LoadedSaga) -> None:
-    if "started" not in saga.bookkeeping.counted:
-        saga.bookkeeping.counted.add("started")
-        metrics.count(SAGAS, saga.row.type, "started")
+    """Count the saga as started. No later record can undo that, so it need not wait for the watermark."""
+    if _STARTED not in saga.bookkeeping.counted:
+        saga.bookkeeping.counted.add(_STARTED)
+        metrics.count(SAGAS, saga.row.type, _STARTED)
 
 
-def has_news(saga: LoadedSaga, verdict: Verdict) -> bool:
-    """Whether an outcome or a finding waits to be counted."""
+def has_uncounted(saga: LoadedSaga, verdict: Verdict) -> bool:
+    """Say whether a milestone or a finding waits to be counted."""
     counted = saga.bookkeeping.counted
     return not (counted.issuperset(_milestones(verdict)) and counted.issuperset(verdict.findings))
 
 
 def count_settled(metrics: MetricDeltas, saga: LoadedSaga, verdict: Verdict) -> None:
-    """Only once the saga's topics are read past its last record: an unread one could undo any of this."""
-    counted, saga_type = saga.bookkeeping.counted, saga.row.type
-    for tally, names in ((SAGAS, _milestones(verdict)), (FINDINGS, tuple(verdict.findings))):
-        for name in names:
-            if name not in counted:
-                counted.add(name)
-                metrics.count(tally, saga_type, name)
-    if verdict.state in ("completed", "failed") and _TIMED not in counted:
-        counted.add(_TIMED)
+    """Count the saga's milestones, findings and durations.
+
+    Call it only once the watermark has passed the saga's last record: an unread record could change any of them.
+    """
+    counted = saga.bookkeeping.counted
+    saga_type = saga.row.type
+    for counter, labels in ((SAGAS, _milestones(verdict)), (FINDINGS, tuple(verdict.findings))):
+        for label in labels:
+            if label not in counted:
+                counted.add(label)
+                metrics.count(counter, saga_type, label)
+    if verdict.state in _OUTCOMES and _DURATION_COUNTED not in counted:
+        counted.add(_DURATION_COUNTED)
         metrics.observe(SAGA_DURATION, saga_type, verdict.state, verdict.started_at, verdict.progress_at)
     for step, began, ended in step_spans(saga.definition, verdict.signals):
-        if ended is not None and (name := f"/{step}") not in counted:
-            counted.add(name)
+        step_counted = f"/{step}"
+        if ended is not None and step_counted not in counted:
+            counted.add(step_counted)
             metrics.observe(STEP_DURATION, saga_type, step, began, ended)
 
 
 def _milestones(verdict: Verdict) -> tuple[str, ...]:
-    reached = ("started", "compensating") if verdict.shape.rolling_back else ("started",)
-    return (*reached, verdict.state) if verdict.state in ("completed", "failed") else reached
+    """Return the labels of the `SAGAS` counter that the saga has reached."""
+    reached = (_STARTED, _COMPENSATING) if verdict.shape.rolling_back else (_STARTED,)
+    return (*reached, verdict.state) if verdict.state in _OUTCOMES else reached

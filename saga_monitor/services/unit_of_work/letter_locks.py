@@ -1,4 +1,4 @@
-"""Locks dead letters for an action: their sagas first, as ingest does."""
+"""Locks dead letters for an action. Their sagas are locked first, in the same order as ingest takes them."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -14,54 +14,74 @@ from saga_monitor.store import saga_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga
 from saga_monitor.store.saga_rows import SagaRow
 
+# A larger id does not fit the column, and the database would refuse the query.
+_MAX_ID = 2**63 - 1
+
 
 class LoadedLetter(NamedTuple):
+    """Holds a dead letter with its saga. An orphan letter has none."""
+
     letter: DeadLetter
     saga: LoadedSaga | None
 
     @property
     def blocked_step(self) -> BlockedStep | None:
+        """Return what the saga's fold knows of the step that this letter blocks."""
         return self.saga.summary.blocked_steps.get(self.letter.key) if self.saga else None
 
 
 def lock_letters(uow: UnitOfWork, ids: Collection[int], other_sagas: Collection[int] = ()) -> dict[int, LoadedLetter]:
-    """Those that exist. The restatement saves what `letter_rows.set_mark` does to them; other columns are yours."""
-    owners = DeadLetter.objects.filter(id__in=ids, saga_id__isnull=False).values_list("saga_id", flat=True)
-    _open_sagas(uow, {*owners, *other_sagas})
+    """Lock these letters with their sagas, and return those that exist, by id.
+
+    `other_sagas` are locked together with the letters' own, which keeps the lock order. The unit of work saves what
+    `letter_transitions` does to a letter. Save the columns that `store.letter_snapshots` leaves out yourself.
+    """
+    saga_ids = DeadLetter.objects.filter(id__in=ids, saga_id__isnull=False).values_list("saga_id", flat=True)
+    _lock_sagas(uow, {*saga_ids, *other_sagas})
     uow.letters.lock(Q(id__in=ids))
     letters = [uow.letters.by_id[id_] for id_ in ids if id_ in uow.letters.by_id]
     # A letter may have found its saga in the meantime.
-    _open_sagas(uow, {letter.saga_id for letter in letters if letter.saga_id})
+    _lock_sagas(uow, {letter.saga_id for letter in letters if letter.saga_id})
     return {letter.pk: LoadedLetter(letter, uow.sagas.get(letter.saga_id or 0)) for letter in letters}
 
 
 def lock_letter(uow: UnitOfWork, letter_id: int) -> LoadedLetter:
-    if locked := lock_letters(uow, [letter_id] if 0 < letter_id < 2**63 else []).get(letter_id):
-        return locked
-    raise NotFoundError(f"There is no dead letter {letter_id}.")
+    """Lock one letter with its saga, or raise `NotFoundError`."""
+    ids = [letter_id] if 0 < letter_id <= _MAX_ID else []
+    locked = lock_letters(uow, ids)
+    if letter_id not in locked:
+        raise NotFoundError(f"There is no dead letter {letter_id}.")
+    return locked[letter_id]
 
 
-def lock_messages(uow: UnitOfWork, sends: Collection[OutboxMessage]) -> dict[int, LoadedLetter]:
-    """Lock outbox rows with their letters and sagas. Gives the retries' letters, by the id of the send."""
-    letter_ids = [send.letter_id for send in sends if send.letter_id]
-    letters = lock_letters(uow, letter_ids, [send.saga_id for send in sends if send.saga_id])
-    if loose := [send.pk for send in sends if not send.letter_id]:
-        list(OutboxMessage.objects.select_for_update().filter(id__in=loose).order_by("id").values_list("id"))
-    return {send.pk: letters[send.letter_id] for send in sends if send.letter_id and send.letter_id in letters}
+def lock_messages(uow: UnitOfWork, messages: Collection[OutboxMessage]) -> dict[int, LoadedLetter]:
+    """Lock outbox messages with their letters and sagas, and return each retry's letter by the id of its message.
+
+    A retry is guarded by its letter's lock, so only the rows of the other messages are locked.
+    """
+    letter_ids = {message.pk: message.letter_id for message in messages if message.letter_id}
+    saga_ids = [message.saga_id for message in messages if message.saga_id]
+    letters = lock_letters(uow, list(letter_ids.values()), saga_ids)
+    without_letter = [message.pk for message in messages if not message.letter_id]
+    if without_letter:
+        list(OutboxMessage.objects.select_for_update().filter(id__in=without_letter).order_by("id").values_list("id"))
+    return {message_id: letters[letter_id] for message_id, letter_id in letter_ids.items() if letter_id in letters}
 
 
 def read_letters_unlocked(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> list[LoadedLetter]:
-    """With no lock, and so for previews only."""
+    """Pair these letters with their sagas. It takes no lock, so use it for previews only."""
     sagas = read_sagas_unlocked(definitions, {letter.saga_id for letter in letters if letter.saga_id})
     return [LoadedLetter(letter, sagas.get(letter.saga_id or 0)) for letter in letters]
 
 
 def read_sagas_unlocked(definitions: ActiveDefinitions, ids: Collection[int]) -> dict[int, LoadedSaga]:
+    """Load these sagas, by id. It takes no lock, so use it for previews only."""
     rows = Saga.objects.filter(id__in=ids).values_list(*SagaRow.__struct_fields__)
     return {row.id: load_saga(definitions, row) for row in (SagaRow(*values) for values in rows)}
 
 
-def _open_sagas(uow: UnitOfWork, ids: set[int]) -> None:
+def _lock_sagas(uow: UnitOfWork, ids: set[int]) -> None:
+    """Lock those of these sagas that the unit of work does not hold yet, and add them to it."""
     if unopened := ids - uow.sagas.keys():
         for row in saga_rows.lock_by_id(unopened):
             uow.open(row)

@@ -1,4 +1,4 @@
-"""A locked saga, unpacked for change."""
+"""Unpacks a saga's row for change, and folds a saga again from its stored records."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,23 +18,31 @@ from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import Bookkeeping, SagaRow, unpack_bookkeeping, unpack_summary
 from saga_monitor.store.transactions import extend_idle_timeout
 
-_MANY_RECORDS = 10_000
+# Folding more records than this may keep a transaction silent for longer than PostgreSQL allows by default.
+_SLOW_REFOLD_RECORDS = 10_000
 
 
 class Refolded(Struct):
+    """Holds what `refold` read and found, from which the saga's letters and search terms are written."""
+
     rows: dict[int, RecordRow]
+    """The saga's stored records, by id."""
     events: list[Event]
     letters: list[FoldedLetter]
 
 
 class LoadedSaga(Struct, gc=False):
+    """Holds a saga's row with its packed columns decoded. The unit of work packs them again when it saves."""
+
     row: SagaRow
     definition: Definition
     summary: Summary
     bookkeeping: Bookkeeping
     refolded: Refolded | None = None
+    """Set once the saga was folded from all its records in this unit of work."""
 
     def verdict(self) -> Verdict | None:
+        """Judge the saga as of `row.judged_at`. Returns None where its records do not make a saga yet."""
         return judge(self.definition, self.summary, self.row.judged_at, self.row.resolved_at)
 
 
@@ -45,16 +53,16 @@ def load_saga(definitions: ActiveDefinitions, row: SagaRow) -> LoadedSaga:
 
 
 def refold(definitions: ActiveDefinitions, sagas: Sequence[LoadedSaga]) -> None:
-    """Fold these sagas again from their stored records."""
+    """Replace these sagas' summaries with a new fold of all their stored records."""
     if not sagas:
         return
-    if sum(saga.row.records for saga in sagas) > _MANY_RECORDS:
+    if sum(saga.row.records for saga in sagas) > _SLOW_REFOLD_RECORDS:
         extend_idle_timeout()
-    histories: dict[int | None, list[RecordRow]] = defaultdict(list)
+    rows_by_saga: dict[int | None, list[RecordRow]] = defaultdict(list)
     for row in record_rows.of_sagas([saga.row.id for saga in sagas]):
-        histories[row.saga_id].append(row)
+        rows_by_saga[row.saga_id].append(row)
     for saga in sagas:
-        rows = histories[saga.row.id]
+        rows = rows_by_saga[saga.row.id]
         ids = all_ids(saga.definition, saga.row.external_id)
         events = [event for row in rows if (event := event_of(definitions, saga.definition, ids, row))]
         saga.summary, letters = fold(saga.definition, saga.row.external_id, events, saga.bookkeeping.inherited)
@@ -63,22 +71,27 @@ def refold(definitions: ActiveDefinitions, sagas: Sequence[LoadedSaga]) -> None:
 
 
 def event_of(definitions: ActiveDefinitions, definition: Definition, ids: set[str], row: RecordRow) -> Event | None:
-    """What a stored record means to the saga with those ids."""
+    """Return what a stored record means to the saga with these ids, or None if it means nothing to it.
+
+    A record that matches under several of the saga's ids gives one event, with the routes of them all.
+    """
     events = definitions.catalog_for(definition.name).read(row.record).events
-    own = [event for event in events if event.definition is definition and event.saga_id in ids]
-    for other in own[1:]:
-        own[0].routes += other.routes
-    if not own:
+    own_events = [event for event in events if event.definition is definition and event.saga_id in ids]
+    if not own_events:
         return None
-    own[0].stored_as = row.id
-    return own[0]
+    event = own_events[0]
+    for other in own_events[1:]:
+        event.routes += other.routes
+    event.stored_as = row.id
+    return event
 
 
 def all_ids(definition: Definition, saga_id: str) -> set[str]:
-    """A saga's first id, and those that it was given later."""
-    ids, newest = {saga_id}, {saga_id}
+    """Return a saga's first id together with those that it was given later."""
+    ids = {saga_id}
+    newest = {saga_id}
     while definition.renames and newest:
-        later = Alias.objects.filter(saga_type=definition.name, earlier_id__in=newest)
-        newest = set(later.values_list("alias", flat=True)) - ids
+        aliases = Alias.objects.filter(saga_type=definition.name, earlier_id__in=newest)
+        newest = set(aliases.values_list("alias", flat=True)) - ids
         ids |= newest
     return ids

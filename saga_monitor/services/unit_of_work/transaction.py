@@ -1,4 +1,8 @@
-"""The one way in which sagas are written: with their letters, findings and figures, and announced afterwards."""
+"""Writes sagas in one transaction with their letters, findings and counters, and publishes the changes afterwards.
+
+A caller locks the sagas that it needs, passes each to `UnitOfWork.open` and changes it. When the block ends,
+`UnitOfWork.save` works out and stores everything that follows.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +18,7 @@ from saga_monitor.domain.verdict import Verdict, saga_object
 from saga_monitor.live.changes import SagaChange
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.definitions import ActiveDefinitions, pin_definitions
-from saga_monitor.services.unit_of_work.counters import count_settled, count_start, has_news
+from saga_monitor.services.unit_of_work.counters import count_settled, count_start, has_uncounted
 from saga_monitor.services.unit_of_work.letter_writer import LetterWriter
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, load_saga
 from saga_monitor.store import clock, saga_rows
@@ -26,15 +30,19 @@ from saga_monitor.store.saga_rows import SagaRow, pack
 from saga_monitor.store.transactions import write_transaction
 from saga_monitor.telemetry.transitions import Transition, log_transitions
 
-# Services' producers linger for different times, so a record may reach Kafka just after a later one.
+# How far past a saga's last move the watermark must be before its outcome is counted. Services' producers linger for
+# different times, so a record may reach Kafka just after a later one.
 SETTLING = SECOND
-# A saga on its way has only its steps' durations to count. Most end sooner, and are visited once.
-_UNHURRIED = MINUTE
+# How long the sweep leaves a saga that has only its steps' durations to count. Most end sooner, and are swept once.
+_STEP_DURATIONS_DELAY = MINUTE
 _to_json = msgspec.json.Encoder().encode
-_standing = attrgetter("state", "at_steps", "progress_at", "findings")
+# A saga has moved when one of these changes.
+_position = attrgetter("state", "at_steps", "progress_at", "findings")
 
 
 class UnitOfWork:
+    """Holds what one transaction has locked and changed. Get one from `unit_of_work`."""
+
     def __init__(self, definitions: ActiveDefinitions, now: Micros) -> None:
         self.definitions = definitions
         self.now = now
@@ -42,85 +50,95 @@ class UnitOfWork:
         self.metrics = MetricDeltas(now)
         self.letters = LetterWriter(definitions, now, self.metrics)
         self.subjects: set[str] = set()
-        """What else open pages should hear of."""
+        """What has changed besides sagas, such as `letters`. Open pages are told after the commit."""
         self._changes: list[SagaChange] = []
         self._transitions: list[Transition] = []
-        self._findings: list[tuple[SagaRow, str]] = []
+        self._changed_findings: list[tuple[SagaRow, str]] = []
+        """The sagas whose findings have changed, each with the earlier value of its `findings` column."""
 
     def open(self, row: SagaRow) -> LoadedSaga:
-        """Take in a row that this transaction has locked. It is judged and saved at the end."""
+        """Load a saga whose row this transaction has locked. It is judged and saved when the unit of work ends."""
         saga = self.sagas.get(row.id)
         if saga is None:
             saga = self.sagas[row.id] = load_saga(self.definitions, row)
         return saga
 
     def save(self) -> None:
+        """Store the letters, sagas, findings and counters, and have the changes published after the commit."""
         sagas = self.sagas.values()
-        if with_letters := [saga for saga in sagas if saga.summary.blocked_steps or saga.refolded]:
-            self.letters.follow(with_letters)
+        # Letters come first, since a saga's row holds the count of its letters that are not closed.
+        with_letters = [saga for saga in sagas if saga.summary.blocked_steps or saga.refolded]
+        if with_letters:
+            self.letters.update_from_sagas(with_letters)
         if self.letters.save():
             self.subjects.add("letters")
         for saga in sagas:
-            self._restate(saga)
+            self._update_row(saga)
         saga_rows.save([saga.row for saga in sagas])
         self._save_findings()
         self.metrics.save()
-        transaction.on_commit(self._tell)
+        transaction.on_commit(self._publish)
 
-    def _restate(self, saga: LoadedSaga) -> None:
-        row, verdict = saga.row, saga.verdict()
-        was = replace(row)
+    def _update_row(self, saga: LoadedSaga) -> None:
+        """Judge a saga, put the result into its row, and note what must be counted, logged and published."""
+        row = saga.row
+        before = replace(row)
+        verdict = saga.verdict()
         if verdict is None:
-            row.state, row.stuck, row.at_steps, row.findings, row.due_at = NO_SIGNAL, False, "", "", None
+            _clear_verdict(row)
         else:
-            row.state, row.stuck = verdict.state, verdict.stuck
-            row.started_at, row.progress_at = verdict.started_at, verdict.progress_at
-            row.at_steps = join_names(verdict.shape.at) if row.resolved_at is None else ""
-            row.findings = join_names(sorted(verdict.findings)) if verdict.findings else ""
-            if (row.stored_at == self.now or saga.refolded) and _standing(was) != _standing(row):
+            _copy_verdict(row, verdict)
+            has_new_input = row.stored_at == self.now or saga.refolded
+            if has_new_input and _position(before) != _position(row):
                 row.moved_at = self.now
-            self._count(saga, verdict)
+            self._count_and_schedule(saga, verdict)
             json = _to_json(saga_object(row.type, row.external_id, verdict, row.dead_letters))
             self._changes.append(SagaChange(row.type, row.external_id, row.version + 1, json))
-        self.metrics.move(was, row)
+        self.metrics.move_saga(before, row)
         finished = row.due_at is None and not row.dead_letters and row.state not in OPEN_STATES
         row.expires_from = row.stored_at if finished else None
         row.stuck_from = row.progress_at if row.stuck else None
-        row.summary, row.bookkeeping = pack(saga.summary), pack(saga.bookkeeping)
-        if was.state != row.state or was.stuck != row.stuck:
-            self._transitions.append((row.type, row.external_id, _state_name(was), _state_name(row)))
-        if was.findings != row.findings:
-            self._findings.append((row, was.findings))
+        row.summary = pack(saga.summary)
+        row.bookkeeping = pack(saga.bookkeeping)
+        if before.state != row.state or before.stuck != row.stuck:
+            self._transitions.append((row.type, row.external_id, _state_name(before), _state_name(row)))
+        if before.findings != row.findings:
+            self._changed_findings.append((row, before.findings))
 
-    def _count(self, saga: LoadedSaga, verdict: Verdict) -> None:
-        """Count what is certain, and tell the sweep when to look again."""
+    def _count_and_schedule(self, saga: LoadedSaga, verdict: Verdict) -> None:
+        """Count what is certain about a saga, and set `due_at`, which tells the sweep when to judge it again."""
         row = saga.row
-        # Under a later id a saga looks new until the record that holds both ids is read.
+        # Under a later id a saga looks new until the record that holds both ids is read, so its start must wait.
         if not saga.definition.renames:
             count_start(self.metrics, saga)
-        # Never before the topics are read past the saga's last move, however old its records' timestamps are.
-        due = None if verdict.changes_after is None else max(verdict.changes_after + 1, row.moved_at)
+        # A deadline is never due before the watermark passes the saga's last move, however old its timestamps are.
+        due_at = None if verdict.changes_after is None else max(verdict.changes_after + 1, row.moved_at)
         if row.judged_at >= row.moved_at + SETTLING:
             count_settled(self.metrics, saga, verdict)
         else:
-            settles = row.moved_at + (SETTLING if has_news(saga, verdict) else _UNHURRIED)
-            due = settles if due is None else min(due, settles)
-        # A look that comes early only sets the next, and PostgreSQL rewrites no index while its columns stay.
-        if due is not None and row.due_at is not None and row.due_at > max(row.moved_at, row.judged_at):
-            due = min(due, row.due_at)
-        row.due_at = due
+            delay = SETTLING if has_uncounted(saga, verdict) else _STEP_DURATIONS_DELAY
+            count_at = row.moved_at + delay
+            due_at = count_at if due_at is None else min(due_at, count_at)
+        # Keep an earlier time that is still ahead. A sweep that comes early only sets the next time, and PostgreSQL
+        # rewrites no index while the indexed columns stay the same.
+        if due_at is not None and row.due_at is not None and row.due_at > max(row.moved_at, row.judged_at):
+            due_at = min(due_at, row.due_at)
+        row.due_at = due_at
 
     def _save_findings(self) -> None:
+        """Insert a row for each finding that was raised, and delete those that no longer hold."""
         raised = []
-        for row, earlier in self._findings:
-            old, new = set(split_names(earlier)), set(split_names(row.findings))
+        for row, earlier in self._changed_findings:
+            old = set(split_names(earlier))
+            new = set(split_names(row.findings))
             raised += [Finding(saga_id=row.id, saga_type=row.type, kind=kind, raised_at=self.now) for kind in new - old]
             if old - new:
                 Finding.objects.filter(saga_id=row.id, kind__in=old - new).delete()
             self.subjects.add("findings")
         Finding.objects.bulk_create(raised, batch_size=500)
 
-    def _tell(self) -> None:
+    def _publish(self) -> None:
+        """Tell open pages and sockets what was committed, and log the sagas' changes of state."""
         if self._changes or self.subjects:
             publisher.publish(self._changes, self.subjects)
         log_transitions(self._transitions)
@@ -128,12 +146,37 @@ class UnitOfWork:
 
 @contextmanager
 def unit_of_work() -> Iterator[UnitOfWork]:
-    """One transaction. Lock sagas, `open` them and change them; all that follows from that is done at the end."""
+    """Run the block in one transaction, under definitions that cannot change until it ends.
+
+    Lock sagas, `open` them and change them. All that follows is stored when the block ends. If the block raises,
+    nothing is stored or published.
+    """
     with write_transaction():
-        restatement = UnitOfWork(pin_definitions(), clock.now())
-        yield restatement
-        restatement.save()
+        uow = UnitOfWork(pin_definitions(), clock.now())
+        yield uow
+        uow.save()
+
+
+def _copy_verdict(row: SagaRow, verdict: Verdict) -> None:
+    row.state = verdict.state
+    row.stuck = verdict.stuck
+    row.started_at = verdict.started_at
+    row.progress_at = verdict.progress_at
+    row.at_steps = join_names(verdict.shape.at) if row.resolved_at is None else ""
+    row.findings = join_names(sorted(verdict.findings)) if verdict.findings else ""
+
+
+def _clear_verdict(row: SagaRow) -> None:
+    """Make this a row that only keeps records, for a saga that does not exist yet."""
+    row.state = NO_SIGNAL
+    row.stuck = False
+    row.at_steps = ""
+    row.findings = ""
+    row.due_at = None
 
 
 def _state_name(row: SagaRow) -> str:
-    return f"{row.state} (stuck)" if row.stuck else row.state or "none"
+    """Word a saga's state for the log."""
+    if row.stuck:
+        return f"{row.state} (stuck)"
+    return row.state or "none"

@@ -1,4 +1,4 @@
-"""The schema. Every time is in microseconds since the Unix epoch.
+"""Defines the schema. Every time is in microseconds since the Unix epoch.
 
 The tables that ingest writes have no foreign-key constraints, whose triggers would cost more than the write.
 """

@@ -1,4 +1,4 @@
-"""The audit log."""
+"""Defines the audit log."""
 
 import uuid
 
@@ -8,9 +8,10 @@ from saga_monitor.store.columns import AnyText
 
 
 class AuditEntry(models.Model):
-    """An entry of the audit log. It outlives its saga and its letter."""
+    """One action, stored in the transaction that carries it out. It outlives its saga and its letter."""
 
     uid = models.UUIDField(default=uuid.uuid4, unique=True)
+    """Travels in a header of the record that the action sends, by which that record is recognised later."""
     time = models.BigIntegerField()
     actor = AnyText()
     action = models.TextField()
@@ -20,7 +21,7 @@ class AuditEntry(models.Model):
     saga_external_id = AnyText(null=True)
     letter_id = models.BigIntegerField(null=True, db_index=True)
     details = models.JSONField(default=dict)
-    """Never text from a record: PostgreSQL's JSON cannot hold all of it."""
+    """Further facts about the action. Never put text from a record here: PostgreSQL's JSON cannot hold all of it."""
 
     class Meta:
         db_table = "monitor_action"

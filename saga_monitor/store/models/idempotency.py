@@ -1,4 +1,4 @@
-"""Idempotency keys."""
+"""Defines the idempotency keys, which let an API client repeat a request safely."""
 
 from django.db import models
 
@@ -11,7 +11,7 @@ class RequestKey(models.Model):
     actor = AnyText()
     key = AnyText()
     request = models.TextField()
-    """A digest."""
+    """A digest of the request, which shows when the key is reused for a different one."""
     answer = AnyText(default="")
     created_at = models.BigIntegerField(db_index=True)
 

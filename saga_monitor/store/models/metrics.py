@@ -1,10 +1,15 @@
+"""Defines the counters and rollups that metrics and charts read."""
+
 from django.db import models
 
 from saga_monitor.store.columns import AnyText
 
 
 class StoredCounter(models.Model):
-    """A running figure, changed in the transaction that causes it. `store.figures` names them."""
+    """A counter or a gauge, updated in the transaction that causes the change.
+
+    `store.metrics` lists the names, with what `subject`, `label` and `detail` mean for each.
+    """
 
     name = AnyText()
     subject = AnyText()
@@ -18,14 +23,18 @@ class StoredCounter(models.Model):
 
 
 class Rollup(models.Model):
-    """A figure for one minute or one hour, so that no chart reads the sagas' table."""
+    """A count for one minute or one hour, so that no chart reads the sagas' table."""
 
     grain = models.BigIntegerField()
+    """The length of the period: a minute or an hour."""
     series = AnyText()
+    """One of the series that `store.metrics` lists."""
     start = models.BigIntegerField()
     saga_type = AnyText()
     label = AnyText()
+    """A saga's state, or a step's name."""
     bucket = models.IntegerField()
+    """For a duration, its `domain.durations.fine_bucket`. Otherwise zero."""
     value = models.BigIntegerField()
 
     class Meta:

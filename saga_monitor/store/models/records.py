@@ -1,28 +1,36 @@
+"""Defines the topics, their partitions, and the records read from them."""
+
 from django.db import models
 from django.db.models import Q
 
 from saga_monitor.store.columns import AnyText
 
 CLUSTER = "kafka"
+"""The `Stream.source` of a partition that is read from Kafka."""
 NOT_STARTED = -1
+"""The `Stream.position` of a partition that was never read."""
 
 
 class Topic(models.Model):
-    """What the last survey of the cluster found."""
+    """What the watermark tracker last learned about a topic from the cluster."""
 
     name = models.TextField(primary_key=True)
     kafka_id = models.TextField(default="")
+    """The id that Kafka gave the topic. Empty where the broker gives none."""
     incarnation = models.TextField(default="")
-    """Changes when the topic is deleted and made again."""
+    """Changes when the topic is deleted and created again, or truncated."""
     partitions = models.IntegerField(default=0)
     """Zero while the topic does not exist."""
     checked_at = models.BigIntegerField(default=0, db_column="surveyed_at")
+    """When the cluster was last asked about it."""
     watermark = models.BigIntegerField(default=0, db_column="read_to")
     """Every record that the topic held at this time is stored."""
     lag_records = models.BigIntegerField(default=0)
+    """How many of its offsets were not stored yet at the last check."""
     reachable = models.BooleanField(default=False)
+    """Whether Kafka answered the last check, even if with an error."""
     problem = AnyText(default="")
-    """Why the last survey of it failed."""
+    """Why the last check of it failed."""
     read_problem = AnyText(default="")
     """Why ingest last failed to read it. It stands until the topic is read again."""
 
@@ -34,6 +42,7 @@ class Stream(models.Model):
     """One partition of one incarnation of a topic, in the cluster or in a dump, and how far it is stored."""
 
     source = models.TextField()
+    """`CLUSTER`, or `dump:` and the digest of a dump's content."""
     topic = AnyText()
     incarnation = models.TextField()
     partition = models.IntegerField()
@@ -53,13 +62,17 @@ class StoredRecord(models.Model):
     stream = models.ForeignKey(Stream, models.DO_NOTHING, db_constraint=False, db_index=False)
     offset = models.BigIntegerField()
     timestamp = models.BigIntegerField(null=True)
+    """Kafka's timestamp as it came, in milliseconds."""
     time = models.BigIntegerField()
+    """The time that the monitor goes by: the timestamp or, where that is unusable, the time of reading."""
     stored_at = models.BigIntegerField()
     saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     letter = models.ForeignKey("DeadLetter", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     """Set on each attempt of a dead letter."""
     outcome = models.TextField()
+    """What came of matching it: see `domain.event.MatchResult`."""
     reason = AnyText()
+    """Why it is unmatched or unreadable."""
     key = models.BinaryField(null=True)
     value = models.BinaryField(null=True)
     headers = models.BinaryField(null=True)

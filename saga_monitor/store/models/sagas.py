@@ -1,3 +1,5 @@
+"""Defines a saga, and the rows that belong to one: search terms, findings, aliases and its tombstone."""
+
 from django.db import models
 from django.db.models import Q
 
@@ -8,34 +10,47 @@ NO_SIGNAL = ""
 
 
 class Saga(models.Model):
-    """Derived from records, but for `resolved_at` and the ledger. Only `services.tracking.restating` writes it."""
+    """One saga as last judged. Only `services.unit_of_work` writes it.
+
+    All of it is derived from records, except `resolved_at` and `bookkeeping`.
+    """
 
     started_at = models.BigIntegerField(default=0)
     progress_at = models.BigIntegerField(default=0)
+    """When it last made progress, by its records' times."""
     stored_at = models.BigIntegerField()
     """When a record of it was last stored, or it was resolved."""
     expires_from = models.BigIntegerField(null=True)
     """`stored_at`, once it has ended, is counted and has no open letter. Retention counts from here."""
     moved_at = models.BigIntegerField(default=0)
-    """When a stored record last changed where it stands."""
+    """When a stored record last changed its state, steps, progress or findings, by the monitor's clock."""
     judged_at = models.BigIntegerField(default=0)
-    """The time that `stuck` and the findings hold for. All its topics were read up to then."""
+    """The watermark at which it was last judged, and so the time that `stuck` and the findings hold for."""
     due_at = models.BigIntegerField(null=True)
-    """The sweep judges it again once its topics are read up to this time."""
+    """The sweep judges it again once its watermark reaches this time."""
     resolved_at = models.BigIntegerField(null=True)
+    """When an operator closed it by hand."""
     stuck_from = models.BigIntegerField(null=True)
     """`progress_at` while it is stuck. An index on that column itself would be rewritten for every record."""
     version = models.BigIntegerField(default=0)
+    """Rises with every write, so that a listener can drop a change that arrives out of order."""
     records = models.IntegerField(default=0)
     dead_letters = models.IntegerField(default=0)
+    """How many of its letters are not closed."""
     stuck = models.BooleanField(default=False)
     type = AnyText()
     external_id = AnyText()
+    """The id that its records carry. Where that changes along the way, the first one."""
     state = AnyText(default=NO_SIGNAL)
+    """A value of `domain.states.SagaState`, or `NO_SIGNAL`."""
     at_steps = AnyText(default="")
+    """The steps at which it stands, encoded by `columns.join_names`."""
     findings = AnyText(default="")
+    """The kinds of its findings, encoded by `columns.join_names`."""
     summary = models.BinaryField(default=b"")
+    """Its `domain.summary.Summary`, as MessagePack."""
     bookkeeping = models.BinaryField(default=b"", db_column="ledger")
+    """Its `saga_rows.Bookkeeping`, as MessagePack."""
 
     class Meta:
         db_table = "monitor_saga"
