@@ -1,4 +1,4 @@
-"""Who is asking, and what their role allows."""
+"""Says who is making a request, and what their role allows."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,16 @@ from saga_monitor.services.errors import ForbiddenError
 
 @dataclass(frozen=True)
 class Actor:
+    """A person, an API token or a part of the monitor, under the name that the audit log records."""
+
     name: str
     role: Role
 
     def may(self, role: Role) -> bool:
+        """Return whether the actor has this role or a higher one."""
         return self.role.includes(role)
 
     def require(self, role: Role) -> None:
+        """Raise `ForbiddenError` unless the actor has this role or a higher one."""
         if not self.may(role):
             raise ForbiddenError(f"This needs the role {role}, and {self.name} has the role {self.role}.")

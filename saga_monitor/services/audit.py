@@ -1,4 +1,4 @@
-"""Writes the audit log. Call it inside the transaction of the action itself."""
+"""Writes and searches the audit log. Write an entry inside the transaction of the action that it records."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 
 from saga_monitor.domain.event import SagaKey
-from saga_monitor.domain.times import iso, parse_instant
+from saga_monitor.domain.times import Micros, parse_instant
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import InvalidError
@@ -17,92 +17,102 @@ from saga_monitor.store.columns import escape
 from saga_monitor.store.models import AuditEntry, DeadLetter
 
 LONGEST_REASON = 4000
+"""The most characters that a reason may have. An entry can never be changed, so its size is bounded."""
+_ENTRIES_PER_INSERT = 500
+
+AuditTarget = DeadLetter | SagaKey | str
+"""What an action was done to: a letter, a saga, or anything else by a path such as `tokens/ci`."""
 
 
 def required_reason(reason: str) -> str:
+    """Return the reason without the space around it, or refuse one that is blank or too long."""
     if not reason.strip():
         raise InvalidError("Give a reason: it goes into the audit log.")
     return optional_reason(reason)
 
 
 def optional_reason(reason: str) -> str:
+    """Return the reason without the space around it, or refuse one that is too long."""
     if len(reason) > LONGEST_REASON:
         raise InvalidError(f"The reason is longer than {LONGEST_REASON} characters.")
     return reason.strip()
 
 
-def entry(
-    actor: Actor, action: str, target: DeadLetter | SagaKey | str, reason: str = "", **details: Any
-) -> AuditEntry:
-    """An entry that is not saved yet."""
-    made = AuditEntry(time=clock.now(), actor=actor.name, action=action, reason=reason, details=details)
+def entry(actor: Actor, action: str, target: AuditTarget, reason: str = "", **details: Any) -> AuditEntry:
+    """Build an audit entry without saving it, so that `save_all` can save many together."""
+    audit_entry = AuditEntry(time=clock.now(), actor=actor.name, action=action, reason=reason, details=details)
     if isinstance(target, DeadLetter):
-        made.target, made.letter_id = f"dead-letters/{target.pk}", target.pk
+        audit_entry.target = f"dead-letters/{target.pk}"
+        audit_entry.letter_id = target.pk
         if target.saga_id:
-            made.saga_type, made.saga_external_id = target.saga_type, target.saga_external_id
+            audit_entry.saga_type = target.saga_type
+            audit_entry.saga_external_id = target.saga_external_id
     elif isinstance(target, tuple):
-        made.target = f"sagas/{target[0]}/{target[1]}"
-        made.saga_type, made.saga_external_id = target
+        saga_type, saga_id = target
+        audit_entry.target = f"sagas/{saga_type}/{saga_id}"
+        audit_entry.saga_type = saga_type
+        audit_entry.saga_external_id = saga_id
     else:
-        made.target = target
-    return made
+        audit_entry.target = target
+    return audit_entry
 
 
-def record(
-    actor: Actor, action: str, target: DeadLetter | SagaKey | str, reason: str = "", **details: Any
-) -> AuditEntry:
-    made = entry(actor, action, target, reason, **details)
-    save_all([made])
-    return made
+def record(actor: Actor, action: str, target: AuditTarget, reason: str = "", **details: Any) -> AuditEntry:
+    """Write one audit entry, and return it."""
+    audit_entry = entry(actor, action, target, reason, **details)
+    save_all([audit_entry])
+    return audit_entry
 
 
 def save_all(entries: Sequence[AuditEntry]) -> None:
-    AuditEntry.objects.bulk_create(entries, batch_size=500)
+    """Save the entries, and tell the live pages once the transaction commits."""
+    AuditEntry.objects.bulk_create(entries, batch_size=_ENTRIES_PER_INSERT)
     transaction.on_commit(lambda: publisher.publish([], {"audit"}))
 
 
 @dataclass(frozen=True)
 class AuditFilter:
+    """A search of the audit log. A field that is left empty does not narrow it."""
+
     actor: str = ""
     action: str = ""
     target: str = ""
-    """Such as `dead-letters/7`, or a saga's id."""
+    """A target such as `dead-letters/7`, or a saga's id."""
     since: str = ""
     until: str = ""
 
     def rows(self) -> QuerySet[AuditEntry]:
-        wanted = {"actor": self.actor, "action": escape(self.action)}
-        rows = AuditEntry.objects.filter(**{column: value for column, value in wanted.items() if value})
+        """Return the matching entries, or refuse a time that cannot be parsed."""
+        entries = AuditEntry.objects.all()
+        if self.actor:
+            entries = entries.filter(actor=self.actor)
+        if self.action:
+            entries = entries.filter(action=escape(self.action))
         if self.target:
-            rows = rows.filter(Q(target=self.target) | Q(saga_external_id=self.target))
-        for name, text, lookup in (("since", self.since, "time__gte"), ("until", self.until, "time__lt")):
-            if text:
-                if (instant := parse_instant(text)) is None:
-                    raise InvalidError(f"{name}: must be an ISO 8601 time, such as 2026-01-31T03:00Z.")
-                rows = rows.filter(**{lookup: instant})
-        return rows
+            entries = entries.filter(Q(target=self.target) | Q(saga_external_id=self.target))
+        if self.since:
+            entries = entries.filter(time__gte=_parse_time("since", self.since))
+        if self.until:
+            entries = entries.filter(time__lt=_parse_time("until", self.until))
+        return entries
+
+
+def _parse_time(parameter: str, text: str) -> Micros:
+    instant = parse_instant(text)
+    if instant is None:
+        raise InvalidError(f"{parameter}: must be an ISO 8601 time, such as 2026-01-31T03:00Z.")
+    return instant
 
 
 def action_names() -> list[str]:
-    """One step through the index for each, however long the log is."""
-    names = [""]
-    while (
-        name := AuditEntry.objects.filter(action__gt=names[-1])
-        .order_by("action")
-        .values_list("action", flat=True)
-        .first()
-    ):
+    """Return the distinct actions in the log, in alphabetical order.
+
+    Each name costs one step through the index, however long the log is. `DISTINCT` would read all of it.
+    """
+    actions = AuditEntry.objects.order_by("action").values_list("action", flat=True)
+    names = []
+    name = actions.filter(action__gt="").first()
+    while name:
         names.append(name)
-    return names[1:]
-
-
-def audit_entry_object(action: AuditEntry) -> dict[str, Any]:
-    return {
-        "id": str(action.uid),
-        "actor": action.actor,
-        "action": action.action,
-        "target": action.target,
-        "reason": action.reason,
-        "time": iso(action.time),
-        "details": action.details,
-    }
+        name = actions.filter(action__gt=name).first()
+    return names

@@ -28,12 +28,12 @@ from saga_monitor.domain.letters import STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.errors import STORE_UNAVAILABLE
 from saga_monitor.services.monitoring import gauges
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.store import metrics
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.web.auth.identity import bearer_token
-from saga_monitor.web.probes import STORE_UNAVAILABLE
 
 Labels = tuple[str, ...]
 

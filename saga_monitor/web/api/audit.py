@@ -1,52 +1,36 @@
-"""`/audit`."""
+"""The routes that list and export the audit log."""
 
-from typing import Any, Literal
-
-from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
-from saga_monitor.services.audit import AuditFilter, audit_entry_object
+from saga_monitor.services.audit import AuditFilter
 from saga_monitor.store.paging import page
-from saga_monitor.web.api.schemas import Paging
+from saga_monitor.web.api.inputs import ExportFormat, Paging
 from saga_monitor.web.rendering.exports import export_audit
+from saga_monitor.web.schemas.audit import AuditEntryList, AuditEntryObject
 
 router = Router(tags=["audit"])
-
-
-class ActionObject(Schema):
-    id: str
-    actor: str
-    action: str
-    target: str
-    reason: str
-    time: str
-    details: dict[str, Any]
-
-
-class ActionList(Schema):
-    items: list[ActionObject]
-    next: str | None
 
 
 class AuditQuery(Schema):
     actor: str = ""
     action: str = ""
-    target: str = Field("", description="Such as `dead-letters/7`, or a saga's id.")
+    target: str = Field("", description="A target such as `dead-letters/7`, or a saga's id.")
     since: str = Field("", description="An ISO 8601 time.")
     until: str = ""
 
 
-@router.get("/audit", response=ActionList, operation_id="list_audit")
-def audit(request: HttpRequest, query: Query[AuditQuery], paging: Query[Paging]) -> HttpResponse:
-    """What operators did, the newest first."""
-    found = page(AuditFilter(**query.dict()).rows(), paging.limit, paging.cursor)
-    return JsonResponse({"items": [audit_entry_object(action) for action in found.items], "next": found.next})
+@router.get("/audit", response=AuditEntryList, operation_id="list_audit")
+def list_audit_entries(request: HttpRequest, query: Query[AuditQuery], paging: Query[Paging]) -> AuditEntryList:
+    """List what operators did, newest first."""
+    entries = page(AuditFilter(**query.dict()).rows(), paging.limit, paging.cursor)
+    return AuditEntryList(items=[AuditEntryObject.from_entry(entry) for entry in entries.items], next=entries.next)
 
 
 @router.get("/audit/export", operation_id="export_audit")
-def export(
-    request: HttpRequest, query: Query[AuditQuery], format: Literal["csv", "jsonl"] = "jsonl"
+def export_audit_entries(
+    request: HttpRequest, query: Query[AuditQuery], format: ExportFormat = "jsonl"
 ) -> HttpResponseBase:
-    """All that the filters leave, as JSON Lines or CSV."""
+    """Download every audit entry that matches the filters, as JSON Lines or CSV."""
     return export_audit(request, AuditFilter(**query.dict()), format)

@@ -1,31 +1,44 @@
-"""Honours the header `Idempotency-Key`."""
+"""Makes a route safe to repeat under the header `Idempotency-Key`."""
 
 import json
 from collections.abc import Callable
-from typing import Any
 
-from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.http import HttpRequest, HttpResponse
 
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.services.idempotency import run_once
+from saga_monitor.services.idempotency import MAX_KEY_LENGTH, run_once
 from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.schemas.base import ResponseSchema
 
-KEYED = {
+IDEMPOTENCY_KEY_HEADER = {
     "parameters": [
         {
             "name": "Idempotency-Key",
             "in": "header",
-            "schema": {"type": "string", "maxLength": 255},
+            "schema": {"type": "string", "maxLength": MAX_KEY_LENGTH},
             "description": "A repeat of the request under the same key does nothing, and gets the first answer.",
         }
     ]
 }
+"""The `openapi_extra` of every route that calls `respond_once`."""
 
 
-def answer_once(request: HttpRequest, act: Callable[[], dict[str, Any]], status: int = 200) -> HttpResponse:
+def respond_once(request: HttpRequest, action: Callable[[], ResponseSchema], status: int = 200) -> HttpResponse:
+    """Run the action and respond with the schema that it returns, unless the request is a repeat.
+
+    A repeat gets the first response's text as it was stored. That text is not parsed into the schema again, because
+    an earlier release may have written it.
+    """
+
+    def run_action() -> str:
+        return json.dumps(action().model_dump())
+
     key = request.headers.get("Idempotency-Key")
-    if key is None:
-        return JsonResponse(act(), status=status)
-    body = json.dumps(json.loads(request.body or "{}"), sort_keys=True)
-    answer = run_once(actor_of(request), key, fingerprint(request.path, body), lambda: json.dumps(act()))
-    return HttpResponse(answer, status=status, content_type="application/json")
+    body = run_action() if key is None else run_once(actor_of(request), key, _digest(request), run_action)
+    return HttpResponse(body, status=status, content_type="application/json")
+
+
+def _digest(request: HttpRequest) -> str:
+    """Return a digest of the path and the body, in which spacing and the order of keys make no difference."""
+    canonical_body = json.dumps(json.loads(request.body or "{}"), sort_keys=True)
+    return fingerprint(request.path, canonical_body)

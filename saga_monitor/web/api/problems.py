@@ -1,4 +1,4 @@
-"""Errors as RFC 9457 problem details."""
+"""Turns every error into an RFC 9457 problem details response."""
 
 import logging
 from http import HTTPStatus
@@ -10,41 +10,64 @@ from ninja import NinjaAPI
 from ninja.errors import AuthenticationError, HttpError, ValidationError
 
 from saga_monitor.domain.record import DecoderUnavailableError
-from saga_monitor.services.errors import RefusalError, UnsafeRetryError
+from saga_monitor.services.errors import STORE_UNAVAILABLE, RefusalError, UnsafeRetryError
 from saga_monitor.store.paging import BadCursorError
-from saga_monitor.web.probes import STORE_UNAVAILABLE
+from saga_monitor.web.schemas.base import ResponseSchema
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
-
-def problem(status: int, detail: str, **more: Any) -> HttpResponse:
-    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail, **more}
-    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else {}
-    return JsonResponse(body, status=status, content_type="application/problem+json", headers=headers)
+_MEDIA_TYPE = "application/problem+json"
 
 
-def answer_with_problems(api: NinjaAPI) -> None:
-    for kind in (Exception, HttpError, ValidationError, AuthenticationError):
-        api.add_exception_handler(kind, _explain)
+class Problem(ResponseSchema):
+    """Why a request failed. `detail` is a sentence for a person."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
 
 
-def _explain(request: HttpRequest, error: Any) -> HttpResponse:
+def problem_response(status: int, detail: str, **extensions: Any) -> HttpResponse:
+    """Build the response for a failed request. `extensions` become further members of its body."""
+    problem = Problem(type="about:blank", title=HTTPStatus(status).phrase, status=status, detail=detail)
+    headers = {"WWW-Authenticate": "Bearer"} if status == HTTPStatus.UNAUTHORIZED else {}
+    return JsonResponse(problem.model_dump() | extensions, status=status, content_type=_MEDIA_TYPE, headers=headers)
+
+
+def install_problem_handlers(api: NinjaAPI) -> None:
+    """Answer every exception with problem details, also those for which Ninja has a handler of its own."""
+    for exception_class in (Exception, HttpError, ValidationError, AuthenticationError):
+        api.add_exception_handler(exception_class, _handle_exception)
+
+
+def document_problems(openapi: dict[str, Any]) -> None:
+    """Add problem details to an OpenAPI document, as the default response of every operation."""
+    openapi["components"]["schemas"]["Problem"] = Problem.model_json_schema()
+    content = {_MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    for operations in openapi["paths"].values():
+        for operation in operations.values():
+            operation["responses"]["default"] = {"description": "RFC 9457 problem details", "content": content}
+
+
+def _handle_exception(request: HttpRequest, error: Any) -> HttpResponse:
     if isinstance(error, UnsafeRetryError):
-        return problem(error.status, str(error), risks=error.risks)
+        return problem_response(error.status, str(error), risks=error.risks)
     if isinstance(error, RefusalError):
-        return problem(error.status, str(error))
+        return problem_response(error.status, str(error))
     if isinstance(error, AuthenticationError):
-        return problem(401, "Send a valid token as `Authorization: Bearer TOKEN`, or sign in.")
+        return problem_response(401, "Send a valid token as `Authorization: Bearer TOKEN`, or sign in.")
     if isinstance(error, HttpError):
-        return problem(error.status_code, str(error))
+        return problem_response(error.status_code, str(error))
     if isinstance(error, ValidationError):
-        return problem(422, "; ".join(f"{each['loc'][-1]}: {each['msg']}" for each in error.errors))
+        messages = [f"{field_error['loc'][-1]}: {field_error['msg']}" for field_error in error.errors]
+        return problem_response(422, "; ".join(messages))
     if isinstance(error, BadCursorError):
-        return problem(400, str(error))
+        return problem_response(400, str(error))
     if isinstance(error, DecoderUnavailableError):
-        return problem(503, str(error))
+        return problem_response(503, str(error))
     if isinstance(error, DatabaseError):
-        log.warning("A request failed in the store: %s", str(error).partition("\n")[0])
-        return problem(503, STORE_UNAVAILABLE)
-    log.error("A request failed", exc_info=error)
-    return problem(500, "The monitor failed. Its log has the cause.")
+        logger.warning("A request failed in the store: %s", str(error).partition("\n")[0])
+        return problem_response(503, STORE_UNAVAILABLE)
+    logger.error("A request failed", exc_info=error)
+    return problem_response(500, "The monitor failed. Its log has the cause.")

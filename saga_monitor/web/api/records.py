@@ -1,47 +1,36 @@
-"""`/unreadable` and `/unmatched`."""
+"""The routes that list the records that belong to no saga."""
 
-from django.http import HttpRequest, HttpResponse, JsonResponse
-from ninja import Field, Query, Router, Schema
+from django.http import HttpRequest
+from ninja import Field, Query, Router
 
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.monitoring.unassigned_records import unassigned_records
-from saga_monitor.web.api.schemas import Paging, RecordObject, record_object
+from saga_monitor.web.api.inputs import Paging
 from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.schemas.records import UnassignedRecordList, UnassignedRecordObject
 
 router = Router(tags=["records"])
 
 
-class LooseObject(RecordObject):
-    """A viewer gets no key, value or headers. An operator gets the first 16 kB of the value."""
-
-    reason: str
-    size: int = Field(description="Of the whole value, in bytes.")
+class UnassignedRecordQuery(Paging):
+    reveal: bool = Field(False, description="Show what `redact` may cover. It is for operators, and is audited.")
 
 
-class LooseList(Schema):
-    items: list[LooseObject]
-    next: str | None
+@router.get("/unreadable", response=UnassignedRecordList, operation_id="list_unreadable")
+def list_unreadable(request: HttpRequest, query: Query[UnassignedRecordQuery]) -> UnassignedRecordList:
+    """List the records that could not be read, newest first."""
+    return _list_unassigned(request, "unreadable", query)
 
 
-class LooseQuery(Paging):
-    reveal: bool = Field(False, description="Show what `redact` may cover. For operators, and audited.")
+@router.get("/unmatched", response=UnassignedRecordList, operation_id="list_unmatched")
+def list_unmatched(request: HttpRequest, query: Query[UnassignedRecordQuery]) -> UnassignedRecordList:
+    """List the records that no definition matches, newest first."""
+    return _list_unassigned(request, "unmatched", query)
 
 
-@router.get("/unreadable", response=LooseList, operation_id="list_unreadable")
-def unreadable(request: HttpRequest, query: Query[LooseQuery]) -> HttpResponse:
-    """The records that were set aside, the newest first."""
-    return _listed(request, "unreadable", query)
-
-
-@router.get("/unmatched", response=LooseList, operation_id="list_unmatched")
-def unmatched(request: HttpRequest, query: Query[LooseQuery]) -> HttpResponse:
-    """The records that no definition matches, the newest first."""
-    return _listed(request, "unmatched", query)
-
-
-def _listed(request: HttpRequest, outcome: str, query: LooseQuery) -> HttpResponse:
-    found, cursor = unassigned_records(
+def _list_unassigned(request: HttpRequest, outcome: str, query: UnassignedRecordQuery) -> UnassignedRecordList:
+    records, next_cursor = unassigned_records(
         active_definitions(), actor_of(request), outcome, query.limit, query.cursor, reveal=query.reveal
     )
-    items = [record_object(each.record) | {"reason": each.reason, "size": each.size} for each in found]
-    return JsonResponse({"items": items, "next": cursor})
+    items = [UnassignedRecordObject.from_unassigned(record) for record in records]
+    return UnassignedRecordList(items=items, next=next_cursor)

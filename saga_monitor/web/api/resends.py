@@ -1,84 +1,47 @@
-"""`/resends`: for a stuck saga with no dead letter."""
+"""The routes that re-send the record on which a saga is stuck, where there is no dead letter to retry."""
 
-from typing import Any
+from django.http import HttpRequest, HttpResponse
+from ninja import Field, Router
 
-from django.http import HttpRequest, HttpResponse, JsonResponse
-from ninja import Field, Router, Schema
-
-from saga_monitor.domain.times import iso
 from saga_monitor.services.dead_letters.resend import WARNING, preview_resend, resend, resends_of
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.queries import find_saga
-from saga_monitor.store.models import OutboxMessage
-from saga_monitor.web.api.idempotency import KEYED, answer_once
-from saga_monitor.web.api.letter_actions import Retry
-from saga_monitor.web.api.previews import PreviewObject, preview_object
+from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_once
+from saga_monitor.web.api.inputs import Retry
 from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.schemas.dead_letters import ResendList, ResendObject
+from saga_monitor.web.schemas.previews import ResendPreview
 
 router = Router(tags=["re-sends"])
 
 
 class NewResend(Retry):
     type: str
-    id: str = Field(description="The saga's.")
-    step: str = Field("", description="By default, the one that it waits for first.")
-
-
-class ResendObject(Schema):
-    action_id: str
-    actor: str
-    time: str
-    step: str
-    topic: str
-    outcome: str = Field(description="`retrying`, `recovered`, `failed_again`, `unconfirmed` or `not_sent`.")
-    problem: str | None
-
-
-class ResendList(Schema):
-    items: list[ResendObject]
-    next: None
-
-
-class ResendPreview(PreviewObject):
-    step: str | None
-    warning: str
+    id: str = Field(description="The saga's id.")
+    step: str = Field("", description="By default, the first step that the saga waits for.")
 
 
 @router.get("/resends/preview", response=ResendPreview, operation_id="preview_resend")
-def preview(request: HttpRequest, type: str, id: str, step: str = "") -> HttpResponse:
-    """The record that a stuck saga is waiting on."""
-    step, found = preview_resend(active_definitions(), actor_of(request), find_saga(type, id), step)
-    return JsonResponse(preview_object(found) | {"step": step or None, "warning": WARNING})
+def get_resend_preview(request: HttpRequest, type: str, id: str, step: str = "") -> ResendPreview:
+    """Show the record that a stuck saga is waiting on."""
+    chosen_step, preview = preview_resend(active_definitions(), actor_of(request), find_saga(type, id), step)
+    return ResendPreview.from_preview(preview, step=chosen_step or None, warning=WARNING)
 
 
-@router.post("/resends", response={202: ResendObject}, operation_id="resend", openapi_extra=KEYED)
-def start(request: HttpRequest, body: NewResend) -> HttpResponse:
-    """Send that record again. Its service may have handled it already."""
+@router.post("/resends", response={202: ResendObject}, operation_id="resend", openapi_extra=IDEMPOTENCY_KEY_HEADER)
+def start_resend(request: HttpRequest, body: NewResend) -> HttpResponse:
+    """Send the record that a stuck saga is waiting on again. Its service may have handled it already."""
 
-    def act() -> dict[str, Any]:
-        action = resend(
-            actor_of(request), find_saga(body.type, body.id), body.step, force=body.force, reason=body.reason
-        )
-        return _object(action.message, "retrying")
+    def start() -> ResendObject:
+        saga = find_saga(body.type, body.id)
+        audit_entry = resend(actor_of(request), saga, body.step, force=body.force, reason=body.reason)
+        return ResendObject.from_message(audit_entry.message, "retrying")
 
-    return answer_once(request, act, 202)
+    return respond_once(request, start, status=202)
 
 
 @router.get("/resends", response=ResendList, operation_id="list_resends")
-def resends(request: HttpRequest, type: str, id: str) -> HttpResponse:
-    """One saga's re-sends, oldest first, with what came of each."""
-    return JsonResponse(
-        {"items": [_object(*each) for each in resends_of(active_definitions(), find_saga(type, id))], "next": None}
-    )
-
-
-def _object(send: OutboxMessage, outcome: str) -> dict[str, Any]:
-    return {
-        "action_id": str(send.action.uid),
-        "actor": send.action.actor,
-        "time": iso(send.requested_at),
-        "step": send.step,
-        "topic": send.topic,
-        "outcome": outcome,
-        "problem": send.problem or None,
-    }
+def list_resends(request: HttpRequest, type: str, id: str) -> ResendList:
+    """List one saga's re-sends, oldest first, with what came of each."""
+    resends = resends_of(active_definitions(), find_saga(type, id))
+    return ResendList(items=[ResendObject.from_message(message, outcome) for message, outcome in resends], next=None)

@@ -1,4 +1,4 @@
-"""Puts the API together: who may call it, its description, and its errors."""
+"""Puts the API together: its routers, who may call it, its OpenAPI document and its errors."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -15,78 +15,102 @@ from ninja.security import HttpBearer, SessionAuth
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.access.accounts import token_actor
 from saga_monitor.services.actors import Actor
-from saga_monitor.web.api.problems import answer_with_problems, problem
-from saga_monitor.web.api.routers import ROUTERS
-from saga_monitor.web.api.schemas import Problem
+from saga_monitor.web.api import audit, bulk_actions, dead_letters, records, resends, sagas, triage
+from saga_monitor.web.api.problems import document_problems, install_problem_handlers, problem_response
 from saga_monitor.web.auth.identity import account_actor
 
 View = Callable[..., HttpResponse]
 
+_ROUTERS = (
+    sagas.router,
+    dead_letters.router,
+    bulk_actions.router,
+    resends.router,
+    triage.router,
+    records.router,
+    audit.router,
+)
 
-class _AnyText(StringConverter):
+
+class _AnyTextConverter(StringConverter):
+    """Matches any text in a path, since a saga's id may hold slashes and line breaks."""
+
     regex = r"[\s\S]+"
 
 
+class _JsonApi(NinjaAPI):
+    """Labels its responses as plain `application/json`, a media type that defines no `charset` parameter."""
+
+    def get_content_type(self) -> str:
+        return "application/json"
+
+
 class Token(HttpBearer):
+    """Authenticates a script by its API token. The class's name is the security scheme's in `openapi.json`."""
+
     def authenticate(self, request: HttpRequest, token: str) -> Actor | None:
-        return _permitted(request, token_actor(token.strip()))
+        return _authorize(request, token_actor(token.strip()))
 
 
 class Session(SessionAuth):
+    """Authenticates a signed-in browser. The class's name is the security scheme's in `openapi.json`."""
+
     def __call__(self, request: HttpRequest) -> Actor | None:
-        """A caller who is not signed in is told that, and not that a CSRF token is missing."""
+        # The CSRF check comes second, so that a caller who is not signed in is told that and not about CSRF.
         if "Authorization" in request.headers or account_actor(request.user) is None:
             return None
-        return _permitted(request, account_actor(super().__call__(request)))
+        user = super().__call__(request)
+        return _authorize(request, account_actor(user))
 
 
-def _permitted(request: HttpRequest, actor: Actor | None) -> Actor | None:
-    """A viewer only reads, and hears that before anything about the request's body."""
+def _authorize(request: HttpRequest, actor: Actor | None) -> Actor | None:
+    """Refuse a viewer's request unless it only reads, before anything is said about the request's body."""
     if actor and request.method not in ("GET", "HEAD"):
         actor.require(Role.OPERATOR)
     return actor
 
 
 def api_urls() -> tuple[list[Any], str, str]:
-    register_converter(_AnyText, "saga_id")
-    api = NinjaAPI(title="Saga Monitor", version="1", auth=[Token(), Session()], docs_url=None, openapi_url=None)
-    answer_with_problems(api)
-    for router in ROUTERS:
+    """Build the API, and return its patterns, application name and namespace as Django's `path` takes them."""
+    register_converter(_AnyTextConverter, "saga_id")
+    api = _JsonApi(title="Saga Monitor", version="1", auth=[Token(), Session()], docs_url=None, openapi_url=None)
+    install_problem_handlers(api)
+    for router in _ROUTERS:
         api.add_router("", router)
 
     @api.get("/openapi.json", include_in_schema=False)
-    def description(request: HttpRequest) -> HttpResponse:
-        return JsonResponse(
-            _with_problems(api.get_openapi_schema(path_prefix=request.path.removesuffix("openapi.json")))
-        )
+    def openapi_document(request: HttpRequest) -> HttpResponse:
+        document = api.get_openapi_schema(path_prefix=request.path.removesuffix("openapi.json"))
+        document_problems(document)
+        return JsonResponse(document)
 
-    patterns, app, namespace = api.urls
+    patterns, app_name, namespace = api.urls
     patterns = [pattern for pattern in patterns if pattern.name != "api-root"]  # type: ignore[union-attr]
-    patterns.append(re_path("", lambda request: problem(404, "The API has no such route: see openapi.json.")))
+    patterns.append(re_path("", _no_such_route))
     for pattern in patterns:
         pattern.callback = _as_api_view(pattern.callback)
-    return patterns, app, namespace
+    return patterns, app_name, namespace
+
+
+def _no_such_route(request: HttpRequest) -> HttpResponse:
+    return problem_response(404, "The API has no such route: see openapi.json.")
 
 
 def _as_api_view(view: Any) -> View:
-    """The API checks tokens, sessions and CSRF itself, and never redirects to a page."""
+    """Wrap a view so that its responses are never cached, and a wrong method gets problem details.
+
+    It is also exempt from the pages' middleware for sign-in and CSRF: the API checks tokens, sessions and CSRF
+    itself, and never redirects to a page.
+    """
 
     @wraps(view)
-    def answer(request: HttpRequest, **arguments: Any) -> HttpResponse:
+    def api_view(request: HttpRequest, **arguments: Any) -> HttpResponse:
         response: HttpResponse = view(request, **arguments)
         if response.status_code == 405:
-            allowed, response = response["Allow"], problem(405, f"This route takes {response['Allow']}.")
-            response["Allow"] = allowed
+            allowed_methods = response["Allow"]
+            response = problem_response(405, f"This route takes {allowed_methods}.")
+            response["Allow"] = allowed_methods
         response["Cache-Control"] = "no-store"
         return response
 
-    return login_not_required(csrf_exempt(answer))
-
-
-def _with_problems(schema: Any) -> Any:
-    schema["components"]["schemas"]["Problem"] = Problem.model_json_schema()
-    content = {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
-    for operations in schema["paths"].values():
-        for operation in operations.values():
-            operation["responses"]["default"] = {"description": "RFC 9457 problem details", "content": content}
-    return schema
+    return login_not_required(csrf_exempt(api_view))

@@ -1,4 +1,4 @@
-"""Downloads that are written as they are read, and in which a record's text stays text."""
+"""Streams files to the client, and keeps a spreadsheet from running a CSV cell as a formula."""
 
 import csv
 import io
@@ -13,39 +13,55 @@ from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpRequest, StreamingHttpResponse
 from django.utils.http import content_disposition_header
 
-_LINES_A_CHUNK = 500
-# Where the list separator is a semicolon or a tab, a spreadsheet begins a new cell after one.
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\0\"]*[=+\-@＝＋－＠])|^(?=[\t\r\n])")
+# Under ASGI each chunk costs a switch of threads, so lines are sent many at a time.
+_LINES_PER_CHUNK = 500
+# Matches where a spreadsheet could see a formula begin. That is not only at the start of a cell: where the list
+# separator is a semicolon or a tab, a spreadsheet begins a new cell after one.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\0\"]*[=+\-@＝＋－＠])|^(?=[\t\r\n])")
 
 
 def csv_download(
     request: HttpRequest, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
 ) -> StreamingHttpResponse:
+    """Stream a header and rows as a CSV file that is safe to open in a spreadsheet."""
     lines = (_csv_line(row) for row in itertools.chain([header], rows))
     return download(request, name, "text/csv; charset=utf-8", lines)
 
 
 def jsonl_download(request: HttpRequest, name: str, objects: Iterable[Any]) -> StreamingHttpResponse:
-    return download(request, name, "application/x-ndjson", (json.dumps(each).encode() + b"\n" for each in objects))
+    """Stream objects as a JSON Lines file."""
+    lines = (json.dumps(json_object).encode() + b"\n" for json_object in objects)
+    return download(request, name, "application/x-ndjson", lines)
 
 
 def download(request: HttpRequest, name: str, content_type: str, lines: Iterator[bytes]) -> StreamingHttpResponse:
-    chunks = iter(lambda: b"".join(itertools.islice(lines, _LINES_A_CHUNK)), b"")
-    # Django gathers the whole of an iterator that is not of its server's kind.
-    content = _asynchronously(chunks) if isinstance(request, ASGIRequest) else chunks
+    """Stream lines as an attachment with this file name, taking them from the iterator only as they are sent."""
+    chunks = _chunks(lines)
+    # Under ASGI, Django would read a synchronous iterator to its end before it sent anything.
+    content = _to_async(chunks) if isinstance(request, ASGIRequest) else chunks
     response = StreamingHttpResponse(content, content_type=content_type)
     safe_name = re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII)
-    response["Content-Disposition"] = content_disposition_header(True, safe_name) or ""
+    response["Content-Disposition"] = content_disposition_header(as_attachment=True, filename=safe_name) or ""
     return response
 
 
-async def _asynchronously(chunks: Iterator[bytes]) -> AsyncIterator[bytes]:
-    while chunk := await sync_to_async(lambda: next(chunks, b""))():
+def _chunks(lines: Iterator[bytes]) -> Iterator[bytes]:
+    return iter(lambda: b"".join(itertools.islice(lines, _LINES_PER_CHUNK)), b"")
+
+
+async def _to_async(chunks: Iterator[bytes]) -> AsyncIterator[bytes]:
+    next_chunk = sync_to_async(lambda: next(chunks, b""))
+    while chunk := await next_chunk():
         yield chunk
 
 
 def _csv_line(row: Sequence[object]) -> bytes:
     line = io.StringIO()
-    cells = (_FORMULA.sub(r"\1'", cell).replace("\0", "␀") if isinstance(cell, str) else cell for cell in row)
+    cells = (_escape_cell(cell) if isinstance(cell, str) else cell for cell in row)
     csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(cells)
     return line.getvalue().encode("utf-8", "backslashreplace")
+
+
+def _escape_cell(text: str) -> str:
+    """Put an apostrophe before whatever could be a formula, and make NUL characters visible."""
+    return _FORMULA_START.sub(r"\1'", text).replace("\0", "␀")

@@ -1,52 +1,79 @@
-"""Letters and audit entries as CSV and JSON Lines. Neither holds a record's content."""
+"""Exports dead letters and audit entries as CSV or JSON Lines, in the API's shapes and with no record's content."""
 
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from saga_monitor.services.audit import AuditFilter, audit_entry_object
-from saga_monitor.services.dead_letters.queries import LetterFilter, letter_object
+from saga_monitor.services.audit import AuditFilter
+from saga_monitor.services.dead_letters.queries import LetterFilter
 from saga_monitor.store.paging import M, page
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
+from saga_monitor.web.schemas.audit import AuditEntryObject
+from saga_monitor.web.schemas.dead_letters import LetterObject
 
-_CHUNK = 500
+# An export of any length holds only this many rows in memory.
+_ROWS_PER_QUERY = 500
+
+# These are fields of the schemas. The order is spelt out, because scripts may read a CSV file by position.
 _LETTER_COLUMNS = (
-    *("id", "status", "saga_type", "saga_id", "step", "original_topic", "error", "attempts", "group"),
-    *("first_at", "last_at", "send_problem", "claimed_by", "snoozed_until"),
+    "id",
+    "status",
+    "saga_type",
+    "saga_id",
+    "step",
+    "original_topic",
+    "error",
+    "attempts",
+    "group",
+    "first_at",
+    "last_at",
+    "send_problem",
+    "claimed_by",
+    "snoozed_until",
 )
 _AUDIT_COLUMNS = ("time", "actor", "action", "target", "reason", "details", "id")
 
 
-def export_letters(request: HttpRequest, wanted: LetterFilter, kind: str) -> HttpResponseBase:
-    objects = map(letter_object, _every(wanted.rows()))
-    if kind == "jsonl":
-        return jsonl_download(request, "dead-letters.jsonl", objects)
-    flat = (each | {f"saga_{name}": value for name, value in (each["saga"] or {}).items()} for each in objects)
-    return _as_csv(request, "dead-letters.csv", _LETTER_COLUMNS, flat)
+def export_letters(request: HttpRequest, letter_filter: LetterFilter, file_format: str) -> HttpResponseBase:
+    """Stream the matching dead letters, newest first. `file_format` is `jsonl` or `csv`."""
+    letters = map(LetterObject.from_letter, _iterate(letter_filter.rows()))
+    if file_format == "jsonl":
+        return jsonl_download(request, "dead-letters.jsonl", (letter.model_dump() for letter in letters))
+    return csv_download(request, "dead-letters.csv", _LETTER_COLUMNS, map(_letter_row, letters))
 
 
-def export_audit(request: HttpRequest, wanted: AuditFilter, kind: str) -> HttpResponseBase:
-    objects = map(audit_entry_object, _every(wanted.rows()))
-    if kind == "jsonl":
-        return jsonl_download(request, "audit.jsonl", objects)
-    return _as_csv(
-        request, "audit.csv", _AUDIT_COLUMNS, (it | {"details": json.dumps(it["details"])} for it in objects)
-    )
+def export_audit(request: HttpRequest, audit_filter: AuditFilter, file_format: str) -> HttpResponseBase:
+    """Stream the matching audit entries, newest first. `file_format` is `jsonl` or `csv`."""
+    entries = map(AuditEntryObject.from_entry, _iterate(audit_filter.rows()))
+    if file_format == "jsonl":
+        return jsonl_download(request, "audit.jsonl", (entry.model_dump() for entry in entries))
+    return csv_download(request, "audit.csv", _AUDIT_COLUMNS, map(_audit_row, entries))
 
 
-def _as_csv(
-    request: HttpRequest, name: str, columns: Sequence[str], rows: Iterator[dict[str, Any]]
-) -> HttpResponseBase:
-    return csv_download(request, name, columns, ([row.get(column) for column in columns] for row in rows))
+def _letter_row(letter: LetterObject) -> list[object]:
+    """Return a letter's CSV cells, with its saga spread over two columns."""
+    cells = letter.model_dump()
+    cells["saga_type"] = letter.saga.type if letter.saga else None
+    cells["saga_id"] = letter.saga.id if letter.saga else None
+    return [cells[column] for column in _LETTER_COLUMNS]
 
 
-def _every(rows: QuerySet[M]) -> Iterator[M]:
-    found = page(rows, _CHUNK, None)
-    yield from found.items
-    while found.next:
-        found = page(rows, _CHUNK, found.next)
-        yield from found.items
+def _audit_row(entry: AuditEntryObject) -> list[object]:
+    """Return an audit entry's CSV cells, with its details as JSON text."""
+    cells = entry.model_dump()
+    cells["details"] = json.dumps(entry.details)
+    return [cells[column] for column in _AUDIT_COLUMNS]
+
+
+def _iterate(rows: QuerySet[M]) -> Iterator[M]:
+    """Yield every row, newest first, reading one page at a time."""
+    cursor = None
+    while True:
+        current_page = page(rows, _ROWS_PER_QUERY, cursor)
+        yield from current_page.items
+        cursor = current_page.next
+        if not cursor:
+            return

@@ -1,0 +1,16 @@
+"""The base class of every response schema."""
+
+from pydantic import BaseModel
+
+
+class ResponseSchema(BaseModel):
+    """A JSON object that the monitor gives out. Its keys are written in the order of its fields.
+
+    A subclass's docstring and its fields' descriptions are published in `openapi.json`.
+
+    This is a plain Pydantic model because `ninja.Schema` reads every field through a Python-level getter, and
+    validates each nested object again. A saga with thousands of events cannot afford either.
+
+    Write one out with `json.dumps(schema.model_dump())`, as Ninja does. `model_dump_json()` refuses a lone surrogate,
+    which text that came from a record may hold.
+    """

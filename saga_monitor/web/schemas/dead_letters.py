@@ -1,0 +1,175 @@
+"""Dead letters, their history and groups, and re-sends as JSON."""
+
+from typing import Any, Literal, Self, cast
+
+from pydantic import Field
+
+from saga_monitor.domain.times import iso
+from saga_monitor.services.dead_letters.groups import LetterGroup
+from saga_monitor.services.dead_letters.history import HistoryEntry
+from saga_monitor.store import clock
+from saga_monitor.store.models import DeadLetter, OutboxMessage
+from saga_monitor.web.schemas.base import ResponseSchema
+
+GroupTrend = Literal["rising", "steady", "falling", "stopped"]
+
+_OUTCOMES = "`retrying`, `recovered`, `failed_again`, `unconfirmed` or `not_sent`."
+
+
+class SagaName(ResponseSchema):
+    """The type and id that identify a saga."""
+
+    type: str
+    id: str
+
+
+class LetterObject(ResponseSchema):
+    """A dead letter, without its record's content."""
+
+    id: int
+    status: str
+    saga: SagaName | None
+    step: str | None
+    original_topic: str | None
+    error: str
+    attempts: int = Field(description="How often it was dead-lettered.")
+    group: str
+    first_at: str
+    last_at: str
+    send_problem: str | None = Field(description="Why its last retry was not sent.")
+    claimed_by: str | None
+    snoozed_until: str | None
+
+    @classmethod
+    def from_letter(cls, letter: DeadLetter, **subclass_fields: Any) -> Self:
+        snoozed_until = letter.snoozed_until or 0
+        return cls(
+            id=letter.pk,
+            status=letter.status,
+            saga=SagaName(type=letter.saga_type, id=letter.saga_external_id) if letter.saga_id else None,
+            step=letter.step or None,
+            original_topic=letter.original_topic,
+            error=letter.error,
+            attempts=letter.attempts,
+            group=letter.group,
+            first_at=iso(letter.first_at),
+            last_at=iso(letter.last_at),
+            send_problem=letter.send_problem or None,
+            claimed_by=letter.claimed_by or None,
+            snoozed_until=iso(snoozed_until) if snoozed_until > clock.now() else None,
+            **subclass_fields,
+        )
+
+
+class LetterList(ResponseSchema):
+    items: list[LetterObject]
+    next: str | None
+
+
+class HistoryEntryObject(ResponseSchema):
+    """One thing that happened to a dead letter."""
+
+    time: str
+    what: str = Field(description="`dead_lettered`, or an action of the audit log.")
+    actor: str | None
+    reason: str | None = Field(description="The action's reason, or a comment's text.")
+    outcome: str | None = Field(description=_OUTCOMES)
+    problem: str | None
+
+    @classmethod
+    def from_entry(cls, entry: HistoryEntry) -> Self:
+        audit_entry = entry.action
+        reason = audit_entry.reason if audit_entry else ""
+        problem = entry.send.problem if entry.send else ""
+        return cls(
+            time=iso(entry.time),
+            what=audit_entry.action if audit_entry else "dead_lettered",
+            actor=audit_entry.actor if audit_entry else None,
+            reason=reason or None,
+            outcome=entry.outcome or None,
+            problem=problem or None,
+        )
+
+
+class LetterDetail(LetterObject):
+    """A dead letter with its history."""
+
+    history: list[HistoryEntryObject]
+
+
+class AcceptedRetry(LetterObject):
+    """A dead letter whose retry is queued."""
+
+    action_id: str = Field(description="The retry carries this id in the header `saga-monitor-action`.")
+
+
+class GroupObject(ResponseSchema):
+    """The dead letters that are not closed and share a saga type, a step and a cause."""
+
+    id: str
+    error: str = Field(description="The error of its oldest letter.")
+    cause: str = Field(description="What its letters' errors have in common.")
+    count: int
+    saga_type: str
+    step: str | None
+    first_at: str
+    last_at: str
+    trend: GroupTrend
+    arrivals: list[int] = Field(
+        description="How many letters came in each five minutes of the last hour, oldest first."
+    )
+
+    @classmethod
+    def from_group(cls, group: LetterGroup) -> Self:
+        return cls(
+            id=group.id,
+            error=group.example.error,
+            cause=group.example.cause,
+            count=group.count,
+            saga_type=group.example.saga_type,
+            step=group.example.step or None,
+            first_at=iso(group.first_at),
+            last_at=iso(group.last_at),
+            trend=cast(GroupTrend, group.trend),
+            arrivals=group.arrivals,
+        )
+
+
+class GroupList(ResponseSchema):
+    items: list[GroupObject]
+    next: str | None
+
+
+class Changed(ResponseSchema):
+    """How many of the selected letters were changed."""
+
+    changed: int
+
+
+class ResendObject(ResponseSchema):
+    """A re-send of the record that a stuck saga is waiting on."""
+
+    action_id: str
+    actor: str
+    time: str
+    step: str
+    topic: str
+    outcome: str = Field(description=_OUTCOMES)
+    problem: str | None
+
+    @classmethod
+    def from_message(cls, message: OutboxMessage, outcome: str) -> Self:
+        return cls(
+            action_id=str(message.action.uid),
+            actor=message.action.actor,
+            time=iso(message.requested_at),
+            step=message.step,
+            topic=message.topic,
+            outcome=outcome,
+            problem=message.problem or None,
+        )
+
+
+class ResendList(ResponseSchema):
+    items: list[ResendObject]
+    next: None
