@@ -31,11 +31,14 @@ from saga_monitor.workers.roles import loops_for
 log = logging.getLogger(__name__)
 
 ALL_ROLES = ("web", "ingest", "work")
-# Longer than a send, so that a clean stop leaves none in doubt.
+# How long the loops get to finish. It is longer than a send to Kafka, so that a clean stop leaves none in doubt.
 _STOP_SECONDS = 12
+# A server that listens on every interface is opened at its loopback address.
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """Open the web server's listening socket, or raise `InputError`."""
     try:
         family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
         listener = socket.create_server((host, port), family=family, backlog=1024)
@@ -47,23 +50,31 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def address_of(listener: socket.socket) -> str:
-    """The address at which a person opens the monitor, with no slash at its end."""
+    """Return the address at which a person opens the monitor, with no slash at its end."""
+    if settings.SITE.url:
+        return str(settings.SITE.url)
     host, port = listener.getsockname()[:2]
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return str(settings.SITE.url or f"http://{f'[{host}]' if ':' in host else host}:{port}")
+    host = _LOOPBACK_FOR_WILDCARD.get(host, host)
+    is_ipv6 = ":" in host
+    return f"http://[{host}]:{port}" if is_ipv6 else f"http://{host}:{port}"
 
 
 def greet(listener: socket.socket) -> None:
-    """Say where the monitor is. While nobody else can sign in, that is a one-time link."""
+    """Print the monitor's address and, while nobody can sign in any other way, a one-time sign-in link."""
     lines = [f"Saga Monitor is at {address_of(listener)}/"]
     if accounts.needs_sign_in_link():
         path = reverse("sign-in-link", args=[accounts.create_sign_in_link()])
-        lines.insert(0, f"Sign in, once, with {address_of(listener)}{path[path.index('/sign-in/') :]}")
+        # The address has the site's path prefix already.
+        path_in_site = path[path.index("/sign-in/") :]
+        lines.insert(0, f"Sign in, once, with {address_of(listener)}{path_in_site}")
     click.echo("\n".join(lines))
 
 
 def install_definitions() -> None:
-    """From `DEFINITIONS`, where it is set. Raises `InputError`, and leaves the old in force, where one is wrong."""
+    """Install the files that `DEFINITIONS` names, if it is set.
+
+    Raises `InputError` where a file is wrong, and the old definitions then stay active.
+    """
     monitor = settings.MONITOR
     if monitor.definitions:
         changed = definitions.install(read_definition_files(monitor.definitions, monitor.topic_prefix))
@@ -72,7 +83,7 @@ def install_definitions() -> None:
 
 
 def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
-    """Call it on the main thread. The `web` role needs a `listener`."""
+    """Run these roles until a signal stops them. Call it on the main thread. The `web` role needs a `listener`."""
     stop = threading.Event()
     loops = loops_for(roles, stop)
     group = definitions.store_name()
@@ -86,13 +97,14 @@ def run(roles: Collection[str], listener: socket.socket | None = None) -> None:
         asyncio.run(_serve(listener, stop, loops, group))
     finally:
         stop.set()
-        give_up = time.monotonic() + _STOP_SECONDS
+        deadline = time.monotonic() + _STOP_SECONDS
         for loop in loops:
             if loop.is_alive():
-                loop.join(max(0, give_up - time.monotonic()))
+                loop.join(max(0, deadline - time.monotonic()))
 
 
 def _tune_interpreter() -> None:
+    """Set the garbage collector and the thread switching for a process that handles large batches."""
     # A batch makes many short-lived objects and few cycles, so by default the collector would scan them over and over.
     gc.collect()
     gc.freeze()
@@ -102,18 +114,25 @@ def _tune_interpreter() -> None:
 
 
 async def _serve(listener: socket.socket | None, stop: threading.Event, loops: list[Loop], group: str) -> None:
-    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
+    """Start the web server or the publisher, then the loops, and wait until a signal comes or that task ends."""
+    event_loop = asyncio.get_running_loop()
+    stopping = asyncio.Event()
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(signal_number, lambda *_: event_loop.call_soon_threadsafe(stopping.set))
     if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=_reload, daemon=True).start())
-    server = _server() if listener else None
-    # A web process runs the announcer in its application's lifespan.
-    task = asyncio.create_task(server.serve([listener]) if server and listener else publisher.run(group))
+        signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=_reload_definitions, daemon=True).start())
+    server = None
+    if listener:
+        # A web process runs the publisher in its application's lifespan.
+        server = _web_server()
+        task = asyncio.create_task(server.serve([listener]))
+    else:
+        task = asyncio.create_task(publisher.run(group))
     task.add_done_callback(lambda _: stopping.set())
+    # Let the task begin before any loop can publish.
     await asyncio.sleep(0)
-    for each in loops:
-        each.start()
+    for loop in loops:
+        loop.start()
     await stopping.wait()
     stop.set()
     if server:
@@ -123,7 +142,7 @@ async def _serve(listener: socket.socket | None, stop: threading.Event, loops: l
         await stop_task(task)
 
 
-def _reload() -> None:
+def _reload_definitions() -> None:
     try:
         install_definitions()
     except (InputError, DatabaseError) as error:
@@ -135,11 +154,11 @@ def _reload() -> None:
 class _Server(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """`_serve` handles them, for every role alike."""
+        """Leave the signals alone: `_serve` handles them, for every role alike."""
         yield
 
 
-def _server() -> uvicorn.Server:
+def _web_server() -> uvicorn.Server:
     config = uvicorn.Config(
         "saga_monitor.asgi:application",
         lifespan="on",

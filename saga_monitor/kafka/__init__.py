@@ -1,1 +1,1 @@
-"""Kafka clients, kept at the edge."""
+"""Wraps Kafka's clients, so that no other package of the monitor handles them."""

@@ -1,4 +1,4 @@
-"""What every client of one cluster is made from."""
+"""Holds the settings from which every client of one cluster is made."""
 
 import logging
 from dataclasses import dataclass, field
@@ -14,11 +14,13 @@ _client_log.setLevel(logging.CRITICAL)
 
 
 class KafkaUnavailableError(Exception):
-    """The message is a sentence for a person."""
+    """Kafka cannot be used at present. The message is a sentence for a person."""
 
 
 @dataclass(frozen=True)
 class Connection:
+    """Says how to reach the cluster. It opens nothing itself."""
+
     bootstrap: str
     config: dict[str, Any] = field(repr=False)
 
@@ -26,7 +28,8 @@ class Connection:
     def from_settings(cls, settings: Settings) -> "Connection":
         return cls(settings.kafka, client_config(settings.kafka, settings.kafka_config))
 
-    def client_settings(self, own: dict[str, Any]) -> tuple[dict[str, Any], Diagnosis]:
+    def client_settings(self, overrides: dict[str, Any]) -> tuple[dict[str, Any], Diagnosis]:
+        """Return the settings for a new client, and the `Diagnosis` that will receive that client's errors."""
         diagnosis = Diagnosis(self.bootstrap)
         shared = {
             "allow.auto.create.topics": False,
@@ -35,4 +38,4 @@ class Connection:
             "error_cb": diagnosis.note,
             "logger": _client_log,
         }
-        return {"client.id": "saga-monitor", **self.config, **shared, **own}, diagnosis
+        return {"client.id": "saga-monitor", **self.config, **shared, **overrides}, diagnosis

@@ -1,4 +1,7 @@
-"""Says why Kafka cannot be used. A request only times out: the cause went to the client's error callback."""
+"""Explains why Kafka cannot be used.
+
+A failed request usually just times out. The cause went to the client's error callback, so it is remembered from there.
+"""
 
 import re
 import socket
@@ -7,9 +10,12 @@ from enum import IntEnum, auto
 
 from confluent_kafka import KafkaError
 
+# An error older than this no longer explains a failure.
 _REMEMBERED_SECONDS = 120
+# How long a test of the port may take, and how long its result is reused.
 _PROBE_SECONDS = 1
 _DEFAULT_PORT = 9092
+# The broker's address in one of librdkafka's messages, and the parts of such a message that tell a person nothing.
 _BROKER = re.compile(r"(?:\w+://)?(\S+:\d+)(?:/(?:bootstrap|-?\d+))?: ")
 _NOISE = re.compile(r"^(\S+: )+| \(after \d+ms in state.*")
 _PERMISSIONS = {
@@ -20,7 +26,7 @@ _PERMISSIONS = {
 
 
 class _Cause(IntEnum):
-    """From the vaguest to the most telling."""
+    """Ranks the causes of a failure, from the vaguest to the most telling."""
 
     DOWN = auto()
     UNKNOWN_HOST = auto()
@@ -31,27 +37,33 @@ class _Cause(IntEnum):
 
 
 class Diagnosis:
+    """Remembers one client's recent errors, and turns the most telling into a sentence."""
+
     def __init__(self, bootstrap: str) -> None:
         self._bootstrap = bootstrap
-        self._addresses = {_with_port(each.strip().rpartition("://")[2].lower()) for each in bootstrap.split(",")}
-        self._noted: dict[_Cause, tuple[float, str]] = {}
-        self._probe: tuple[float, bool] | None = None
+        self._addresses = {_with_port(server.strip().rpartition("://")[2].lower()) for server in bootstrap.split(",")}
+        self._recent_causes: dict[_Cause, tuple[float, str]] = {}
+        self._last_probe: tuple[float, bool] | None = None
 
     def note(self, error: KafkaError) -> None:
-        """Give this to a client as its `error_cb`, which is called only while the client is polled."""
-        if found := self._judge(error):
-            self._noted[found[0]] = time.monotonic(), found[1]
+        """Remember an error. Give this to a client as its `error_cb`, which is called only while it is polled."""
+        if classified := self._classify(error):
+            cause, sentence = classified
+            self._recent_causes[cause] = time.monotonic(), sentence
 
     def clear(self) -> None:
-        """Call it when a request has worked."""
-        self._noted = {}
+        """Forget the errors so far. Call it when a request has worked."""
+        self._recent_causes = {}
 
     def explain(self, error: KafkaError) -> str:
-        """The sentence for a person, after a request failed with that error."""
+        """Return a sentence for a person, after a request failed with this error."""
         since = time.monotonic() - _REMEMBERED_SECONDS
-        causes = {cause: sentence for cause, (when, sentence) in self._noted.copy().items() if when > since}
-        if own := self._judge(error):
-            causes[own[0]] = own[1]
+        causes = {
+            cause: sentence for cause, (noted_at, sentence) in self._recent_causes.copy().items() if noted_at > since
+        }
+        if classified := self._classify(error):
+            cause, sentence = classified
+            causes[cause] = sentence
         elif error.code() > 0:
             return f"Kafka at {self._bootstrap} answered with an error: {error.str()}"
         cause = max(causes, default=_Cause.DOWN)
@@ -70,14 +82,17 @@ class Diagnosis:
         )
 
     def _port_is_open(self) -> bool:
-        """One outage fails many requests at once, and they share one look."""
-        if self._probe is None or self._probe[0] < time.monotonic() - _PROBE_SECONDS:
+        """Say whether a bootstrap server takes connections. One outage fails many requests, which share one probe."""
+        if self._last_probe is None or self._last_probe[0] < time.monotonic() - _PROBE_SECONDS:
             is_open = any(map(_is_open, self._addresses))
-            self._probe = time.monotonic(), is_open
-        return self._probe[1]
+            self._last_probe = time.monotonic(), is_open
+        _, is_open = self._last_probe
+        return is_open
 
-    def _judge(self, error: KafkaError) -> tuple[_Cause, str] | None:
-        code, text = error.code(), error.str()
+    def _classify(self, error: KafkaError) -> tuple[_Cause, str] | None:
+        """Return the cause of an error with its sentence, or None where the error reveals no cause."""
+        code = error.code()
+        text = error.str()
         broker = _BROKER.search(text)
         address = broker[1] if broker else self._bootstrap
         detail = _NOISE.sub("", text)

@@ -19,7 +19,7 @@ _PEM_BLOCK = re.compile(r"-----BEGIN ([A-Z ]+)-----(.*?)-----END \1-----", re.DO
 
 @dataclass
 class KeyStore:
-    """All of it as PEM text."""
+    """Holds a store's private key, that key's certificate chain and its trusted certificates, all as PEM text."""
 
     key: str = field(default="", repr=False)
     chain: str = ""
@@ -27,21 +27,23 @@ class KeyStore:
 
 
 def open_key_store(data: bytes, password: str, key_password: str) -> KeyStore:
-    """Raises ValueError with the cause."""
+    """Read a store of any of the three formats. Raises `ValueError` with the cause."""
     if data.startswith(_JKS_MAGIC):
         return _open_jks(data, password, key_password or password)
     if b"-----BEGIN " in data:
         return _open_pem(data.decode("latin-1"), key_password)
     try:
         with warnings.catch_warnings(action="ignore"):
-            key, own, others = pkcs12.load_key_and_certificates(data, password.encode() or None)
+            key, key_certificate, other_certificates = pkcs12.load_key_and_certificates(data, password.encode() or None)
     except ValueError:
         raise ValueError("its password is wrong, or it is not a JKS, PKCS #12 or PEM file") from None
-    chain = "".join(each.public_bytes(serialization.Encoding.PEM).decode() for each in (own, *others) if each)
+    certificates = [certificate for certificate in (key_certificate, *other_certificates) if certificate]
+    chain = "".join(certificate.public_bytes(serialization.Encoding.PEM).decode() for certificate in certificates)
     return KeyStore(_pem(key) if key else "", chain, chain)
 
 
 def _open_pem(text: str, key_password: str) -> KeyStore:
+    """Read the certificates and the key in PEM text, decrypting the key if need be."""
     store = KeyStore()
     for label, body in _PEM_BLOCK.findall(text):
         # In a properties file the block has lost its line breaks.
@@ -59,41 +61,52 @@ def _open_pem(text: str, key_password: str) -> KeyStore:
 
 
 def _open_jks(data: bytes, password: str, key_password: str) -> KeyStore:
-    body, seal = data[:-_SHA1_SIZE], data[-_SHA1_SIZE:]
+    """Read a store in Java's own format. Of several private keys, the first is used."""
+    body = data[:-_SHA1_SIZE]
+    checksum = data[-_SHA1_SIZE:]
     # As in Java, a store can be read with no password, which only guards it against changes.
-    if password and _sha1(password.encode("utf-16-be") + b"Mighty Aphrodite" + body) != seal:
+    if password and _sha1(password.encode("utf-16-be") + b"Mighty Aphrodite" + body) != checksum:
         raise ValueError("its password is wrong")
-    stream = io.BytesIO(body[8:])
+    stream = io.BytesIO(body[8:])  # Past the magic number and the version.
 
-    def number(size: int) -> int:
-        if len(digits := stream.read(size)) < size:
+    def read_int(size: int) -> int:
+        digits = stream.read(size)
+        if len(digits) < size:
             raise ValueError("it is cut off")
         return int.from_bytes(digits)
 
-    def certificate() -> str:
-        stream.read(number(2))  # Its type, X.509.
-        return ssl.DER_cert_to_PEM_cert(stream.read(number(4)))
+    def read_certificate() -> str:
+        stream.read(read_int(2))  # Its type, X.509.
+        return ssl.DER_cert_to_PEM_cert(stream.read(read_int(4)))
 
     store = KeyStore()
-    for _ in range(number(4)):
-        kind = number(4)
-        stream.read(number(2) + 8)  # The alias and the date.
-        if kind != _JKS_KEY_ENTRY:
-            store.trusted += certificate()
+    for _ in range(read_int(4)):
+        entry_type = read_int(4)
+        stream.read(read_int(2) + 8)  # The alias and the date.
+        if entry_type != _JKS_KEY_ENTRY:
+            store.trusted += read_certificate()
             continue
-        protected = stream.read(number(4))
-        chain = "".join(certificate() for _ in range(number(4)))
+        protected = stream.read(read_int(4))
+        chain = "".join(read_certificate() for _ in range(read_int(4)))
         if not store.key:
-            store.key, store.chain = _unprotect(protected, key_password), chain
+            store.key = _decrypt_jks_key(protected, key_password)
+            store.chain = chain
     return store
 
 
-def _unprotect(protected: bytes, password: str) -> str:
-    """JKS keeps a salt, the key XORed with a chain of SHA-1 digests, and a digest to check it by."""
-    _, after_algorithm = _der_element(_der_element(protected)[0])
+def _decrypt_jks_key(protected: bytes, password: str) -> str:
+    """Decrypt a private key of a JKS store, and return it as PEM.
+
+    JKS keeps a salt, the key XORed with a chain of SHA-1 digests, and a digest to check it by.
+    """
+    key_info, _ = _der_element(protected)
+    _, after_algorithm = _der_element(key_info)
     sealed, _ = _der_element(after_algorithm)
     secret = password.encode("utf-16-be")
-    digest, masked, check = sealed[:_SHA1_SIZE], sealed[_SHA1_SIZE:-_SHA1_SIZE], sealed[-_SHA1_SIZE:]
+    salt = sealed[:_SHA1_SIZE]
+    masked = sealed[_SHA1_SIZE:-_SHA1_SIZE]
+    check = sealed[-_SHA1_SIZE:]
+    digest = salt
     mask = b""
     while len(mask) < len(masked):
         digest = _sha1(secret + digest)
@@ -105,8 +118,10 @@ def _unprotect(protected: bytes, password: str) -> str:
 
 
 def _der_element(data: bytes) -> tuple[bytes, bytes]:
-    """The content of the first element, and what follows it."""
-    size, start = int.from_bytes(data[1:2]), 2
+    """Return the content of the first DER element, and what follows that element."""
+    size = int.from_bytes(data[1:2])
+    start = 2
+    # With its high bit set, that byte says how many further bytes hold the size.
     if size & 0x80:
         start += size & 0x7F
         size = int.from_bytes(data[2:start])

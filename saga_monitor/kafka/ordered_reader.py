@@ -1,26 +1,31 @@
-"""The consumer behind a `TimeOrder`: it fetches each partition only a little ahead of the others."""
+"""Reads Kafka through a `TimeOrder`, fetching each partition only a little ahead of the others."""
 
 import time
 from collections.abc import Callable, Collection, Mapping
 
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import Micros
-from saga_monitor.kafka.reader import SLICE, Fetched, Problem, Reader
+from saga_monitor.kafka.reader import MAX_POLL_RECORDS, PolledRecords, Problem, Reader
 from saga_monitor.kafka.time_order import FetchedRecords, TimeOrder
 
+# The most memory that records may take while they wait for their turn.
 _BUDGET_BYTES = 64 << 20
-# The rest of the budget takes what was on its way when a partition was paused.
+# This much is divided among the partitions. The rest takes what was on its way when a partition was paused.
 _SHARED_BYTES = _BUDGET_BYTES // 2
-# Of the producers' batches that are larger than a partition's part, a fetch brings only one.
-_SMALLEST_FETCH, _LARGEST_FETCH = 128 << 10, 1 << 20
-# Short of its end by no more than this, a partition is not waited for: live traffic, or transaction markers.
+# A partition's share holds this many fetches.
+_FETCHES_PER_SHARE = 4
+# A fetch has a lower limit because, of the producers' batches that are larger than it, it brings only one.
+_SMALLEST_FETCH = 128 << 10
+_LARGEST_FETCH = 1 << 20
+# A partition within this many offsets of its end is not waited for: they are live traffic or transaction markers.
 _NEAR_THE_END = 50
 
 
 def tuning_for(partitions: int) -> dict[str, object]:
-    """Settings under which a part of every partition fits into the budget at once."""
+    """Return the consumer settings under which a share of every partition fits into the budget at once."""
+    fetch_bytes = _SHARED_BYTES // _FETCHES_PER_SHARE // partitions
     return {
-        "max.partition.fetch.bytes": min(max(_SHARED_BYTES // 4 // partitions, _SMALLEST_FETCH), _LARGEST_FETCH),
+        "max.partition.fetch.bytes": min(max(fetch_bytes, _SMALLEST_FETCH), _LARGEST_FETCH),
         # One fetch at a time: a pause throws away what the client holds, and each fetch costs the broker a look at
         # every partition, however little it brings.
         "queued.min.messages": 1,
@@ -29,12 +34,14 @@ def tuning_for(partitions: int) -> dict[str, object]:
 
 
 class OrderedReader:
+    """Gives out a `Reader`'s records in order of time, and pauses the partitions that get too far ahead."""
+
     def __init__(self, reader: Reader, topics_by_type: Mapping[str, Collection[str]]) -> None:
         self._reader = reader
         self._order = TimeOrder(topics_by_type, _BUDGET_BYTES)
         self._assignments = 0
         self._expected: set[PartitionId] = set()
-        self._ahead: set[PartitionId] = set()
+        self._paused_ahead: set[PartitionId] = set()
         """Paused until the others have caught up."""
 
     @property
@@ -42,62 +49,76 @@ class OrderedReader:
         return self._order.has_backlog
 
     def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[FetchedRecords], list[Problem]]:
+        """Return the next records in order of time, and any problems. It waits only if it has nothing to return."""
         problems = self._fetch(0, clock)
-        stretches = self._order.release(time.monotonic())
-        if not stretches and not problems:
+        released = self._order.release(time.monotonic())
+        if not released and not problems:
             problems = self._fetch(wait_seconds, clock)
-            stretches = self._order.release(time.monotonic())
+            released = self._order.release(time.monotonic())
         self._balance()
-        return stretches, problems
+        return released, problems
 
-    def pause(self, places: Collection[PartitionId]) -> None:
-        self._reader.pause(places)
-        self._forget(places)
+    def pause(self, partition_ids: Collection[PartitionId]) -> None:
+        """Stop fetching these partitions, and drop what is buffered of them."""
+        self._reader.pause(partition_ids)
+        self._forget(partition_ids)
 
     def resume(self, positions: Mapping[PartitionId, int]) -> None:
+        """Fetch these partitions again, from these offsets."""
         self._forget(positions)
         self._reader.resume(positions)
         self._order.expect(self._reader.assigned.intersection(positions))
 
-    def _forget(self, places: Collection[PartitionId]) -> None:
-        self._order.forget(places)
-        self._ahead.difference_update(places)
+    def _forget(self, partition_ids: Collection[PartitionId]) -> None:
+        self._order.forget(partition_ids)
+        self._paused_ahead.difference_update(partition_ids)
 
     def _fetch(self, wait_seconds: float, clock: Callable[[], Micros]) -> list[Problem]:
-        """All that the client has ready, as far as there is room."""
+        """Buffer all that the client has ready, as far as there is room, and return any problems."""
         problems: list[Problem] = []
         while not self._order.is_full:
-            fetched, new_problems = self._reader.read(wait_seconds, clock)
+            polls, new_problems = self._reader.read(wait_seconds, clock)
             problems += new_problems
             self._follow_assignment()
-            for each in fetched:
-                self._add(each)
-            if sum(len(each.records) or 1 for each in fetched) < SLICE:
+            for polled in polls:
+                self._add(polled)
+            # An end of partition is a message with no record.
+            messages = sum(len(polled.records) or 1 for polled in polls)
+            if messages < MAX_POLL_RECORDS:
                 break
             wait_seconds = 0
         return problems
 
     def _follow_assignment(self) -> None:
+        """After a rebalance, wait for the partitions that are assigned now and for no others."""
         if self._assignments != self._reader.assignments:
             self._order.expect(self._expected - self._reader.assigned, behind=False)
-            self._assignments, self._expected = self._reader.assignments, set(self._reader.assigned)
+            self._assignments = self._reader.assignments
+            self._expected = set(self._reader.assigned)
             self._order.expect(self._expected)
-            self._ahead.clear()
+            self._paused_ahead.clear()
 
-    def _add(self, fetched: Fetched) -> None:
-        if fetched.end is not None:
-            self._order.add(fetched.place, [], fetched.end, behind=False)
+    def _add(self, polled: PolledRecords) -> None:
+        if polled.end is not None:
+            self._order.add(polled.partition_id, [], polled.end, behind=False)
         else:
-            end = fetched.records[-1].offset + 1
-            behind = self._reader.bounds(fetched.place)[1] - end > _NEAR_THE_END
-            self._order.add(fetched.place, fetched.records, end, behind=behind)
+            end = polled.records[-1].offset + 1
+            _, partition_end = self._reader.bounds(polled.partition_id)
+            behind = partition_end - end > _NEAR_THE_END
+            self._order.add(polled.partition_id, polled.records, end, behind=behind)
 
     def _balance(self) -> None:
-        """Resuming takes a fetch, so it comes while half of a partition's share is still to be given."""
-        sizes, share = self._order.sizes(), _SHARED_BYTES // max(len(self._expected), 1)
-        if ahead := {place for place, size in sizes.items() if size > share} - self._ahead:
-            self._reader.pause(ahead)
-            self._ahead |= ahead
-        if due := {place for place in self._ahead if sizes.get(place, 0) < share // 2}:
-            self._reader.resume({place: self._order.fetched_to(place) for place in due})
-            self._ahead -= due
+        """Pause the partitions that have more than their share buffered, and resume those that are running low.
+
+        Resuming takes a fetch, so it is done while half of a partition's share is still buffered.
+        """
+        sizes = self._order.sizes()
+        share = _SHARED_BYTES // max(len(self._expected), 1)
+        to_pause = {partition_id for partition_id, size in sizes.items() if size > share} - self._paused_ahead
+        if to_pause:
+            self._reader.pause(to_pause)
+            self._paused_ahead |= to_pause
+        to_resume = {partition_id for partition_id in self._paused_ahead if sizes.get(partition_id, 0) < share // 2}
+        if to_resume:
+            self._reader.resume({partition_id: self._order.fetched_to(partition_id) for partition_id in to_resume})
+            self._paused_ahead -= to_resume

@@ -1,4 +1,4 @@
-"""The consumer. It starts each partition where the store says, and keeps no offset of its own."""
+"""Wraps the consumer. It starts each partition where the store says, and keeps no offset of its own."""
 
 import gc
 from collections.abc import Callable, Collection, Mapping
@@ -15,9 +15,12 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection, KafkaUnavailableError
 from saga_monitor.kafka.recreation import RecreationWatch
 
-SLICE = 2000
+MAX_POLL_RECORDS = 2000
+"""The most messages that are taken from the client in one call."""
 # `headers` can return a broken list with an error set. Once the interpreter has optimised a plain call, it misses that.
 _read_headers = methodcaller("headers")
+_OFFSET_LOOKUP_SECONDS = 10
+_MISSING_TOPIC_ERRORS = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC)
 _SETTINGS = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
@@ -39,21 +42,25 @@ _SETTINGS = {
 }
 
 
-class Fetched(Struct, gc=False):
-    """What came of one partition in a row."""
+class PolledRecords(Struct, gc=False):
+    """Holds consecutive records of one partition, or the news that its end was reached."""
 
-    place: PartitionId
+    partition_id: PartitionId
     records: list[Record]
     end: int | None = None
-    """Set where the partition holds nothing more at present: the offset of what comes next."""
+    """Set where the partition holds nothing more at present: the offset of whatever comes next."""
 
 
 class Problem(NamedTuple):
+    """Says why a topic cannot be read. With no topic, it applies to them all."""
+
     topic: str | None
     text: str
 
 
 class Reader:
+    """Reads records from the partitions that it takes, or that its consumer group assigns to it."""
+
     def __init__(
         self,
         connection: Connection,
@@ -63,96 +70,129 @@ class Reader:
         kafka_ids: Mapping[str, str],
         tuning: Mapping[str, object] | None = None,
     ) -> None:
-        """`position` is negative for a partition that was never read, which then starts at `since`.
+        """Create the consumer, with no partitions yet.
 
-        `kafka_ids` says which topics the positions belong to. Nothing is given of another of the same name.
+        `position` gives the offset at which to start a partition. It is negative for one that was never read, which
+        then starts at the time `since`, or else at its beginning.
+
+        `kafka_ids` says which topics the positions belong to. Records of a newer topic of the same name are dropped.
         """
         config, self._diagnosis = connection.client_settings({**_SETTINGS, **(tuning or {}), "group.id": group_id})
         self._consumer = Consumer(config)
         self._position = position
         self._since = since
         self._starts: dict[PartitionId, int] = {}
-        self._watch = RecreationWatch(Cluster(connection), kafka_ids)
+        self._recreation_watch = RecreationWatch(Cluster(connection), kafka_ids)
         self.assigned: set[PartitionId] = set()
         self.assignments = 0
-        """How often it was given partitions. Each time, all are resumed and start from `position`."""
+        """How many times it was assigned partitions. Each time, all are resumed and start from `position`."""
 
-    def share(self, topics: Collection[str]) -> None:
+    def subscribe(self, topics: Collection[str]) -> None:
         """Read the part of these topics that the consumer group gives this process."""
         self._consumer.subscribe(
             sorted(topics),
-            on_assign=lambda _, given: self.take([(each.topic, each.partition) for each in given]),
+            on_assign=lambda _, assigned: self.take([_partition_id(partition) for partition in assigned]),
             on_revoke=lambda *_: self.assigned.clear(),
             on_lost=lambda *_: self.assigned.clear(),
         )
 
-    def take(self, places: Collection[PartitionId]) -> None:
-        starts = {place: self._position(place) for place in places}
-        begun = [TopicPartition(*place, start) for place, start in starts.items() if start >= 0]
-        new = [place for place, start in starts.items() if start < 0]
-        if new and self._since is not None:
-            times = [TopicPartition(*place, self._since // MILLISECOND) for place in new]
-            begun += self._consumer.offsets_for_times(times, timeout=10)
-            for each in begun:
-                if each.error:
-                    raise KafkaUnavailableError(self._diagnosis.explain(each.error))
-        else:
-            begun += [TopicPartition(*place, OFFSET_BEGINNING) for place in new]
-        self._starts = {(each.topic, each.partition): each.offset for each in begun}
-        self._consumer.assign(begun)
-        self._consumer.resume(begun)
-        self.assigned = set(places)
+    def take(self, partition_ids: Collection[PartitionId]) -> None:
+        """Read exactly these partitions, each from its position."""
+        positions = {partition_id: self._position(partition_id) for partition_id in partition_ids}
+        starts = [TopicPartition(*partition_id, offset) for partition_id, offset in positions.items() if offset >= 0]
+        starts += self._first_offsets([partition_id for partition_id, offset in positions.items() if offset < 0])
+        self._starts = {_partition_id(start): start.offset for start in starts}
+        self._consumer.assign(starts)
+        self._consumer.resume(starts)
+        self.assigned = set(partition_ids)
         self.assignments += 1
 
-    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[Fetched], list[Problem]]:
-        messages = self._consumer.consume(SLICE, 0)
-        if not messages and wait_seconds and (first := self._consumer.poll(wait_seconds)) is not None:
-            messages = [first, *self._consumer.consume(SLICE, 0)]
+    def _first_offsets(self, partition_ids: list[PartitionId]) -> list[TopicPartition]:
+        """Return where to start partitions that were never read."""
+        if not partition_ids or self._since is None:
+            return [TopicPartition(*partition_id, OFFSET_BEGINNING) for partition_id in partition_ids]
+        times = [TopicPartition(*partition_id, self._since // MILLISECOND) for partition_id in partition_ids]
+        starts = self._consumer.offsets_for_times(times, timeout=_OFFSET_LOOKUP_SECONDS)
+        for start in starts:
+            if start.error:
+                raise KafkaUnavailableError(self._diagnosis.explain(start.error))
+        return starts
+
+    def read(self, wait_seconds: float, clock: Callable[[], Micros]) -> tuple[list[PolledRecords], list[Problem]]:
+        """Return the records that the client has ready, and any problems. If it has none, wait for the first.
+
+        Raises `KafkaUnavailableError` on an error that the consumer cannot recover from.
+        """
+        messages = self._poll(wait_seconds)
         arrived = clock()
-        fetched: list[Fetched] = []
+        polls: list[PolledRecords] = []
         problems: list[Problem] = []
+        # The partition of the last record, and the list that takes its further records.
+        topic = ""
+        partition = -1
         records: list[Record] = []
-        topic, partition = "", -1
-        message: Any
         for message in messages:
             if (error := message.error()) is not None:
                 if error.code() == KafkaError._PARTITION_EOF:
-                    fetched.append(Fetched((message.topic(), message.partition()), [], message.offset()))
+                    polls.append(PolledRecords((message.topic(), message.partition()), [], message.offset()))
+                    # Later records go into a new list, so that they stay behind this end.
                     topic = ""
                 else:
                     problems += self._problems(message, error)
                 continue
             if message.partition() != partition or message.topic() != topic:
-                topic, partition, records = message.topic(), message.partition(), []
-                fetched.append(Fetched((topic, partition), records))
-            stamp = message.timestamp()[1]
-            time, headers = kafka_time(stamp, arrived), headers_of(message)
+                topic = message.topic()
+                partition = message.partition()
+                records = []
+                polls.append(PolledRecords((topic, partition), records))
+            timestamp = message.timestamp()[1]
+            time = kafka_time(timestamp, arrived)
+            headers = headers_of(message)
             records.append(
-                Record(topic, partition, message.offset(), time, message.key(), message.value(), headers, stamp)
+                Record(topic, partition, message.offset(), time, message.key(), message.value(), headers, timestamp)
             )
-        if fetched and (recreated := self._watch.recreated({each.place[0] for each in fetched})):
-            fetched = [each for each in fetched if each.place[0] not in recreated]
-        return fetched, problems
+        return self._without_recreated_topics(polls), problems
 
-    def bounds(self, place: PartitionId) -> tuple[int, int]:
-        """Where the partition began and ended at the last fetch."""
-        return self._consumer.get_watermark_offsets(TopicPartition(*place), cached=True)
+    def _poll(self, wait_seconds: float) -> list[Any]:
+        """Take the messages that are ready. Only `poll` may wait, since `consume` would wait for a full list."""
+        messages = self._consumer.consume(MAX_POLL_RECORDS, 0)
+        if messages or not wait_seconds:
+            return messages
+        first = self._consumer.poll(wait_seconds)
+        return [] if first is None else [first, *self._consumer.consume(MAX_POLL_RECORDS, 0)]
 
-    def pause(self, places: Collection[PartitionId]) -> None:
-        self._consumer.pause([TopicPartition(*place) for place in places if place in self.assigned])
+    def _without_recreated_topics(self, polls: list[PolledRecords]) -> list[PolledRecords]:
+        if not polls:
+            return polls
+        recreated = self._recreation_watch.recreated({polled.partition_id[0] for polled in polls})
+        return [polled for polled in polls if polled.partition_id[0] not in recreated]
+
+    def bounds(self, partition_id: PartitionId) -> tuple[int, int]:
+        """Return the offsets at which the partition began and ended at the last fetch."""
+        return self._consumer.get_watermark_offsets(TopicPartition(*partition_id), cached=True)
+
+    def pause(self, partition_ids: Collection[PartitionId]) -> None:
+        assigned = self.assigned.intersection(partition_ids)
+        self._consumer.pause([TopicPartition(*partition_id) for partition_id in assigned])
 
     def resume(self, positions: Mapping[PartitionId, int]) -> None:
         """Go on from these offsets, whatever was fetched beyond them. A negative one is the partition's start."""
-        places = self.assigned.intersection(positions)
-        if places:
-            self._consumer.resume([TopicPartition(*place) for place in places])
-        for place in places:
-            position = positions[place]
-            self._consumer.seek(TopicPartition(*place, position if position >= 0 else self._starts[place]))
+        partition_ids = self.assigned.intersection(positions)
+        if partition_ids:
+            self._consumer.resume([TopicPartition(*partition_id) for partition_id in partition_ids])
+        for partition_id in partition_ids:
+            position = positions[partition_id]
+            self._consumer.seek(
+                TopicPartition(*partition_id, position if position >= 0 else self._starts[partition_id])
+            )
 
     def commit(self, positions: Mapping[PartitionId, int]) -> None:
-        """For Kafka's lag tools only."""
-        offsets = [TopicPartition(*place, at) for place, at in positions.items() if at >= 0 and place in self.assigned]
+        """Commit offsets to Kafka. They are only for lag tools, so a failure is ignored."""
+        offsets = [
+            TopicPartition(*partition_id, offset)
+            for partition_id, offset in positions.items()
+            if offset >= 0 and partition_id in self.assigned
+        ]
         if offsets:
             with suppress(KafkaException):
                 self._consumer.commit(offsets=offsets, asynchronous=True)
@@ -163,23 +203,31 @@ class Reader:
     def _problems(self, message: Any, error: KafkaError) -> list[Problem]:
         if error.fatal():
             raise KafkaUnavailableError(self._diagnosis.explain(error))
-        # The survey reports on topics that are gone.
-        if error.code() in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC):
+        # The watermark tracker reports on topics that are gone.
+        if error.code() in _MISSING_TOPIC_ERRORS:
             return []
         return [Problem(message.topic() or None, self._diagnosis.explain(error))]
 
 
+def _partition_id(partition: TopicPartition) -> PartitionId:
+    return partition.topic, partition.partition
+
+
 def headers_of(message: Message) -> tuple[Header, ...]:
-    """All but those whose name is not UTF-8, which the client cannot give."""
+    """Return a message's headers, except those whose name is not UTF-8, which the client cannot give."""
     try:
         headers = _read_headers(message)
     except (SystemError, UnicodeDecodeError):
-        return _whole_headers(message)
+        return _readable_headers(message)
     return tuple(headers) if headers else ()
 
 
-def _whole_headers(message: Message) -> tuple[Header, ...]:
-    """The client keeps its list, with a null pointer for such a name. Touching that would crash the process."""
+def _readable_headers(message: Message) -> tuple[Header, ...]:
+    """Return the intact headers of a message whose headers failed to decode.
+
+    The client keeps its list, with a null pointer for each bad name. Touching that would crash the process, so the
+    garbage collector is asked how many objects each pair holds.
+    """
     try:
         return tuple(pair for pair in _read_headers(message) or () if len(gc.get_referents(pair)) == 2)
     except (SystemError, UnicodeDecodeError):

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from saga_monitor.config.errors import InputError
-from saga_monitor.domain.record import Record
+from saga_monitor.domain.record import PartitionId, Record
 from saga_monitor.domain.times import Micros, kafka_time
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.reader import headers_of
 
-Partition = tuple[str, int]
-
+# The timeout of a request. Reading gives up after twice this long with no progress.
 _PATIENCE_SECONDS = 15
-_MOST_BYTES = 512 * 1024 * 1024
+_POLL_RECORDS = 1000
+_POLL_SECONDS = 0.2
+# The whole sample is held in memory.
+_MAX_BYTES = 512 * 1024 * 1024
 _READ_ONLY = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
@@ -37,38 +39,55 @@ class Sample:
 
 
 def sample(
-    connection: Connection, wanted: Callable[[str], bool], limit: int, now: Micros, advance: Callable[[int], None]
+    connection: Connection,
+    is_chosen: Callable[[str], bool],
+    limit: int,
+    now: Micros,
+    on_progress: Callable[[int], None],
 ) -> Sample:
-    """At most about `limit` records, from one span of time on all topics, so that sagas come whole."""
+    """Read about `limit` records at most from the chosen topics, or raise `InputError`.
+
+    They cover one span of time on all topics, so that sagas come whole. `on_progress` gets the number of records of
+    each poll.
+    """
     # The client insists on a group's name, though nothing here uses it.
     config, diagnosis = connection.client_settings({**_READ_ONLY, "group.id": f"saga-monitor-sample-{uuid.uuid4()}"})
     consumer = Consumer(config)
     try:
         # Asking for one topic by name could create it.
         topics = consumer.list_topics(timeout=_PATIENCE_SECONDS).topics
-        chosen = [(name, number) for name, topic in topics.items() if wanted(name) for number in topic.partitions]
-        bounds = {each: consumer.get_watermark_offsets(TopicPartition(*each), _PATIENCE_SECONDS) for each in chosen}
-        starts = _starts(bounds, limit)
-        records = _read(consumer, starts, bounds, now, advance)
+        chosen = [(name, number) for name, topic in topics.items() if is_chosen(name) for number in topic.partitions]
+        bounds = {
+            partition: consumer.get_watermark_offsets(TopicPartition(*partition), _PATIENCE_SECONDS)
+            for partition in chosen
+        }
+        starts = _start_offsets(bounds, limit)
+        records = _read(consumer, starts, bounds, now, on_progress)
     except KafkaException as error:
-        consumer.poll(0.2)  # Only a poll delivers the errors that say why.
+        consumer.poll(_POLL_SECONDS)  # Only a poll delivers the errors that say why.
         raise InputError(diagnosis.explain(error.args[0])) from None
     finally:
         consumer.close()
-    firsts = {(record.topic, record.partition): record.time for record in reversed(records)}
-    cuts = [(first, each[0]) for each, first in firsts.items() if starts[each] > bounds[each][0]]
+    # The sample is complete only from the latest start of a partition that was not read from its beginning.
+    first_times = {(record.topic, record.partition): record.time for record in reversed(records)}
+    truncated = {partition for partition, start in starts.items() if start > bounds[partition][0]}
+    cuts = [(first_time, partition[0]) for partition, first_time in first_times.items() if partition in truncated]
     since, busiest = max(cuts) if cuts else (0, None)
     return Sample([record for record in records if record.time >= since], sorted(topics), busiest)
 
 
-def _starts(bounds: dict[Partition, tuple[int, int]], limit: int) -> dict[Partition, int]:
-    """Each partition gets an equal share of the limit, and what a small one leaves goes to the others."""
+def _start_offsets(bounds: dict[PartitionId, tuple[int, int]], limit: int) -> dict[PartitionId, int]:
+    """Return the offset from which to read each partition that has records.
+
+    Each gets an equal share of the limit, and what a small one leaves goes to the others.
+    """
     starts = {}
-    by_size = sorted(bounds, key=lambda each: bounds[each][1] - bounds[each][0])
-    for place, partition in enumerate(by_size):
+    by_size = sorted(bounds, key=lambda partition: bounds[partition][1] - bounds[partition][0])
+    for index, partition in enumerate(by_size):
         low, high = bounds[partition]
         if high > low:
-            taken = min(high - low, max(1, limit // (len(by_size) - place)))
+            share = max(1, limit // (len(by_size) - index))
+            taken = min(high - low, share)
             starts[partition] = high - taken
             limit -= taken
     return starts
@@ -76,17 +95,21 @@ def _starts(bounds: dict[Partition, tuple[int, int]], limit: int) -> dict[Partit
 
 def _read(
     consumer: Consumer,
-    starts: dict[Partition, int],
-    bounds: dict[Partition, tuple[int, int]],
+    starts: dict[PartitionId, int],
+    bounds: dict[PartitionId, tuple[int, int]],
     now: Micros,
-    advance: Callable[[int], None],
+    on_progress: Callable[[int], None],
 ) -> list[Record]:
+    """Read each partition from its start offset to the end that it had in `bounds`."""
     records: list[Record] = []
-    unread, size, heard = set(starts), 0, time.monotonic()
+    unread = set(starts)
+    size = 0
+    progress_at = time.monotonic()
     consumer.assign([TopicPartition(*partition, offset) for partition, offset in starts.items()])
     while unread:
-        before = len(records), len(unread)
-        for message in consumer.consume(1000, 0.2):
+        records_before = len(records)
+        unread_before = len(unread)
+        for message in consumer.consume(_POLL_RECORDS, _POLL_SECONDS):
             partition = (message.topic() or "", message.partition() or 0)
             if error := message.error():
                 if error.code() == KafkaError._PARTITION_EOF:
@@ -98,12 +121,12 @@ def _read(
             else:
                 records.append(_record(message, now))
                 size += len(message)
-        advance(len(records) - before[0])
-        if size > _MOST_BYTES:
+        on_progress(len(records) - records_before)
+        if size > _MAX_BYTES:
             raise InputError("the sample is larger than 512 MB: lower --limit, or choose fewer topics")
-        if before != (len(records), len(unread)):
-            heard = time.monotonic()
-        elif time.monotonic() - heard > 2 * _PATIENCE_SECONDS:
+        if len(records) != records_before or len(unread) != unread_before:
+            progress_at = time.monotonic()
+        elif time.monotonic() - progress_at > 2 * _PATIENCE_SECONDS:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"no record came from {min(unread)[0]}"))
     return records
 

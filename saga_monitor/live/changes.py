@@ -1,19 +1,24 @@
-"""What one process tells the others. It is a hint: the store has the truth."""
+"""Defines the messages that one process sends to the others. They are only hints: the store has the truth."""
 
 from msgspec import Struct
 
 HEARTBEAT_SECONDS = 2.0
+"""A publisher with nothing to say sends an empty message this often, so that silence shows a failure."""
 
 
 class SagaChange(Struct, array_like=True, frozen=True, gc=False):
+    """Says that one saga was written."""
+
     type: str
     id: str
     version: int
     json: bytes
-    """The saga object."""
+    """The saga object as the API returns it, already encoded."""
 
 
 class Changes(Struct, array_like=True):
+    """Lists what has changed since a publisher's last message. It is false when empty."""
+
     sagas: list[SagaChange] = []
     subjects: set[str] = set()
     """What else changed, such as `letters` or `findings`."""
@@ -25,8 +30,11 @@ class Changes(Struct, array_like=True):
 
 
 class Envelope(Struct, array_like=True):
+    """Wraps one message of a publisher with what a hub needs to notice a loss."""
+
     sender: str
     sequence: int
-    """A gap in it shows that the channel layer dropped a message."""
+    """Counts the sender's messages. A gap in it shows that the channel layer dropped one."""
     changes: Changes
     last: bool = False
+    """Set when the sender stops cleanly, so that its silence is not taken for a crash."""

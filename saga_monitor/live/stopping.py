@@ -2,11 +2,11 @@
 
 import asyncio
 
-_PATIENCE_SECONDS = 0.5
+_CANCEL_AGAIN_SECONDS = 0.5
 
 
 async def stop_task(task: asyncio.Task[None]) -> None:
-    """Redis's client may swallow a cancellation that comes in mid-request, so it is repeated."""
+    """Cancel a task until it has ended. Redis's client may swallow a cancellation that comes during a request."""
     while not task.done():
         task.cancel()
-        await asyncio.wait([task], timeout=_PATIENCE_SECONDS)
+        await asyncio.wait([task], timeout=_CANCEL_AGAIN_SECONDS)

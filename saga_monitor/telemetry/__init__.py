@@ -1,1 +1,1 @@
-"""Logs."""
+"""Formats the logs, and keeps secrets out of them."""

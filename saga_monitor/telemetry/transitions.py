@@ -1,4 +1,4 @@
-"""The log of each saga's changes of state."""
+"""Logs each saga's changes of state."""
 
 import logging
 from collections.abc import Sequence
@@ -10,10 +10,14 @@ Transition = tuple[str, str, str, str]
 
 
 TRANSITIONS = "transitions"
+"""The attribute of a log record that holds its transitions."""
 
 
 def log_transitions(transitions: Sequence[Transition]) -> None:
-    """One call for a whole batch, of which the formatters make a line each: a call each would slow ingest."""
+    """Log a batch's transitions in one call, since a call for each would slow ingest.
+
+    The formatters in `logs` make a line of each.
+    """
     if transitions:
         log.info("%d sagas changed their state", len(transitions), extra={TRANSITIONS: transitions})
 

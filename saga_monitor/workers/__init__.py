@@ -1,1 +1,1 @@
-"""The loops of the `ingest` and `work` roles."""
+"""Runs the loops of the `ingest` and `work` roles. `roles.loops_for` lists them all."""

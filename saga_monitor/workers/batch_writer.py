@@ -19,21 +19,24 @@ from saga_monitor.workers.loop import OutageLogger
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 0.4
+# How often the writer looks for new partitions, new definitions and positions that other processes have moved.
+_LAYOUT_CHECK_SECONDS = 0.4
+# The pause before a batch that failed is tried again. It is never dropped.
 _RETRY_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The partitions to read, with positions that the store has reached or passed."""
+    """Lists the partitions to read, with positions that the store has reached or passed."""
 
     definitions: ActiveDefinitions
     streams: dict[PartitionId, StreamRow]
     kafka_ids: dict[str, str]
-    """The topics that those positions belong to."""
+    """By topic name: the id of the topic that those positions belong to."""
 
     @classmethod
     def read(cls) -> "Layout":
+        """Read the layout of the active definitions' topics from the store."""
         definitions = active_definitions()
         topics = [topic for topic in topic_rows.read(definitions.catalog.topics) if topic.partitions]
         return cls(definitions, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
@@ -44,11 +47,16 @@ class Layout:
 
 
 class BatchWriter(threading.Thread):
+    """Stores one batch at a time, while the reading thread collects the next.
+
+    The reading thread must not wait for the database, so this one also refreshes `layout` and stores `problems`.
+    """
+
     def __init__(self, layout: Layout) -> None:
         super().__init__(name="store", daemon=True)
         self.layout = layout
         self.outdated = False
-        """The partitions have changed, or the store lost a position: begin again with a new reader."""
+        """Set when the partitions have changed or the store lost a position. Ingest then starts a new reader."""
         self.idle = threading.Event()
         self.idle.set()
         self.problems: dict[str | None, str] = {}
@@ -57,53 +65,65 @@ class BatchWriter(threading.Thread):
         self._closing = threading.Event()
         self._outages = OutageLogger("Storing records")
 
-    def hand_over(self, batch: Batch) -> None:
-        """Only while `idle`."""
+    def submit(self, batch: Batch) -> None:
+        """Have a batch stored. Call it only while `idle` is set."""
         self.idle.clear()
         self._batches.put(batch)
 
     def close(self) -> None:
-        """What is not stored by now is read again."""
+        """Stop the thread and wait for it. Whatever is not stored by then is read again later."""
         self._closing.set()
         self._batches.put(None)
         self.join()
 
     def run(self) -> None:
-        batch, looked = None, time.monotonic()
+        """Store batches until closed or outdated, repeating one that fails."""
+        batch = None
+        checked_at = time.monotonic()
         while not self._closing.is_set() and not self.outdated:
             try:
-                batch = batch or self._next()
+                batch = batch or self._next_batch()
                 if batch:
                     store_batch(batch)
                     batch = None
                     self.idle.set()
-                if time.monotonic() - looked > _LOOK_SECONDS:
-                    self._look()
-                    looked = time.monotonic()
-                    self._outages.clear()
+                if time.monotonic() - checked_at > _LAYOUT_CHECK_SECONDS:
+                    layout = Layout.read()
+                    self._adopt_layout(layout)
+                    self._store_problems(layout)
+                    checked_at = time.monotonic()
+                    self._outages.log_recovery()
             except PositionLostError as error:
                 log.warning("Reading again from the store's positions: %s", error)
                 self.outdated = True
             except Exception as error:
-                self._outages.note(error)
+                self._outages.log_failure(error)
                 self._closing.wait(_RETRY_SECONDS)
         connection.close()
 
-    def _next(self) -> Batch | None:
+    def _next_batch(self) -> Batch | None:
         try:
-            return self._batches.get(timeout=_LOOK_SECONDS)
+            return self._batches.get(timeout=_LAYOUT_CHECK_SECONDS)
         except queue.Empty:
             return None
 
-    def _look(self) -> None:
-        layout = Layout.read()
-        self.outdated = layout.stream_ids != self.layout.stream_ids or any(
-            stream.position < self.layout.streams[place].position for place, stream in layout.streams.items()
-        )
+    def _adopt_layout(self, layout: Layout) -> None:
+        """Take the store's present layout, or become `outdated` if the reader cannot go on under it."""
+        self.outdated = layout.stream_ids != self.layout.stream_ids or self._has_moved_back(layout)
         if not self.outdated:
             self.layout = layout
+
+    def _has_moved_back(self, layout: Layout) -> bool:
+        """Say whether a position is below its earlier value, as after a restore of the database."""
+        earlier = self.layout.streams
+        return any(stream.position < earlier[partition_id].position for partition_id, stream in layout.streams.items())
+
+    def _store_problems(self, layout: Layout) -> None:
+        """Put the reader's problems on their topics' rows, and log those that are new."""
         problems, self.problems = self.problems, {}
         for topic, text in problems.items():
-            for name in [topic] if topic else layout.definitions.catalog.topics:
-                if Topic.objects.filter(name=name).exclude(read_problem=text).update(read_problem=text):
+            names = [topic] if topic else layout.definitions.catalog.topics
+            for name in names:
+                is_new = Topic.objects.filter(name=name).exclude(read_problem=text).update(read_problem=text)
+                if is_new:
                     log.warning("Cannot read %s: %s", name, text)

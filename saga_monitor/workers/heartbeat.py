@@ -1,4 +1,4 @@
-"""Touches `HEARTBEAT_FILE` for as long as all of this process's loops turn, for a container's health check."""
+"""Touches `HEARTBEAT_FILE` for as long as all of this process's loops are running, for a container's health check."""
 
 import logging
 import time
@@ -7,18 +7,21 @@ from django.conf import settings
 
 log = logging.getLogger(__name__)
 
-_EVERY_SECONDS = 5
-_last_round: dict[str, float] = {}
-_touched = float("-inf")
+_INTERVAL_SECONDS = 5
+_last_beats: dict[str, float] = {}
+_touched_at = float("-inf")
 
 
-def beat(name: str) -> None:
-    global _touched
-    if (path := settings.MONITOR.heartbeat_file) is None:
+def beat(loop_name: str) -> None:
+    """Note that a loop has finished a round. The file is touched only if every loop has done so since the last time."""
+    global _touched_at
+    path = settings.MONITOR.heartbeat_file
+    if path is None:
         return
-    now = _last_round[name] = time.monotonic()
-    if now - _touched >= _EVERY_SECONDS and min(_last_round.copy().values()) > _touched:
-        _touched = now
+    now = _last_beats[loop_name] = time.monotonic()
+    # Copied, since another thread may add its loop meanwhile.
+    if now - _touched_at >= _INTERVAL_SECONDS and min(_last_beats.copy().values()) > _touched_at:
+        _touched_at = now
         try:
             path.touch()
         except OSError as error:

@@ -1,4 +1,9 @@
-"""Reads Kafka into batches: decode, match and fold here, store on the writer's thread."""
+"""Reads Kafka into batches, and passes them to the thread that stores them.
+
+This is where a record's path begins. `OrderedReader` fetches it, and `Batch.add` decodes, matches and folds it on this
+thread. `BatchWriter` calls `store_batch` on its own thread. There the unit of work commits the record with its saga and
+its partition's position, and then publishes the saga's change.
+"""
 
 import logging
 import threading
@@ -7,28 +12,35 @@ import time
 from django.conf import settings
 
 from saga_monitor.domain.record import DecoderUnavailableError, PartitionId
+from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.ordered_reader import OrderedReader, tuning_for
 from saga_monitor.kafka.reader import Reader
 from saga_monitor.kafka.time_order import FetchedRecords
-from saga_monitor.services.definitions import group_id
+from saga_monitor.services.definitions import ActiveDefinitions, group_id
 from saga_monitor.services.ingest.batch import Batch, PartitionBatch
 from saga_monitor.store import clock
+from saga_monitor.store.models.records import NOT_STARTED
 from saga_monitor.workers.batch_writer import BatchWriter, Layout
 from saga_monitor.workers.heartbeat import beat
 
 log = logging.getLogger(__name__)
 
-_MOST_RECORDS = 5000
-_MOST_BYTES = 8 << 20
+# A batch is full at either of these sizes, which bound the memory and the length of a transaction.
+_MAX_BATCH_RECORDS = 5000
+_MAX_BATCH_BYTES = 8 << 20
 # At a low rate, records gather for this long, so that a transaction is not spent on each.
 _LINGER_SECONDS = 0.02
 # In a backlog they gather until the batch is full, so that few sagas are split between two.
 _BACKLOG_LINGER_SECONDS = 1.0
-_IDLE_SECONDS = 0.1
-# Pausing throws away what was fetched, so a full batch first just waits.
-_PATIENCE_SECONDS = 3.0
-_HOLD_SECONDS = 2.0
+# How long a poll may wait: briefly while records wait in the batch, and longer while it is empty.
+_BUSY_POLL_SECONDS = _LINGER_SECONDS / 4
+_IDLE_POLL_SECONDS = 0.1
+# Pausing throws away what was fetched, so a full batch first waits this long for the writer.
+_WRITER_WAIT_SECONDS = 3.0
+# A paused partition is tried again after this long.
+_PAUSE_SECONDS = 2.0
+# Offsets are committed to Kafka only for lag tools, so this is often enough.
 _COMMIT_SECONDS = 1.0
 
 
@@ -39,112 +51,162 @@ def ingest(connection: Connection, stop: threading.Event, *, shared: bool) -> No
         return
     session = _Session(connection, layout)
     try:
-        session.begin(shared=shared)
+        session.start(shared=shared)
         while not stop.is_set() and not session.writer.outdated:
-            session.turn()
+            session.step()
             beat("ingest")
     finally:
         session.close()
 
 
 class _Session:
+    """Runs one consumer and one writer, for as long as the set of partitions stays the same."""
+
     def __init__(self, connection: Connection, layout: Layout) -> None:
         self.writer = BatchWriter(layout)
-        self._stream_ids = {place: stream.pk for place, stream in layout.streams.items()}
-        self._cursors = {place: stream.position for place, stream in layout.streams.items()}
+        self._stream_ids = {partition_id: stream.pk for partition_id, stream in layout.streams.items()}
+        self._cursors = {partition_id: stream.position for partition_id, stream in layout.streams.items()}
         """Everything before these offsets is stored, or in a batch."""
-        self._held: dict[PartitionId, float] = {}
-        self._batch, self._records, self._bytes = Batch(layout.definitions), 0, 0
-        self._handed_over = self._committed_at = 0.0
+        self._paused_until: dict[PartitionId, float] = {}
+        self._start_batch(layout.definitions)
+        self._submitted_at = 0.0
+        self._committed_at = 0.0
         self._committed: dict[PartitionId, int] = {}
-        since = settings.MONITOR.since
-        since = clock.now() + since if since is not None and since < 0 else since
         tuning = tuning_for(len(layout.streams))
-        self._reader = Reader(connection, group_id(), self._position, since, layout.kafka_ids, tuning)
-        topics = {name: definition.topics for name, definition in layout.definitions.followed.items()}
-        self._ordered = OrderedReader(self._reader, topics)
+        self._reader = Reader(connection, group_id(), self._position, _start_time(), layout.kafka_ids, tuning)
+        topics_by_type = {name: definition.topics for name, definition in layout.definitions.followed.items()}
+        self._ordered_reader = OrderedReader(self._reader, topics_by_type)
 
-    def begin(self, *, shared: bool) -> None:
+    def start(self, *, shared: bool) -> None:
         self.writer.start()
         if shared:
-            self._reader.share({topic for topic, _ in self._stream_ids})
+            self._reader.subscribe({topic for topic, _ in self._stream_ids})
         else:
             self._reader.take(self._stream_ids)
 
     def close(self) -> None:
         self.writer.close()
-        self._commit()
+        self._commit_offsets()
         self._reader.close()
 
-    def turn(self) -> None:
-        if self._is_full and not self.writer.idle.wait(0 if self._held else _PATIENCE_SECONDS):
-            if self._reader.assigned and not self._held:
-                log.warning("The store is not keeping up: reading is paused until it does")
-            self._hold(self._reader.assigned)
+    def step(self) -> None:
+        """Submit the batch if it is ready, and poll Kafka once for more records."""
+        if self._is_full:
+            self._wait_for_writer()
         now = time.monotonic()
-        linger = _BACKLOG_LINGER_SECONDS if self._ordered.has_backlog else _LINGER_SECONDS
-        if self._batch.runs and self.writer.idle.is_set() and (self._is_full or now - self._handed_over > linger):
-            self.writer.hand_over(self._batch)
-            self._batch, self._records, self._bytes = Batch(self.writer.layout.definitions), 0, 0
-            self._handed_over = now
-        if not self._is_full and (released := [place for place, until in self._held.items() if until < now]):
-            self._ordered.resume({place: self._position(place) for place in released})
-            self._held = {place: until for place, until in self._held.items() if until >= now}
-        stretches, problems = self._ordered.read(_LINGER_SECONDS / 4 if self._batch.runs else _IDLE_SECONDS, clock.now)
+        if self._is_ready(now):
+            self.writer.submit(self._batch)
+            self._start_batch(self.writer.layout.definitions)
+            self._submitted_at = now
+        if not self._is_full:
+            self._resume_due(now)
+        poll_seconds = _BUSY_POLL_SECONDS if self._batch.runs else _IDLE_POLL_SECONDS
+        fetches, problems = self._ordered_reader.read(poll_seconds, clock.now)
         self.writer.problems.update(problems)
-        for stretch in stretches:
-            self._add(stretch)
+        for fetched in fetches:
+            self._add_to_batch(fetched)
         if now - self._committed_at > _COMMIT_SECONDS:
-            self._commit()
+            self._commit_offsets()
             self._committed_at = now
+
+    def _start_batch(self, definitions: ActiveDefinitions) -> None:
+        self._batch = Batch(definitions)
+        self._batch_records = 0
+        self._batch_bytes = 0
 
     @property
     def _is_full(self) -> bool:
-        return self._records >= _MOST_RECORDS or self._bytes >= _MOST_BYTES
+        return self._batch_records >= _MAX_BATCH_RECORDS or self._batch_bytes >= _MAX_BATCH_BYTES
 
-    def _position(self, place: PartitionId) -> int:
-        """Another process may have stored more of a partition since this one last had it."""
-        if place not in self._cursors:
-            return -1
-        self._cursors[place] = max(self._cursors[place], self.writer.layout.streams[place].position)
-        return self._cursors[place]
+    def _is_ready(self, now: float) -> bool:
+        """Say whether the writer is free, and the batch is full or has lingered long enough."""
+        if not self._batch.runs or not self.writer.idle.is_set():
+            return False
+        linger = _BACKLOG_LINGER_SECONDS if self._ordered_reader.has_backlog else _LINGER_SECONDS
+        return self._is_full or now - self._submitted_at > linger
 
-    def _add(self, stretch: FetchedRecords) -> None:
-        place, records, end, size = stretch
-        cursor = self._cursors.get(place)
-        # A partition that the survey has yet to see is read by the next session.
-        if cursor is None or end <= cursor or place in self._held:
+    def _wait_for_writer(self) -> None:
+        """Wait a little for the writer. If it stays busy, pause every partition, so that polling can go on."""
+        if self.writer.idle.wait(0 if self._paused_until else _WRITER_WAIT_SECONDS):
             return
-        run, add = self._batch.run_of(self._stream_ids[place], place[0], cursor), self._batch.add
+        if self._reader.assigned and not self._paused_until:
+            log.warning("The store is not keeping up: reading is paused until it does")
+        self._pause(self._reader.assigned)
+
+    def _position(self, partition_id: PartitionId) -> int:
+        """Return the offset to read a partition from. Another process may have stored more since this one had it."""
+        if partition_id not in self._cursors:
+            return NOT_STARTED
+        stored_to = self.writer.layout.streams[partition_id].position
+        self._cursors[partition_id] = max(self._cursors[partition_id], stored_to)
+        return self._cursors[partition_id]
+
+    def _add_to_batch(self, fetched: FetchedRecords) -> None:
+        """Add one partition's records past its cursor to the batch, and move the cursor."""
+        partition_id, records, end, size = fetched
+        topic, _ = partition_id
+        cursor = self._cursors.get(partition_id)
+        # A partition that the watermark tracker has yet to see has no cursor. The next session reads it.
+        if cursor is None or end <= cursor or partition_id in self._paused_until:
+            return
+        partition = self._batch.run_of(self._stream_ids[partition_id], topic, cursor)
+        add = self._batch.add
         try:
             for record in records:
-                if record.offset > run.end:
-                    self._skip(place, run, record.offset)
-                if record.offset >= run.end:
-                    add(run, record.offset, record)
-            if end > run.end:
-                self._skip(place, run, end)
+                if record.offset > partition.end:
+                    self._skip_to(partition_id, partition, record.offset)
+                if record.offset >= partition.end:
+                    add(partition, record.offset, record)
+            if end > partition.end:
+                self._skip_to(partition_id, partition, end)
         except DecoderUnavailableError as error:
-            self.writer.problems[place[0]] = str(error)
-            self._hold({place})
-        self._cursors[place] = run.end
-        self._records += len(records)
-        self._bytes += size
+            # The record is not at fault, so it is read again later and not stored as unreadable.
+            self.writer.problems[topic] = str(error)
+            self._pause({partition_id})
+        self._cursors[partition_id] = partition.end
+        self._batch_records += len(records)
+        self._batch_bytes += size
 
-    def _skip(self, place: PartitionId, run: PartitionBatch, offset: int) -> None:
-        """Kafka gave no record up to this offset: markers or compaction took their place, or retention removed them."""
-        if run.end >= 0 and (first := self._reader.bounds(place)[0]) > run.end:
-            run.gaps.append((run.end, min(first, offset)))
-        run.end = offset
+    def _skip_to(self, partition_id: PartitionId, partition: PartitionBatch, offset: int) -> None:
+        """Move past offsets for which Kafka gave no record.
 
-    def _hold(self, places: set[PartitionId]) -> None:
-        """Pause these partitions for a while. They stay ours, and go on from their cursors."""
-        self._ordered.pause(places)
-        self._held |= dict.fromkeys(places, time.monotonic() + _HOLD_SECONDS)
+        Transaction markers and compaction leave such offsets, and lose nothing. Those below the partition's first
+        offset were removed by Kafka's retention before they were read, and are noted as a gap.
+        """
+        if partition.end >= 0:
+            first_offset, _ = self._reader.bounds(partition_id)
+            if first_offset > partition.end:
+                partition.gaps.append((partition.end, min(first_offset, offset)))
+        partition.end = offset
 
-    def _commit(self) -> None:
-        stored = {place: stream.position for place, stream in self.writer.layout.streams.items()}
-        stored = {place: position for place, position in stored.items() if place in self._reader.assigned}
-        if stored != self._committed:
-            self._reader.commit(stored)
-            self._committed = stored
+    def _pause(self, partition_ids: set[PartitionId]) -> None:
+        """Pause these partitions for a while. They stay assigned to this process, and go on from their cursors."""
+        self._ordered_reader.pause(partition_ids)
+        self._paused_until |= dict.fromkeys(partition_ids, time.monotonic() + _PAUSE_SECONDS)
+
+    def _resume_due(self, now: float) -> None:
+        """Resume the partitions whose pause is over."""
+        due = [partition_id for partition_id, until in self._paused_until.items() if until < now]
+        if due:
+            self._ordered_reader.resume({partition_id: self._position(partition_id) for partition_id in due})
+            for partition_id in due:
+                del self._paused_until[partition_id]
+
+    def _commit_offsets(self) -> None:
+        """Tell Kafka the stored positions of this process's partitions, if they have changed."""
+        positions = {
+            partition_id: stream.position
+            for partition_id, stream in self.writer.layout.streams.items()
+            if partition_id in self._reader.assigned
+        }
+        if positions != self._committed:
+            self._reader.commit(positions)
+            self._committed = positions
+
+
+def _start_time() -> Micros | None:
+    """Return the time from which to read a partition that was never read. A negative setting counts back from now."""
+    since: Micros | None = settings.MONITOR.since
+    if since is not None and since < 0:
+        return clock.now() + since
+    return since

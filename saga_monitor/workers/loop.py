@@ -1,4 +1,4 @@
-"""A thread that repeats one step, and outlives every failure of it."""
+"""Repeats one step on a thread of its own, whatever errors the step raises."""
 
 import logging
 import threading
@@ -15,6 +15,7 @@ from saga_monitor.workers.heartbeat import beat
 
 log = logging.getLogger(__name__)
 
+# The pause after a step that failed, so that an outage is not met with a busy loop.
 _RETRY_SECONDS = 1.0
 _REPEAT_WARNING_SECONDS = 60
 
@@ -24,30 +25,40 @@ class OutageLogger:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._warned: float | None = None
+        self._warned_at: float | None = None
 
-    def note(self, error: Exception) -> None:
-        if self._warned is None or time.monotonic() - self._warned > _REPEAT_WARNING_SECONDS:
+    def log_failure(self, error: Exception) -> None:
+        """Log the error, unless one was logged within the last minute, and close this thread's database connection.
+
+        The connection may be broken, and the next query opens a new one. Only an unexpected error gets a traceback.
+        """
+        if self._warned_at is None or time.monotonic() - self._warned_at > _REPEAT_WARNING_SECONDS:
             expected = isinstance(error, DatabaseError | KafkaUnavailableError | DecoderUnavailableError)
             # PostgreSQL's further lines may quote a row, hidden fields included.
             cause = str(error).partition("\n")[0]
             log.warning("%s failed, and will try again: %s", self._name, cause, exc_info=None if expected else error)
-            self._warned = time.monotonic()
+            self._warned_at = time.monotonic()
         with suppress(DatabaseError):
             connection.close()
 
-    def clear(self) -> None:
-        if self._warned is not None:
+    def log_recovery(self) -> None:
+        """Log the end of the outage, if there was one."""
+        if self._warned_at is not None:
             log.info("%s works again", self._name)
-            self._warned = None
+            self._warned_at = None
 
 
 class Loop(threading.Thread):
-    """A step that returns true has more to do, and is called again at once."""
+    """Calls a step until `stop` is set, with a pause between calls.
+
+    A step that returns true has more to do, and is called again at once.
+    """
 
     def __init__(self, name: str, step: Callable[[], object], pause_seconds: float, stop: threading.Event) -> None:
         super().__init__(name=name, daemon=True)
-        self._step, self._pause_seconds, self._stopping = step, pause_seconds, stop
+        self._step = step
+        self._pause_seconds = pause_seconds
+        self._stopping = stop
 
     def run(self) -> None:
         outages = OutageLogger(self.name)
@@ -55,10 +66,10 @@ class Loop(threading.Thread):
             try:
                 more = self._step()
             except Exception as error:
-                outages.note(error)
+                outages.log_failure(error)
                 self._stopping.wait(_RETRY_SECONDS)
                 continue
-            outages.clear()
+            outages.log_recovery()
             beat(self.name)
             if not more:
                 self._stopping.wait(self._pause_seconds)

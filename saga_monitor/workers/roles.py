@@ -1,4 +1,4 @@
-"""The loops that make up the `ingest` and `work` roles."""
+"""Lists the loops that make up the `ingest` and `work` roles."""
 
 import threading
 from collections.abc import Collection
@@ -18,27 +18,34 @@ from saga_monitor.workers.ingest import ingest
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.outbox import outbox_loops
 
-# A survey and a sweep must both fit, with room to spare, into the 2 s within which a stuck saga is flagged.
-_SURVEY_SECONDS = 0.35
+# The pauses between a loop's rounds. These two must both fit well into the 2 s within which a stuck saga is flagged.
+_WATERMARK_SECONDS = 0.35
 _SWEEP_SECONDS = 0.25
+# Ingest returns only when the partitions have changed or none exists yet, so it is started again soon.
+_INGEST_RESTART_SECONDS = 0.1
+# These two pause only when they have nothing to do.
+_REBUILD_SECONDS = 1
+_RETENTION_SECONDS = 2
 
 
 def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
+    """Build the loops of these roles, without starting them. The `web` role has none."""
     if not {"ingest", "work"} & set(roles):
         return []
     connection = Connection.from_settings(settings.MONITOR)
     tracker = WatermarkTracker(Cluster(connection))
-    # Both roles survey, so that lag is still measured when every ingest process is down.
-    loops = [Loop("survey", lambda: tracker.refresh(active_definitions().catalog.topics), _SURVEY_SECONDS, stop)]
+    # Both roles track the watermarks, so that lag is still measured when every ingest process is down.
+    loops = [Loop("watermarks", lambda: tracker.refresh(active_definitions().catalog.topics), _WATERMARK_SECONDS, stop)]
     if "ingest" in roles:
         # With every role in one process there is nobody to share with, and no group to wait for.
-        loops.append(Loop("ingest", partial(ingest, connection, stop, shared="web" not in roles), 0.1, stop))
+        shared = "web" not in roles
+        loops.append(Loop("ingest", partial(ingest, connection, stop, shared=shared), _INGEST_RESTART_SECONDS, stop))
     if "work" in roles:
         loops += [
             Loop("sweep", lambda: sweep(active_definitions(fresh=True)), _SWEEP_SECONDS, stop),
             Loop("retry timeouts", lambda: time_out_retries(active_definitions()), _SWEEP_SECONDS, stop),
-            Loop("rebuild", advance_rebuild, 1, stop),
-            Loop("retention", partial(apply_retention, settings.MONITOR.retention), 2, stop),
+            Loop("rebuild", advance_rebuild, _REBUILD_SECONDS, stop),
+            Loop("retention", partial(apply_retention, settings.MONITOR.retention), _RETENTION_SECONDS, stop),
         ]
         if not settings.MONITOR.read_only:
             loops += outbox_loops(connection, stop)
