@@ -1,34 +1,60 @@
-"""When a bulk retry has seen enough to halt, and how far it may run ahead of the answers."""
+"""The rules of a bulk retry: when it halts, and how far it may run ahead of the answers."""
 
+from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.times import SECOND, Micros
 
-DEFAULT_RATE, SLOWEST_RATE, FASTEST_RATE = 20.0, 0.001, 100_000.0
+DEFAULT_RATE = 20.0
+"""Letters a second."""
+SLOWEST_RATE = 0.001
+FASTEST_RATE = 100_000.0
 DEFAULT_CANARY = 3
 
-SKIPS = {
-    "closed": "Recovered or resolved before its turn",
-    "under_way": "A retry of it was under way",
-    "other_bulk": "In another bulk retry",
-    "unsafe": "Unsafe: only a forced retry sends it",
-    "nowhere": "Its topic is not known",
-    "not_followed": "Its saga's definition is gone",
-    "refused": "Its destination is missing, or refused it",
+SKIPS: dict[str, str] = {
+    SkipReason.CLOSED.value: "Recovered or resolved before its turn",
+    SkipReason.UNDER_WAY.value: "A retry of it was under way",
+    SkipReason.OTHER_BULK.value: "In another bulk retry",
+    SkipReason.UNSAFE.value: "Unsafe: only a forced retry sends it",
+    SkipReason.NO_DESTINATION.value: "Its topic is not known",
+    SkipReason.NOT_FOLLOWED.value: "Its saga's definition is gone",
+    SkipReason.REFUSED.value: "Its destination is missing, or refused it",
 }
+"""What the pages say for each reason to skip a letter."""
 
-_WINDOW, _FEWEST_FAILURES, _WORST_SHARE = 50, 5, 0.2
-_FEWEST_AHEAD, _SHORTEST_PATIENCE = 50, 10 * SECOND
+# A bulk retry is judged by its latest outcomes alone, so that a good start cannot hide a new outage.
+_WINDOW = 50
+# Any large group has a few letters that fail for reasons of their own, and those must not halt the rest.
+_MIN_FAILURES = 5
+_MAX_FAILURE_SHARE = 0.2
+_FAILED = "x"
+_PASSED = "."
+
+# A healthy service answers well within these, so they slow no ordinary bulk retry down.
+_MIN_IN_FLIGHT = 50
+_MIN_IN_FLIGHT_TIME = 10 * SECOND
+_CANARY_TIME_FACTOR = 3
 
 
 def with_outcome(recent: str, *, failed: bool) -> str:
-    """The latest outcomes are kept as text: `x` for one that came back dead or stayed silent, `.` for any other."""
-    return (recent + ("x" if failed else "."))[-_WINDOW:]
+    """Add one outcome to the latest ones. They are stored as text, a character for each."""
+    return (recent + (_FAILED if failed else _PASSED))[-_WINDOW:]
+
+
+def count_failures(recent: str) -> int:
+    """Count the latest letters that were dead-lettered again or never answered."""
+    return recent.count(_FAILED)
 
 
 def too_many_failed(recent: str) -> bool:
-    failures = recent.count("x")
-    return failures >= _FEWEST_FAILURES and failures > _WORST_SHARE * len(recent)
+    """Whether the latest outcomes are bad enough to halt the bulk retry."""
+    failures = count_failures(recent)
+    return failures >= _MIN_FAILURES and failures > _MAX_FAILURE_SHARE * len(recent)
 
 
 def most_unanswered(rate: float, slowest_canary: Micros) -> int:
-    """Silence shows only after the step's timeout, by when every letter could have gone to a service that is down."""
-    return max(_FEWEST_AHEAD, round(rate * max(_SHORTEST_PATIENCE, 3 * slowest_canary) / SECOND))
+    """Give the number of letters that may be sent and not yet answered.
+
+    Silence shows only after the step's timeout. With no limit, every letter could have gone by then to a service that
+    is down.
+    """
+    in_flight_time = max(_MIN_IN_FLIGHT_TIME, _CANARY_TIME_FACTOR * slowest_canary)
+    return max(_MIN_IN_FLIGHT, round(rate * in_flight_time / SECOND))

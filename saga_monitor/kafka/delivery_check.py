@@ -1,4 +1,4 @@
-"""Looks in a topic for records that a sender may have written before it died."""
+"""Searches a topic for records that a dispatcher may have produced before it died."""
 
 import time
 from collections.abc import Collection, Sequence
@@ -14,8 +14,9 @@ from saga_monitor.kafka.connection import Connection, KafkaUnavailableError
 from saga_monitor.kafka.producer import Delivered
 from saga_monitor.kafka.reader import headers_of
 
-_LONGEST_SECONDS = 300
-_SILENCE_SECONDS = 10
+# A search that takes longer ends in doubt, so that it does not hold up the recovery of other messages.
+_MAX_SEARCH_SECONDS = 300
+_POLL_TIMEOUT_SECONDS = 10
 _SETTINGS = {
     "enable.auto.commit": False,
     "enable.partition.eof": True,
@@ -29,12 +30,17 @@ _FORBIDDEN = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZAT
 
 @dataclass
 class SearchResult:
+    """What a search found."""
+
     found: dict[str, Delivered] = field(default_factory=dict)
+    """By the value of each record's action header."""
     doubt: str = ""
     """Why a record that was not found may have been there all the same."""
 
 
 class DeliveryCheck:
+    """Reads a range of a topic, and picks out records by their action header."""
+
     def __init__(self, connection: Connection, cluster: Cluster, group_id: str) -> None:
         self._config, self._diagnosis = connection.client_settings({**_SETTINGS, "group.id": group_id})
         self._cluster = cluster
@@ -44,49 +50,56 @@ class DeliveryCheck:
         starts = [*starts, *[0] * (len(ends) - len(starts))]
         if len(starts) != len(ends) or any(start > end for start, end in zip(starts, ends, strict=True)):
             return SearchResult(doubt=f"The topic {topic} was cut short or made again.")
-        unread = {number: start for number, start in enumerate(starts) if start < ends[number]}
+        unread = {partition: start for partition, start in enumerate(starts) if start < ends[partition]}
         if not unread:
             return SearchResult()
         consumer = Consumer(self._config)
         try:
-            consumer.assign([TopicPartition(topic, number, start) for number, start in unread.items()])
-            search, seen = self._read(consumer, unread, ends, {action.encode() for action in actions})
-            if not search.doubt and seen < sum(ends) - sum(starts):
-                search.doubt = self._explain_holes(consumer, topic, starts)
+            consumer.assign([TopicPartition(topic, partition, start) for partition, start in unread.items()])
+            result, seen = self._read(consumer, unread, ends, {action.encode() for action in actions})
+            if not result.doubt and seen < sum(ends) - sum(starts):
+                result.doubt = self._explain_holes(consumer, topic, starts)
         except KafkaException as error:
             raise KafkaUnavailableError(self._diagnosis.explain(error.args[0])) from None
         finally:
             consumer.close()
-        return search
+        return result
 
     def _read(
         self, consumer: Consumer, unread: dict[int, int], ends: Sequence[int], wanted: set[bytes]
     ) -> tuple[SearchResult, int]:
-        search, seen, give_up = SearchResult(), 0, time.monotonic() + _LONGEST_SECONDS
-        while unread and len(search.found) < len(wanted):
-            message: Any = consumer.poll(_SILENCE_SECONDS)
+        """Read until all that is wanted is found, or the ends are reached. Also returns how many records were read."""
+        result = SearchResult()
+        seen = 0
+        give_up = time.monotonic() + _MAX_SEARCH_SECONDS
+        while unread and len(result.found) < len(wanted):
+            message: Any = consumer.poll(_POLL_TIMEOUT_SECONDS)
             if message is None:
                 raise KafkaUnavailableError("Kafka did not hand out the destination's records in time.")
             if time.monotonic() > give_up:
-                return SearchResult(search.found, "The destination holds too many later records to search."), seen
-            error, number = message.error(), message.partition()
+                return SearchResult(result.found, "The destination holds too many later records to search."), seen
+            error = message.error()
+            partition = message.partition()
             if error and error.code() in _FORBIDDEN:
-                return SearchResult(search.found, self._diagnosis.explain(error)), seen
+                return SearchResult(result.found, self._diagnosis.explain(error)), seen
             if error and error.code() != KafkaError._PARTITION_EOF:
                 raise KafkaException(error)
             if not error:
-                seen += message.offset() < ends[number]
+                if message.offset() < ends[partition]:
+                    seen += 1
                 for name, value in headers_of(message):
                     if name == ACTION_HEADER and value in wanted:
-                        search.found[value.decode()] = Delivered(number, message.offset())
-            if message.offset() + (not error) >= ends[number]:
-                unread.pop(number, None)
-        return search, seen
+                        result.found[value.decode()] = Delivered(partition, message.offset())
+            # An end-of-partition event carries the next offset, and a record its own.
+            next_offset = message.offset() if error else message.offset() + 1
+            if next_offset >= ends[partition]:
+                unread.pop(partition, None)
+        return result, seen
 
     def _explain_holes(self, consumer: Consumer, topic: str, starts: Sequence[int]) -> str:
-        """Offsets with no record are transaction markers, unless retention or compaction has been at work."""
-        for number, start in enumerate(starts):
-            if consumer.get_watermark_offsets(TopicPartition(topic, number), timeout=10)[0] > start:
+        """Say why offsets that held no record may have held ours, or '' where they can only be transaction markers."""
+        for partition, start in enumerate(starts):
+            if consumer.get_watermark_offsets(TopicPartition(topic, partition), timeout=10)[0] > start:
                 return f"Retention has removed records of {topic} since the send."
         resource = ConfigResource(ResourceType.TOPIC, topic)
         try:

@@ -1,4 +1,4 @@
-"""The producer. It tells a send that failed from one that may have happened."""
+"""The producer of retries. It tells a send that certainly failed from one that may have reached Kafka."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -23,6 +23,7 @@ _SETTINGS = {
     "batch.num.messages": 1,
     "linger.ms": 0,
 }
+# After these errors Kafka certainly does not have the record. After any other it may.
 _REFUSALS = {
     KafkaError.MSG_SIZE_TOO_LARGE,
     KafkaError.RECORD_LIST_TOO_LARGE,
@@ -36,6 +37,8 @@ _REFUSALS = {
 
 
 class OutgoingRecord(NamedTuple):
+    """A record to produce."""
+
     topic: str
     partition: int | None
     """None lets the key choose, as it would in Java's producer."""
@@ -45,6 +48,8 @@ class OutgoingRecord(NamedTuple):
 
 
 class Delivered(NamedTuple):
+    """Kafka has the record, at this position."""
+
     partition: int
     offset: int
 
@@ -56,6 +61,8 @@ class Refused(NamedTuple):
 
 
 class InDoubt(NamedTuple):
+    """Kafka may or may not have the record."""
+
     problem: str
 
 
@@ -63,40 +70,47 @@ DeliveryReport = Delivered | Refused | InDoubt
 
 
 class RetryProducer:
+    """Produces records and waits for their reports. After any trouble it starts again with a new client."""
+
     def __init__(self, connection: Connection) -> None:
         self._config, self._diagnosis = connection.client_settings(_SETTINGS)
         self._producer: Producer | None = None
         self._layouts: dict[str, object] = {}
 
     def expect(self, topic: str, layout: object) -> None:
-        """A producer remembers a topic's partitions, so it is replaced when they change."""
+        """Note a topic's id and partition count. The client caches them, so it is replaced when they change."""
         if self._layouts.setdefault(topic, layout) != layout:
             self._layouts = {topic: layout}
             self.close()
 
     def send(self, records: Mapping[int, OutgoingRecord], in_time: Callable[[], bool]) -> dict[int, DeliveryReport]:
-        """`in_time` is asked before each record: a process that was frozen must not send on an old claim."""
+        """Produce the records, and give a report for each under the same key.
+
+        `in_time` is asked before each record, because a process that was frozen must not send on an old claim.
+        """
         if self._producer is None:
             self._producer = Producer(self._config)
         reports: dict[int, DeliveryReport] = dict.fromkeys(records, InDoubt("Kafka did not confirm the send in time."))
 
-        def report(id_: int, error: KafkaError | None, message: Any) -> None:
+        def report(message_id: int, error: KafkaError | None, message: Any) -> None:
             if error is None:
-                reports[id_] = Delivered(message.partition(), message.offset())
+                reports[message_id] = Delivered(message.partition(), message.offset())
+            elif error.code() in _REFUSALS:
+                reports[message_id] = Refused(self._diagnosis.explain(error))
             else:
-                reports[id_] = (Refused if error.code() in _REFUSALS else InDoubt)(self._diagnosis.explain(error))
+                reports[message_id] = InDoubt(self._diagnosis.explain(error))
 
-        for id_, record in records.items():
+        for message_id, record in records.items():
             if not in_time():
                 break
             partition = -1 if record.partition is None else record.partition
             headers: Any = list(record.headers)
             try:
                 self._producer.produce(
-                    record.topic, record.value, record.key, partition, partial(report, id_), headers=headers
+                    record.topic, record.value, record.key, partition, partial(report, message_id), headers=headers
                 )
             except KafkaException as error:
-                reports[id_] = Refused(f"Kafka's client refused the record: {error.args[0].str()}")
+                reports[message_id] = Refused(f"Kafka's client refused the record: {error.args[0].str()}")
             except BufferError:
                 break
         try:
@@ -110,6 +124,7 @@ class RetryProducer:
 
     def close(self) -> None:
         """Drop whatever is still queued, so that nothing goes out after it was given up."""
-        producer, self._producer = self._producer, None
+        producer = self._producer
+        self._producer = None
         if producer is not None:
             producer.purge(blocking=False)

@@ -17,13 +17,14 @@ from saga_monitor.workers.loop import Loop
 
 
 def outbox_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
+    """Make the loops, each with the seconds that it pauses when it has nothing to do."""
     cluster = Cluster(connection)
-    lookup = DeliveryCheck(connection, cluster, group_id())
+    delivery_check = DeliveryCheck(connection, cluster, group_id())
     dispatcher = OutboxDispatcher(cluster, RetryProducer(connection))
     consumers = TopicConsumersTracker(connection, cluster)
     return [
         Loop("send", lambda: dispatcher.dispatch_due(active_definitions(fresh=True)), 0.1, stop),
-        Loop("send recovery", lambda: recover_messages(cluster, lookup), 1, stop),
+        Loop("send recovery", lambda: recover_messages(cluster, delivery_check), 1, stop),
         Loop("bulk retries", lambda: advance_bulks(active_definitions()), 0.25, stop),
         Loop("late answers", count_late_answers, 3, stop),
         Loop("automatic retries", lambda: retry_automatically(active_definitions()), 0.5, stop),

@@ -1,34 +1,41 @@
-"""What a bulk retry of a selection would send, and what it would skip."""
+"""Works out what a bulk retry of a selection would send, and what it would skip."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
-from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain import retry_policy
+from saga_monitor.domain.retry_policy import SendFacts, SkipReason
 from saga_monitor.domain.times import Micros
-from saga_monitor.services.dead_letters.preview import expectation, is_event
+from saga_monitor.services.dead_letters.preview import watch_time
 from saga_monitor.services.dead_letters.queries import Selection
-from saga_monitor.services.dead_letters.retry import Activity, holding_bulks, is_followed, request_risks
 from saga_monitor.services.dead_letters.topic_consumers import consumers_of
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, read_letters_unlocked
 from saga_monitor.store.models import DeadLetter, TopicConsumers
 from saga_monitor.store.paging import in_chunks
 
+_CHUNK_SIZE = 1000
+
 
 @dataclass
 class Plan:
+    """What a bulk retry would do if it were started now."""
+
     order: list[int] = field(default_factory=list)
-    """The letters to send. Their causes and destinations take turns, so that the canary tries several."""
-    skips: dict[int, str] = field(default_factory=dict)
-    """For each other letter, a key of `SKIPS`."""
+    """The ids of the letters to send. Their causes and destinations take turns, so that the canary tries several."""
+    skips: dict[int, SkipReason] = field(default_factory=dict)
+    """The other letters, by id."""
     destinations: Counter[str] = field(default_factory=Counter)
     event_topics: set[str] = field(default_factory=set)
+    """The destinations that get events, which reach every subscriber again."""
     claims: Counter[str] = field(default_factory=Counter)
+    """How many of the letters each person has claimed."""
     unanswerable: int = 0
     """How many have no answer to wait for."""
     longest_quiet: Micros = 0
+    """The longest time for which one of those is watched."""
 
     @property
     def audiences(self) -> list[TopicConsumers]:
@@ -36,53 +43,50 @@ class Plan:
 
     @property
     def skipped_because(self) -> dict[str, int]:
-        return dict(Counter(self.skips.values()))
+        return dict(Counter(reason.value for reason in self.skips.values()))
 
 
 def plan_bulk(definitions: ActiveDefinitions, selection: Selection) -> Plan:
-    """It takes no lock: each letter is checked again when its turn comes, and once more when it is sent."""
+    """Ask the retry policy about each selected letter.
+
+    This takes no lock: each letter is assessed again when its turn comes, and once more when it is sent.
+    """
     plan = Plan()
-    lanes: dict[tuple[str, str], list[int]] = defaultdict(list)
-    for ids in in_chunks(selection.letter_ids(), 1000):
-        held, activity = holding_bulks(ids), Activity(ids)
-        for seen in read_letters_unlocked(definitions, list(DeadLetter.objects.filter(id__in=ids).order_by("id"))):
-            letter = seen.letter
-            source = definitions.catalog.letter_source(letter.source_topic, letter.saga_type)
-            topic = (source.retry_to or letter.original_topic) if source else None
-            why = "other_bulk" if letter.pk in held else skip_reason(definitions, seen, activity)
-            if why or not topic:
-                plan.skips[letter.pk] = why or "nowhere"
+    by_cause: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for letter_ids in in_chunks(selection.letter_ids(), _CHUNK_SIZE):
+        letters = read_letters_unlocked(definitions, list(DeadLetter.objects.filter(id__in=letter_ids).order_by("id")))
+        reader = RetryFactsReader(definitions, letters)
+        for loaded in letters:
+            letter = loaded.letter
+            topic = _destination(definitions, letter)
+            facts = reader.of_request(loaded, has_record=bool(topic))
+            if reason := retry_policy.assess(facts).skip_reason:
+                plan.skips[letter.pk] = reason
             else:
-                lanes[letter.group, topic].append(letter.pk)
-                _tally(plan, definitions, seen, topic)
-    plan.order = [id_ for turn in zip_longest(*lanes.values()) for id_ in turn if id_]
+                by_cause[letter.group, topic].append(letter.pk)
+                _add_to_totals(plan, definitions, loaded, facts, topic)
+    turns = zip_longest(*by_cause.values())
+    plan.order = [letter_id for turn in turns for letter_id in turn if letter_id is not None]
     return plan
 
 
-def skip_reason(
-    definitions: ActiveDefinitions,
-    locked: LoadedLetter,
-    activity: Activity,
-    unsaved: Mapping[int, DeadLetter] | None = None,
-) -> str:
-    """Why a retry that nobody forces must leave this letter out."""
-    letter = locked.letter
-    if letter.status in CLOSED_STATUSES:
-        return "closed"
-    if letter.status == "retrying" or letter.pk in activity.busy:
-        return "under_way"
-    if not is_followed(definitions, letter):
-        return "not_followed"
-    return "unsafe" if request_risks(locked, activity, unsaved) else ""
+def _destination(definitions: ActiveDefinitions, letter: DeadLetter) -> str:
+    """Give the topic that the letter's retry would go to, without reading its records. '' where none is known."""
+    source = definitions.catalog.letter_source(letter.source_topic, letter.saga_type)
+    if source is None:
+        return ""
+    return source.retry_to or letter.original_topic or ""
 
 
-def _tally(plan: Plan, definitions: ActiveDefinitions, seen: LoadedLetter, topic: str) -> None:
+def _add_to_totals(
+    plan: Plan, definitions: ActiveDefinitions, loaded: LoadedLetter, facts: SendFacts, topic: str
+) -> None:
+    letter = loaded.letter
     plan.destinations[topic] += 1
-    if is_event(seen):
+    if is_event(loaded):
         plan.event_topics.add(topic)
-    if seen.letter.claimed_by:
-        plan.claims[seen.letter.claimed_by] += 1
-    expects_answer, timeout = expectation(definitions, seen)
-    if not expects_answer:
+    if letter.claimed_by:
+        plan.claims[letter.claimed_by] += 1
+    if not facts.expects_answer:
         plan.unanswerable += 1
-        plan.longest_quiet = max(plan.longest_quiet, timeout)
+        plan.longest_quiet = max(plan.longest_quiet, watch_time(definitions, letter, facts))

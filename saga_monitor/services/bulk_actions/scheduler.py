@@ -1,143 +1,165 @@
-"""Moves each bulk retry on: counts what came of its letters, halts it, or lets more go. All its state is stored."""
+"""Runs bulk retries: counts their outcomes, halts those that are failing, and queues the next letters of the others.
 
-from collections import Counter
+Each queued message gets a *slot*, the time at which the bulk retry's rate lets it go. All state is in the store, so a
+bulk retry survives a restart, and any number of workers may call `advance_bulks`.
+"""
+
 from collections.abc import Sequence
 
 from django.db.models import Q, QuerySet
 
-from saga_monitor.domain.bulk_rules import most_unanswered, too_many_failed
+from saga_monitor.domain import retry_policy
+from saga_monitor.domain.bulk_rules import count_failures, most_unanswered, too_many_failed
+from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.roles import Role
+from saga_monitor.domain.states import BulkItemState, BulkStatus, OutboxState
 from saga_monitor.domain.times import MILLISECOND, SECOND, Micros
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_actions.outcomes import count_outcomes, count_skips, save_items
-from saga_monitor.services.bulk_actions.plan import skip_reason
-from saga_monitor.services.dead_letters.preview import expectation
-from saga_monitor.services.dead_letters.retry import Activity, queue_send
+from saga_monitor.services.bulk_actions.outcomes import count_outcomes
+from saga_monitor.services.dead_letters.preview import watch_time
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox import delivery
+from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.dispatch import SLOT_LIFE
+from saga_monitor.services.outbox.enqueue import new_retry
 from saga_monitor.services.outbox.retry_content import retry_records
+from saga_monitor.services.outbox.send_facts import RetryFactsReader
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters, lock_messages
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import sql
+from saga_monitor.store import bulk_item_rows, outbox_rows
 from saga_monitor.store.models import BulkItem, BulkRetry, OutboxMessage
-from saga_monitor.store.models.bulk_retries import AWAITING, DONE, HALTED, HOLDING, LEFT, PAUSED, RUNNING, WAITING
-from saga_monitor.store.models.outbox import QUEUED
+from saga_monitor.store.models.bulk_retries import HOLDING
 
 MONITOR = Actor("saga-monitor", Role.OPERATOR)
 
-# Nothing is sent meanwhile, and a halt that names all the canaries says more.
+# After one canary has failed nothing more is sent, and a halt that shows all the canaries' outcomes says more.
 _WAIT_FOR_OTHER_CANARIES = 5 * SECOND
-
-
-def advance_bulks(definitions: ActiveDefinitions) -> None:
-    ids = list(BulkRetry.objects.filter(Q(status=RUNNING) | Q(awaiting__gt=0)).values_list("id", flat=True))
-    for bulk_id in ids:
-        watermarks = Watermarks(definitions)
-        with unit_of_work() as uow:
-            if bulk := BulkRetry.objects.select_for_update(skip_locked=True).filter(pk=bulk_id).first():
-                before = _columns(bulk)
-                count_outcomes(bulk, watermarks, uow.now)
-                _advance(uow, bulk)
-                if _columns(bulk) != before:
-                    bulk.save()
-                    uow.subjects.add("bulks")
-
-
-def stop(uow: UnitOfWork, bulk: BulkRetry, status: str, note: str) -> None:
-    """The letters that it has not sent are free for other retries."""
-    bulk.status, bulk.note, bulk.finished_at = status, note, uow.now
-    call_off(uow, bulk)
-    bulk.items.filter(state=WAITING).update(state=LEFT)
-
-
-def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
-    if bulk.status != RUNNING:
-        # A send that was in doubt at the stop may have been queued again since.
-        if call_off(uow, bulk) and bulk.status != PAUSED:
-            bulk.items.filter(state=WAITING).update(state=LEFT)
-    elif bulk.canary_failed_at:
-        waited = uow.now - bulk.canary_failed_at
-        if waited > _WAIT_FOR_OTHER_CANARIES or not bulk.items.filter(state=AWAITING).exists():
-            _halt(uow, bulk, "A canary came back dead or stayed silent, so the rest were not sent.")
-    elif too_many_failed(bulk.recent) and (bulk.waiting or queued_sends(bulk).exists()):
-        failures = f"{bulk.recent.count('x')} of the last {len(bulk.recent)} letters"
-        _halt(uow, bulk, f"{failures} came back dead or stayed silent, so the rest were not sent.")
-    elif bulk.items.filter(state__in=HOLDING).exists():
-        release(uow, bulk)
-    else:
-        # Any that are not counted yet were closed, and then removed by retention.
-        count_skips(bulk, Counter(closed=bulk.waiting))
-        stop(uow, bulk, DONE, "")
-
-
-def _halt(uow: UnitOfWork, bulk: BulkRetry, why: str) -> None:
-    stop(uow, bulk, HALTED, why)
-    audit.record(MONITOR, "bulk_halt", f"bulk-retries/{bulk.pk}", why)
-
-
-def _columns(bulk: BulkRetry) -> list[object]:
-    return [getattr(bulk, field.attname) for field in bulk._meta.fields]
-
-
-# A send waits until its topics are read up to its queueing. Queued this early, it is ready when its slot comes.
-_AHEAD = 2 * SECOND
-_FIRST_SLOT = 500 * MILLISECOND
-_MOST_AT_ONCE, _MOST_QUEUED = 500, 2000
+# A message waits until its topics are read up to its request. Queued this early, it is ready when its slot comes.
+_QUEUE_AHEAD = 2 * SECOND
+_FIRST_SLOT_DELAY = 500 * MILLISECOND
+# These keep a very high rate from making one transaction long, or a pause slow.
+_MAX_QUEUED_AT_ONCE = 500
+_MAX_QUEUED = 2000
 _HOLDING_BACK = "It is holding back until more of the letters that it has sent are answered."
 
 
-def queued_sends(bulk: BulkRetry) -> QuerySet[OutboxMessage]:
-    return OutboxMessage.objects.filter(state=QUEUED, bulk=bulk)
+def advance_bulks(definitions: ActiveDefinitions) -> None:
+    """Move on every bulk retry that is running, or that still waits for outcomes."""
+    active = BulkRetry.objects.filter(Q(status=BulkStatus.RUNNING) | Q(awaiting__gt=0))
+    for bulk_id in list(active.values_list("id", flat=True)):
+        watermarks = Watermarks(definitions)
+        with unit_of_work() as uow:
+            bulk = BulkRetry.objects.select_for_update(skip_locked=True).filter(pk=bulk_id).first()
+            if bulk is None:
+                continue
+            before = _column_values(bulk)
+            count_outcomes(bulk, watermarks, uow.now)
+            _advance(uow, bulk)
+            if _column_values(bulk) != before:
+                bulk.save()
+                uow.subjects.add("bulks")
 
 
-def release(uow: UnitOfWork, bulk: BulkRetry) -> None:
-    if bulk.next_slot_at < uow.now:
-        bulk.next_slot_at = uow.now + _FIRST_SLOT
-    missed = queued_sends(bulk).filter(slot_at__lt=uow.now - SLOT_LIFE).order_by("id")
-    missed_ids = list(missed.values_list("id", flat=True)[: _free_slots(uow, bulk)])
-    slots = {id_: _take_slot(bulk) for id_ in missed_ids}
-    room = _room(bulk)
-    bulk.note = _HOLDING_BACK if room <= 0 and bulk.waiting and not bulk.canaries_left else ""
-    room = min(room, _free_slots(uow, bulk), _MOST_QUEUED - queued_sends(bulk).count())
-    if room > 0 and (items := list(bulk.items.filter(state=WAITING).order_by("id")[:room])):
-        _queue(uow, bulk, items)
-    # Last, and without waiting, since sends are locked after letters.
-    free = queued_sends(bulk).select_for_update(skip_locked=True).filter(id__in=slots).values_list("id", flat=True)
-    sql.update(OutboxMessage, ("id", "slot_at"), [(id_, slots[id_]) for id_ in free])
+def stop(uow: UnitOfWork, bulk: BulkRetry, status: BulkStatus, note: str = "") -> None:
+    """End a locked bulk retry, and free the letters that it has not sent for other retries."""
+    bulk.status = status
+    bulk.note = note
+    bulk.finished_at = uow.now
+    cancel_queued(uow, bulk)
+    _release_letters(bulk)
 
 
-def call_off(uow: UnitOfWork, bulk: BulkRetry) -> int:
-    """Take back what is queued and has not gone out. Says how many that was."""
-    queued = queued_sends(bulk).defer("key", "value", "headers")
-    if not (before := list(queued.all())):
+def cancel_queued(uow: UnitOfWork, bulk: BulkRetry) -> int:
+    """Call off a locked bulk retry's queued messages, and say how many. Their items wait for their turn again."""
+    queued = _queued_messages(bulk).defer("key", "value", "headers")
+    candidates = list(queued.all())
+    if not candidates:
         return 0
-    letters, sends = lock_messages(uow, before), list(queued.filter(id__in=[send.pk for send in before]))
-    for send in sends:
-        letter = letters[send.pk].letter
-        delivery.cancelled(uow, letter, send, f"Not sent: its bulk retry was {bulk.status} while it waited.")
-        letter.send_problem = ""
-    taken = bulk.items.filter(state=AWAITING, send__in=[send.pk for send in sends]).update(state=WAITING, send=None)
-    bulk.awaiting -= taken
-    return taken
+    letters = lock_messages(uow, candidates)
+    # A dispatcher may have claimed some before the locks were taken.
+    messages = list(queued.filter(id__in=[message.pk for message in candidates]))
+    for message in messages:
+        loaded = letters[message.pk]
+        delivery.cancelled(uow, LockedMessage(message, loaded), f"its bulk retry was {bulk.status} while it waited.")
+        loaded.letter.send_problem = ""
+    items = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send__in=[message.pk for message in messages])
+    count = items.update(state=BulkItemState.WAITING, send=None)
+    bulk.awaiting -= count
+    return count
 
 
-def _room(bulk: BulkRetry) -> int:
-    """How many more may be without an answer. One whose destination has a problem holds up no others."""
-    awaiting = bulk.items.filter(state=AWAITING)
+def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
+    if bulk.status != BulkStatus.RUNNING:
+        # Recovery may have queued again a message that was in doubt when the bulk retry stopped.
+        if cancel_queued(uow, bulk) and bulk.status != BulkStatus.PAUSED:
+            _release_letters(bulk)
+    elif bulk.canary_failed_at:
+        has_waited = uow.now - bulk.canary_failed_at > _WAIT_FOR_OTHER_CANARIES
+        if has_waited or not bulk.items.filter(state=BulkItemState.IN_FLIGHT).exists():
+            _halt(uow, bulk, "A canary came back dead or stayed silent, so the rest were not sent.")
+    elif too_many_failed(bulk.recent) and (bulk.waiting or _queued_messages(bulk).exists()):
+        failures = f"{count_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
+        _halt(uow, bulk, f"{failures} came back dead or stayed silent, so the rest were not sent.")
+    elif bulk.items.filter(state__in=HOLDING).exists():
+        _schedule(uow, bulk)
+    else:
+        # Any letters that are not counted yet were closed, and then removed by retention.
+        bulk.count_skipped(SkipReason.CLOSED, bulk.waiting)
+        stop(uow, bulk, BulkStatus.DONE)
+
+
+def _halt(uow: UnitOfWork, bulk: BulkRetry, cause: str) -> None:
+    stop(uow, bulk, BulkStatus.HALTED, cause)
+    audit.record(MONITOR, "bulk_halt", f"bulk-retries/{bulk.pk}", cause)
+
+
+def _release_letters(bulk: BulkRetry) -> None:
+    bulk.items.filter(state=BulkItemState.WAITING).update(state=BulkItemState.RELEASED)
+
+
+def _schedule(uow: UnitOfWork, bulk: BulkRetry) -> None:
+    """Hand out the coming slots: first to queued messages that missed theirs, then to the next letters."""
+    if bulk.next_slot_at < uow.now:
+        bulk.next_slot_at = uow.now + _FIRST_SLOT_DELAY
+    queued = _queued_messages(bulk)
+    missed = queued.filter(slot_at__lt=uow.now - SLOT_LIFE).order_by("id").values_list("id", flat=True)
+    new_slots = {message_id: _take_slot(bulk) for message_id in missed[: _free_slots(bulk, uow.now)]}
+
+    room = _room_in_flight(bulk)
+    is_holding_back = room <= 0 and bulk.waiting and not bulk.canaries_left
+    bulk.note = _HOLDING_BACK if is_holding_back else ""
+    count = min(room, _free_slots(bulk, uow.now), _MAX_QUEUED - queued.count())
+    if count > 0:
+        items = list(bulk.items.filter(state=BulkItemState.WAITING).order_by("id")[:count])
+        if items:
+            _queue_items(uow, bulk, items)
+
+    # Messages are locked after letters, so this comes last and waits for no lock.
+    lockable = queued.select_for_update(skip_locked=True).filter(id__in=new_slots).values_list("id", flat=True)
+    outbox_rows.save_slots({message_id: new_slots[message_id] for message_id in lockable})
+
+
+def _room_in_flight(bulk: BulkRetry) -> int:
+    """Say how many more letters may be unanswered. One whose destination has a problem holds up no others."""
+    in_flight = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send__problem="")
     if bulk.canaries_left:
-        return bulk.canaries_left - awaiting.filter(send__requested_at__gte=bulk.began_at, send__problem="").count()
-    most = most_unanswered(bulk.rate, bulk.slowest_canary) + round(bulk.rate * _AHEAD / SECOND)
-    return most - (
-        bulk.awaiting if bulk.awaiting < most // 2 else awaiting.filter(quiet_for=0, send__problem="").count()
-    )
+        return bulk.canaries_left - in_flight.filter(send__requested_at__gte=bulk.began_at).count()
+    queued_ahead = round(bulk.rate * _QUEUE_AHEAD / SECOND)
+    limit = most_unanswered(bulk.rate, bulk.slowest_canary) + queued_ahead
+    if bulk.awaiting < limit // 2:
+        # Far from the limit, the stored count is close enough and saves a query.
+        return limit - bulk.awaiting
+    return limit - in_flight.filter(quiet_for=0).count()
 
 
-def _free_slots(uow: UnitOfWork, bulk: BulkRetry) -> int:
-    ahead = uow.now + _AHEAD - bulk.next_slot_at
-    return 0 if ahead < 0 else min(int(ahead * bulk.rate / SECOND) + 1, _MOST_AT_ONCE)
+def _free_slots(bulk: BulkRetry, now: Micros) -> int:
+    """Count the slots that are not handed out yet, among those that are near enough to queue for."""
+    free_time = now + _QUEUE_AHEAD - bulk.next_slot_at
+    if free_time < 0:
+        return 0
+    return min(int(free_time * bulk.rate / SECOND) + 1, _MAX_QUEUED_AT_ONCE)
 
 
 def _take_slot(bulk: BulkRetry) -> Micros:
@@ -146,27 +168,43 @@ def _take_slot(bulk: BulkRetry) -> Micros:
     return slot
 
 
-def _queue(uow: UnitOfWork, bulk: BulkRetry, items: Sequence[BulkItem]) -> None:
-    ids, actor = [item.letter_id for item in items], Actor(bulk.actor, Role.OPERATOR)
-    letters = lock_letters(uow, ids)
-    activity, records = Activity(ids), retry_records(uow.definitions, [letter for letter, _ in letters.values()])
-    sends = []
+def _queue_items(uow: UnitOfWork, bulk: BulkRetry, items: Sequence[BulkItem]) -> None:
+    """Ask the retry policy about each item's letter, and either queue its retry or skip it."""
+    actor = Actor(bulk.actor, Role.OPERATOR)
+    letters = lock_letters(uow, [item.letter_id for item in items])
+    reader = RetryFactsReader(uow.definitions, letters.values())
+    records = retry_records(uow.definitions, [loaded.letter for loaded in letters.values()])
+
+    messages = {}
     for item in items:
-        locked, outgoing = letters.get(item.letter_id), records.get(item.letter_id)
-        why = skip_reason(uow.definitions, locked, activity, uow.letters.by_id) if locked else "closed"
-        if why or not (locked and outgoing):
-            item.state, item.skip_reason = "skipped", why or "nowhere"
+        loaded = letters.get(item.letter_id)
+        if loaded is None:
+            bulk.skip(item, SkipReason.CLOSED)
             continue
-        action = audit.entry(actor, "retry", locked.letter, bulk.reason, topic=outgoing.topic, bulk=bulk.pk)
-        send = queue_send(uow, locked.letter, outgoing, action, ())
-        send.bulk, send.slot_at = bulk, _take_slot(bulk)
-        expects_answer, timeout = expectation(uow.definitions, locked)
-        item.state, item.quiet_for = AWAITING, 0 if expects_answer else timeout
-        sends.append((item, send))
-    audit.save_all([send.action for _, send in sends])
-    OutboxMessage.objects.bulk_create([send for _, send in sends])
-    for item, send in sends:
-        item.send = send
-    save_items(items)
-    bulk.awaiting += len(sends)
-    count_skips(bulk, Counter(item.skip_reason for item in items if item.skip_reason))
+        facts = reader.of_request(loaded, has_record=item.letter_id in records, bulk_id=bulk.pk)
+        if reason := retry_policy.assess(facts).skip_reason:
+            bulk.skip(item, reason)
+            continue
+        record = records[item.letter_id]
+        entry = audit.entry(actor, "retry", loaded.letter, bulk.reason, topic=record.topic, bulk=bulk.pk)
+        message = new_retry(uow, loaded.letter, record, entry)
+        message.bulk = bulk
+        message.slot_at = _take_slot(bulk)
+        messages[item] = message
+        item.state = BulkItemState.IN_FLIGHT
+        item.quiet_for = 0 if facts.expects_answer else watch_time(uow.definitions, loaded.letter, facts)
+
+    audit.save_all([message.action for message in messages.values()])
+    OutboxMessage.objects.bulk_create(messages.values())
+    for item, message in messages.items():
+        item.send = message
+    bulk_item_rows.save(items)
+    bulk.awaiting += len(messages)
+
+
+def _queued_messages(bulk: BulkRetry) -> QuerySet[OutboxMessage]:
+    return OutboxMessage.objects.filter(state=OutboxState.QUEUED, bulk=bulk)
+
+
+def _column_values(bulk: BulkRetry) -> list[object]:
+    return [getattr(bulk, field.attname) for field in bulk._meta.fields]

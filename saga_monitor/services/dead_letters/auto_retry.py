@@ -1,117 +1,158 @@
-"""Retries the letters of a source that has `auto_retry`, and gives up on them after its last attempt."""
+"""Automatic retries, for the dead-letter topics whose definition has `auto_retry`.
+
+Each new attempt of a letter is first given a due time. When that has come, the letter is retried or, after its last
+attempt, poisoned.
+"""
 
 from collections.abc import Collection
-from typing import Any
 
 from django.db.models import F
 
-from saga_monitor.domain.definition import AutoRetry, LetterSource
+from saga_monitor.domain import retry_policy
+from saga_monitor.domain.definition import AutoRetry
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.roles import Role
+from saga_monitor.domain.states import LetterStatus
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_actions.plan import skip_reason
-from saga_monitor.services.dead_letters.preview import is_event
-from saga_monitor.services.dead_letters.retry import Activity, holding_bulks, new_send, queue_send
 from saga_monitor.services.definitions import ActiveDefinitions, installation
 from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.outbox.enqueue import new_message, new_retry
 from saga_monitor.services.outbox.retry_content import LetterContent, load_contents
+from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
+from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letters
-from saga_monitor.services.unit_of_work.letter_transitions import set_mark
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, sql
+from saga_monitor.store import clock, letter_rows
+from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import AuditEntry, DeadLetter
 from saga_monitor.store.models.bulk_retries import HOLDING
 
-POLICY = Actor("auto_retry", Role.OPERATOR)
+AUTO_RETRY = Actor("auto_retry", Role.OPERATOR)
 
-_PLANNED_AT_ONCE = 500
+_PLAN_BATCH_SIZE = 500
 # With the loop's pause, this keeps a backlog from reaching its service at more than 100 a second.
-_SENT_AT_ONCE = 50
+_SEND_BATCH_SIZE = 50
+# The backoff doubles without limit, and must still fit its column.
 _NEVER = 2**62
-_COLUMNS = ("id", "auto_retries", "auto_planned_for", "auto_due_at")
 
 
 def retry_automatically(definitions: ActiveDefinitions) -> None:
-    sources = (source for definition in definitions.followed.values() for source in definition.dead_letters)
-    if not (topics := {source.topic for source in sources if source.auto_retry}):
+    """Schedule the letters that have a new attempt, and act on those that are due."""
+    sources = [source for definition in definitions.followed.values() for source in definition.dead_letters]
+    topics = {source.topic for source in sources if source.auto_retry}
+    if not topics:
         return
-    own = DeadLetter.objects.filter(source_topic__in=topics)
-    new = own.filter(status="open", attempts__gt=F("auto_planned_for"))
-    if ids := list(new.values_list("id", flat=True)[:_PLANNED_AT_ONCE]):
-        _plan(ids)
+    if unplanned := _find_unplanned(topics):
+        _schedule(unplanned)
+    if due := _find_due(definitions, topics):
+        _retry_or_poison(due)
+
+
+def _find_unplanned(topics: Collection[str]) -> list[int]:
+    letters = DeadLetter.objects.filter(source_topic__in=topics, status=LetterStatus.OPEN)
+    unplanned = letters.filter(attempts__gt=F("auto_planned_for"))
+    return list(unplanned.values_list("id", flat=True)[:_PLAN_BATCH_SIZE])
+
+
+def _find_due(definitions: ActiveDefinitions, topics: Collection[str]) -> list[int]:
+    """Find the letters whose topics are read up to their due time. By then the original and any answer are stored."""
     watermarks = Watermarks(definitions)
-    due = own.filter(auto_due_at__lte=clock.now()).exclude(bulk_items__state__in=HOLDING).order_by("auto_due_at")
-    waiting = due.values_list("id", "saga_type", "source_topic", "auto_due_at")[:_PLANNED_AT_ONCE]
-    # By then the original and any answer are stored, so it is known what the letter is.
-    if ids := [id_ for id_, saga_type, topic, at in waiting if (at or 0) <= watermarks.of_letter(saga_type, topic)]:
-        _act(ids[:_SENT_AT_ONCE])
+    letters = DeadLetter.objects.filter(source_topic__in=topics, auto_due_at__lte=clock.now())
+    free = letters.exclude(bulk_items__state__in=HOLDING).order_by("auto_due_at")
+    candidates = free.values_list("id", "saga_type", "source_topic", "auto_due_at")[:_PLAN_BATCH_SIZE]
+    due = [
+        letter_id
+        for letter_id, saga_type, source_topic, due_at in candidates
+        if (due_at or 0) <= watermarks.of_letter(saga_type, source_topic)
+    ]
+    return due[:_SEND_BATCH_SIZE]
 
 
-def _plan(ids: list[int]) -> None:
+def _schedule(letter_ids: list[int]) -> None:
+    """Give each letter its due time. One that was imported, or is older than the store, gets none."""
     with unit_of_work() as uow:
-        letters = [it for it, _ in lock_letters(uow, ids).values() if it.attempts > it.auto_planned_for]
-        found, store_began = load_contents(uow.definitions, letters), installation().created_at
+        locked = lock_letters(uow, letter_ids).values()
+        letters = [letter for letter, _ in locked if letter.attempts > letter.auto_planned_for]
+        contents = load_contents(uow.definitions, letters)
+        store_created_at = installation().created_at
         for letter in letters:
-            letter.auto_planned_for, letter.auto_due_at = letter.attempts, None
-            policy = _policy(found.get(letter.pk))
-            if policy and not letter.imported and letter.first_at >= store_began:
-                wait = policy.backoff << letter.auto_retries if letter.auto_retries < policy.attempts else 0
-                letter.auto_due_at = min(letter.last_at + wait, _NEVER)
+            letter.auto_planned_for = letter.attempts
+            letter.auto_due_at = None
+            rule = _rule_for(contents.get(letter.pk))
+            if rule and not letter.imported and letter.first_at >= store_created_at:
+                has_attempts_left = letter.auto_retries < rule.attempts
+                backoff = rule.backoff * 2**letter.auto_retries if has_attempts_left else 0
+                letter.auto_due_at = min(letter.last_at + backoff, _NEVER)
         _save(uow, letters)
 
 
-def _act(ids: list[int]) -> None:
+def _retry_or_poison(letter_ids: list[int]) -> None:
     with unit_of_work() as uow:
-        locked = lock_letters(uow, ids).values()
-        held, activity = holding_bulks(ids), Activity(ids)
-        # Another worker may have been here first.
-        due = [it for it in locked if (it.letter.auto_due_at or _NEVER) <= uow.now and it.letter.pk not in held]
-        found = load_contents(uow.definitions, [letter for letter, _ in due])
-        for each in due:
-            letter, content = each.letter, found.get(each.letter.pk)
-            letter.auto_due_at, policy = None, _policy(content)
-            if not (content and policy and letter.status == "open" and letter.attempts == letter.auto_planned_for):
+        locked = lock_letters(uow, letter_ids).values()
+        held = holding_bulks(letter_ids)
+        # Another worker, or a bulk retry, may have come first.
+        due = [each for each in locked if (each.letter.auto_due_at or _NEVER) <= uow.now and each.letter.pk not in held]
+        letters = [loaded.letter for loaded in due]
+        contents = load_contents(uow.definitions, letters)
+        facts = RetryFactsReader(uow.definitions, due)
+        for loaded in due:
+            letter = loaded.letter
+            letter.auto_due_at = None
+            content = contents.get(letter.pk)
+            rule = _rule_for(content)
+            is_as_planned = letter.status == LetterStatus.OPEN and letter.attempts == letter.auto_planned_for
+            if not (content and rule and is_as_planned):
                 continue
-            if letter.auto_retries >= policy.attempts:
+            if letter.auto_retries >= rule.attempts:
                 _poison(uow, letter, content)
-            elif (
-                _may_send(each, content.original.source)
-                and not skip_reason(uow.definitions, each, activity, uow.letters.by_id)
-                and (outgoing := content.outgoing())
-            ):
-                letter.auto_retries += 1
-                details: dict[str, Any] = {
-                    "topic": outgoing.topic,
-                    "attempt": letter.auto_retries,
-                    "of": policy.attempts,
-                }
-                queue_send(uow, letter, outgoing, audit.record(POLICY, "auto_retry", letter, **details), ()).save()
-        _save(uow, [letter for letter, _ in due])
+            else:
+                _retry_if_allowed(uow, loaded, content, rule, facts)
+        _save(uow, letters)
 
 
-def _policy(content: LetterContent | None) -> AutoRetry | None:
-    policy = content.original.source.auto_retry if content else None
-    return None if content and policy and policy.errors and not policy.errors.search(content.original.error) else policy
+def _rule_for(content: LetterContent | None) -> AutoRetry | None:
+    """Give the `auto_retry` of the letter's source, unless its `errors` leave this letter out."""
+    if content is None:
+        return None
+    rule = content.original.source.auto_retry
+    if rule and rule.errors and not rule.errors.search(content.original.error):
+        return None
+    return rule
 
 
-def _may_send(locked: LoadedLetter, source: LetterSource) -> bool:
-    return not is_event(locked) or source.idempotent or source.retry_to is not None
+def _retry_if_allowed(
+    uow: UnitOfWork, loaded: LoadedLetter, content: LetterContent, rule: AutoRetry, facts: RetryFactsReader
+) -> None:
+    record = content.outgoing()
+    if record is None or not retry_policy.may_retry_automatically(content.original.source, is_event=is_event(loaded)):
+        return
+    if retry_policy.assess(facts.of_request(loaded)).skip_reason:
+        return
+    letter = loaded.letter
+    letter.auto_retries += 1
+    entry = audit.record(
+        AUTO_RETRY, "auto_retry", letter, topic=record.topic, attempt=letter.auto_retries, of=rule.attempts
+    )
+    new_retry(uow, letter, record, entry).save()
 
 
 def _poison(uow: UnitOfWork, letter: DeadLetter, content: LetterContent) -> None:
-    """The poison topic gets the letter as it stands, with its error, and only once."""
-    set_mark(letter, "poisoned", uow.now)
-    attempt, topic = content.attempt, content.original.source.poison_topic
+    """Give up on a letter. The first time, its last attempt is also copied to the poison topic, error and all."""
+    letter_transitions.poison(letter, uow.now)
     if AuditEntry.objects.filter(letter_id=letter.pk, action="poison").exists():
         return
-    action = audit.record(POLICY, "poison", letter, topic=topic)
+    topic = content.original.source.poison_topic
+    entry = audit.record(AUTO_RETRY, "poison", letter, topic=topic)
     if topic:
-        headers = tuple(pair for pair in attempt.headers if pair[0] != ACTION_HEADER)
-        new_send(uow, OutgoingRecord(topic, None, attempt.key, attempt.value, headers), action, as_given=True).save()
+        attempt = content.attempt
+        headers = tuple(header for header in attempt.headers if header[0] != ACTION_HEADER)
+        message = new_message(uow, OutgoingRecord(topic, None, attempt.key, attempt.value, headers), entry)
+        message.as_given = True
+        message.save()
 
 
 def _save(uow: UnitOfWork, letters: Collection[DeadLetter]) -> None:
-    sql.update(DeadLetter, _COLUMNS, [[getattr(letter, column) for column in _COLUMNS] for letter in letters])
+    letter_rows.save_auto_retry_plans(letters)
     uow.subjects.add("letters")

@@ -1,92 +1,84 @@
-"""The letters that are not closed, by saga type, step and cause."""
+"""Groups the letters that are not closed by saga type, step and cause."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from django.db import connection
 from django.db.models import Count, QuerySet, Sum
 
-from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import MINUTE, Micros
-from saga_monitor.store import clock
+from saga_monitor.store import clock, letter_rows
 from saga_monitor.store.metrics import WAITING_LETTERS
 from saga_monitor.store.models import DeadLetter, StoredCounter
 
-SLOT, SLOTS = 5 * MINUTE, 12
-_WAITING = f"status IN ({', '.join(map(repr, WAITING_STATUSES))})"
+SLOT = 5 * MINUTE
+SLOTS = 12
+"""A group's arrivals are counted for the last hour, in this many intervals."""
+
+# A change of less than a quarter between two intervals is ordinary noise.
+_TREND_THRESHOLD = 0.25
 
 
 @dataclass(frozen=True)
 class LetterGroup:
+    """The waiting letters that share a saga type, a step and a cause."""
+
     id: str
     count: int
     first_at: Micros
     last_at: Micros
     example: DeadLetter
+    """Its oldest letter."""
     arrivals: list[int]
-    """How many of its letters came in each of the last hour's slots, oldest first."""
+    """How many of its letters came in each interval of the last hour, oldest first."""
 
     @property
-    def trend(self) -> str:
+    def trend(self) -> Literal["rising", "steady", "falling", "stopped"]:
+        """How the last interval's arrivals compare with those of the one before."""
         before, latest = self.arrivals[-2:]
         if not latest:
             return "stopped"
-        return "rising" if latest > 1.25 * before else "falling" if latest < 0.75 * before else "steady"
+        if latest > (1 + _TREND_THRESHOLD) * before:
+            return "rising"
+        if latest < (1 - _TREND_THRESHOLD) * before:
+            return "falling"
+        return "steady"
 
 
 def letter_groups(limit: int, skip: int = 0, *, saga_type: str = "", group: str = "") -> list[LetterGroup]:
-    """The largest first."""
-    counts = dict(_sizes(subject=saga_type, label=group).order_by("-size", "label")[skip : skip + limit])
-    edges = _edges(list(counts))
-    examples = DeadLetter.objects.in_bulk([oldest for oldest, _ in edges.values()])
-    begin = clock.now() - SLOT * SLOTS
-    arrivals = _arrivals([id_ for id_, (_, last_at) in edges.items() if last_at > begin], begin)
-    return [
-        LetterGroup(id_, int(count), example.first_at, edges[id_][1], example, arrivals.get(id_, [0] * SLOTS))
-        for id_, count in counts.items()
-        if id_ in edges and (example := examples.get(edges[id_][0]))
-    ]
+    """List the groups, the largest first."""
+    sizes = dict(_group_sizes(saga_type, group).order_by("-size", "label")[skip : skip + limit])
+    spans = letter_rows.group_spans(sizes.keys())
+    examples = DeadLetter.objects.in_bulk([span.oldest_letter_id for span in spans.values()])
+
+    since = clock.now() - SLOT * SLOTS
+    recent_groups = [group_id for group_id, span in spans.items() if span.last_attempt_at > since]
+    arrivals = {group_id: [0] * SLOTS for group_id in sizes}
+    for group_id, index, count in letter_rows.count_arrivals(recent_groups, since, SLOT):
+        arrivals[group_id][min(index, SLOTS - 1)] += count
+
+    groups = []
+    for group_id, size in sizes.items():
+        # A group may have been closed between these queries.
+        span = spans.get(group_id)
+        example = examples.get(span.oldest_letter_id) if span else None
+        if span and example:
+            groups.append(
+                LetterGroup(group_id, int(size), example.first_at, span.last_attempt_at, example, arrivals[group_id])
+            )
+    return groups
 
 
 def waiting_totals() -> tuple[int, int]:
-    """The number of letters that are not closed, and of their groups."""
-    totals = _sizes().aggregate(letters=Sum("size"), groups=Count("*"))
+    """Count the letters that are not closed, and their groups."""
+    totals = _group_sizes().aggregate(letters=Sum("size"), groups=Count("*"))
     return int(totals["letters"] or 0), totals["groups"]
 
 
-def _sizes(**wanted: str) -> QuerySet[Any, tuple[str, int]]:
-    tallies = StoredCounter.objects.filter(name=WAITING_LETTERS, value__gt=0)
-    tallies = tallies.filter(**{column: value for column, value in wanted.items() if value})
-    return tallies.values_list("label").annotate(size=Sum("value"))
-
-
-def _edges(groups: list[str]) -> dict[str, tuple[int, Micros]]:
-    """Each group's oldest letter, and its latest attempt. The statuses stand in the SQL, or no index would serve."""
-    if not groups:
-        return {}
-    own = f'FROM monitor_letter WHERE "group" = wanted.column1 AND {_WAITING}'
-    found = _select(
-        f"column1, (SELECT id {own} ORDER BY first_at, id LIMIT 1), (SELECT max(last_at) {own}) "
-        f"FROM (VALUES {', '.join(['(%s)'] * len(groups))}) AS wanted",
-        *groups,
-    )
-    return {group: (oldest, last_at) for group, oldest, last_at in found if oldest}
-
-
-def _arrivals(groups: list[str], begin: Micros) -> dict[str, list[int]]:
-    arrivals = {group: [0] * SLOTS for group in groups}
-    if groups:
-        slots = _select(
-            f'"group", (first_at - {begin}) / {SLOT}, count(*) FROM monitor_letter '
-            f'WHERE "group" IN ({", ".join(["%s"] * len(groups))}) AND {_WAITING} AND first_at > {begin} GROUP BY 1, 2',
-            *groups,
-        )
-        for group, slot, count in slots:
-            arrivals[group][min(slot, SLOTS - 1)] += count
-    return arrivals
-
-
-def _select(sql: str, *values: str | int) -> list[tuple[Any, ...]]:
-    with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {sql}", values)
-        return list(cursor.fetchall())
+def _group_sizes(saga_type: str = "", group: str = "") -> QuerySet[Any, tuple[str, int]]:
+    """Select each group's id and size from the stored counters, so that no letter is read."""
+    counters = StoredCounter.objects.filter(name=WAITING_LETTERS, value__gt=0)
+    if saga_type:
+        counters = counters.filter(subject=saga_type)
+    if group:
+        counters = counters.filter(label=group)
+    return counters.values_list("label").annotate(size=Sum("value"))

@@ -1,66 +1,57 @@
-"""A dead letter's content, and what a retry of it would do, as a person may see them."""
+"""Shows a dead letter's content, and what a retry of it would do, without the fields that are hidden."""
 
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from saga_monitor.domain.letters import answer_slots
+from saga_monitor.domain import retry_policy
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.redaction import HIDDEN, Redactor
-from saga_monitor.domain.retry_safety import RISKS, answer_timeout, is_command
+from saga_monitor.domain.retry_policy import RISK_EXPLANATIONS, Risk, SendFacts
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.retry import refusal_of, request_risks
 from saga_monitor.services.dead_letters.topic_consumers import consumers_of
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.outbox.retry_content import NOWHERE, load_contents
+from saga_monitor.services.outbox.retry_content import load_contents
+from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
 from saga_monitor.services.sagas.timeline import RedactedEvents
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, read_letters_unlocked
 from saga_monitor.store.models import DeadLetter, Saga, TopicConsumers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Preview:
-    """What would be sent, where, and what speaks against it."""
+    """What a retry or a re-send would send, where to, and what speaks against it."""
 
     refusal: str
-    risks: list[str]
+    risks: list[Risk]
     topic: str | None
     partition: int | None
     record: Record | None
-    """Less what is hidden. None for a viewer where the letter has no saga."""
+    """Without the hidden fields. None for a viewer where the letter has no saga."""
     is_event: bool
-    """Then all the topic's subscribers get it again. A record of unknown kind counts as one."""
+    """Whether all the topic's subscribers would get it again."""
     expects_answer: bool
     timeout: Micros
 
     @property
     def explained_risks(self) -> dict[str, str]:
-        return {risk: RISKS[risk] for risk in self.risks}
+        return {risk.value: RISK_EXPLANATIONS[risk] for risk in self.risks}
 
     @property
     def audience(self) -> TopicConsumers:
         return consumers_of(self.topic or "")
 
 
-def expectation(definitions: ActiveDefinitions, locked: LoadedLetter) -> tuple[bool, Micros]:
-    """Whether a retry has an answer to wait for, and for how long it is watched."""
-    saga, hold = locked.saga, locked.blocked_step
-    if saga and hold:
-        return bool(answer_slots(saga.definition, hold)), answer_timeout(saga.definition, hold)
-    known = definitions.known.values()
-    return False, max((each.timeout for each in known if locked.letter.source_topic in each.topics), default=1)
-
-
-def is_event(locked: LoadedLetter) -> bool:
-    return not (locked.blocked_step and is_command(locked.blocked_step))
-
-
 class LetterView:
-    """Hidden fields stay hidden for every role until an operator asks, which is audited."""
+    """A dead letter as one person may see it.
+
+    Hidden fields stay hidden for every role until an operator asks to `reveal` them, which is audited. No definition
+    says what an orphan letter holds, so a viewer sees none of its content.
+    """
 
     def __init__(
         self, definitions: ActiveDefinitions, actor: Actor, letter: DeadLetter, *, reveal: bool = False
@@ -68,17 +59,22 @@ class LetterView:
         if reveal:
             actor.require(Role.OPERATOR)
             audit.record(actor, "reveal", letter)
-        self.letter, self.definitions = letter, definitions
-        self.content = load_contents(self.definitions, [letter]).get(letter.pk)
-        self._actor, self._reveal = actor, reveal
+        self.definitions = definitions
+        self.letter = letter
+        self.content = load_contents(definitions, [letter]).get(letter.pk)
+        """The true bytes. Never show these."""
+        self._actor = actor
+        self._reveal = reveal
         self._saga = Saga.objects.filter(pk=letter.saga_id).first() if letter.saga_id else None
-        self._visible = bool(self._saga) or actor.may(Role.OPERATOR)
+        self._may_see_content = self._saga is not None or actor.may(Role.OPERATOR)
         self._redactor = self._redactor_for([])
-        self.original = self._redactor.record(self.content.record) if self.content and self._visible else None
+        self.original = self._redactor.record(self.content.record) if self.content and self._may_see_content else None
+        """The failed record, as this person may see it."""
 
     @property
     def hides(self) -> bool:
-        return self._visible and self._redactor.active
+        """Whether there are hidden fields to reveal."""
+        return self._may_see_content and self._redactor.active
 
     @property
     def error(self) -> str:
@@ -86,37 +82,61 @@ class LetterView:
 
     @property
     def trace(self) -> str:
+        """The stack trace, with hidden values masked."""
         if not (self.content and self.original and self.content.original.trace):
             return ""
-        # The hidden values of a record that cannot be read are not known, so they could not be masked.
-        return HIDDEN if self.original.value == HIDDEN.encode() else self._redactor.text(self.content.original.trace)
+        if self.original.value == HIDDEN.encode():
+            # The value cannot be read, so its hidden fields are not known and could not be masked.
+            return HIDDEN
+        return self._redactor.text(self.content.original.trace)
 
     def shown_values(self, *values: bytes | None) -> list[bytes | None]:
-        """Versions of the original's value. What is hidden in one of them is masked in all."""
-        if not (self.content and self._visible):
+        """Redact several versions of the original's value together: what one of them hides is masked in all."""
+        if not (self.content and self._may_see_content):
             return [None] * len(values)
         versions = [replace(self.content.record, value=value) for value in values]
         redactor = self._redactor_for(versions)
         return [redactor.record(version).value for version in versions]
 
-    def preview(self, outgoing: OutgoingRecord | None = None) -> Preview:
-        """Of a plain retry, unless another record is given."""
-        [locked] = read_letters_unlocked(self.definitions, [self.letter])
-        record = self.original
-        if outgoing and record:
-            record = replace(record, value=self.shown_values(outgoing.value)[0])
-        outgoing = outgoing or (self.content.outgoing() if self.content else None)
-        refusal = refusal_of(self.definitions, self.letter) or ("" if outgoing else NOWHERE)
-        topic, partition = outgoing[:2] if outgoing else (None, None)
-        risks = request_risks(locked)
+    def preview(self) -> Preview:
+        """Show what a plain retry would do."""
+        [loaded] = read_letters_unlocked(self.definitions, [self.letter])
+        outgoing = self.content.outgoing() if self.content else None
+        facts = RetryFactsReader(self.definitions, [loaded]).of_request(loaded, has_record=outgoing is not None)
+        return self.preview_of(loaded, outgoing, facts)
+
+    def preview_of(self, loaded: LoadedLetter, outgoing: OutgoingRecord | None, facts: SendFacts) -> Preview:
+        """Show what a retry with this record would do."""
+        shown = self.original
+        if shown and outgoing and self.content and outgoing.value != self.content.record.value:
+            shown = replace(shown, value=self.shown_values(outgoing.value)[0])
+        assessment = retry_policy.assess(facts)
         return Preview(
-            refusal, risks, topic, partition, record, is_event(locked), *expectation(self.definitions, locked)
+            refusal=assessment.refusal,
+            risks=list(assessment.risks),
+            topic=outgoing.topic if outgoing else None,
+            partition=outgoing.partition if outgoing else None,
+            record=shown,
+            is_event=is_event(loaded),
+            expects_answer=facts.expects_answer,
+            timeout=watch_time(self.definitions, self.letter, facts),
         )
 
-    def _redactor_for(self, more: list[Record]) -> Redactor:
+    def _redactor_for(self, other_records: list[Record]) -> Redactor:
         if self._reveal or self.content is None:
             return Redactor(self.definitions.catalog, [])
-        records = [self.content.attempt, self.content.record, *more]
+        records = [self.content.attempt, self.content.record, *other_records]
         if self._saga:
             return RedactedEvents(self.definitions, self._actor, self._saga).redactor(records)
         return Redactor(self.definitions.with_retired, records, everything=True)
+
+
+def watch_time(definitions: ActiveDefinitions, letter: DeadLetter, facts: SendFacts) -> Micros:
+    """Give the time for which a retry is watched for an answer, or for coming back as a dead letter.
+
+    An orphan letter has no step, so it gets the longest timeout of the saga types that use its dead-letter topic.
+    """
+    if facts.step:
+        return facts.step.timeout
+    timeouts = [each.timeout for each in definitions.known.values() if letter.source_topic in each.topics]
+    return max(timeouts, default=1)

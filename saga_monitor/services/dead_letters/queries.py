@@ -1,4 +1,4 @@
-"""Finds dead letters: one, a list, or an operator's selection."""
+"""Finds dead letters: one by its id, a filtered list, or an operator's selection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from typing import Any
 
 from django.db.models import Q, QuerySet
 
-from saga_monitor.domain.letters import STATUSES, WAITING_STATUSES
+from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.times import iso
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.store import clock
@@ -15,11 +16,16 @@ from saga_monitor.store.models import DeadLetter
 
 WAITING = "waiting"
 """As a filter, it stands for every status that is not closed."""
-MOST_IDS = 30_000
+
+# SQLite takes 32,766 parameters in one query.
+_MAX_IDS = 30_000
+_MAX_ROW_ID = 2**63 - 1
 
 
 @dataclass(frozen=True)
 class LetterFilter:
+    """The filters of a list of letters. An empty one does not narrow the list."""
+
     status: str = ""
     """One, or several with commas between them."""
     type: str = ""
@@ -30,58 +36,70 @@ class LetterFilter:
     """A saga's id, or a part of the error."""
 
     def rows(self) -> QuerySet[DeadLetter]:
-        wanted = {"saga_type": self.type, "group": escape(self.group), "claimed_by": self.claimed_by}
-        rows = DeadLetter.objects.filter(**{column: value for column, value in wanted.items() if value})
+        """Select the letters that pass every filter."""
+        letters = DeadLetter.objects.all()
+        if self.type:
+            letters = letters.filter(saga_type=self.type)
+        if self.group:
+            letters = letters.filter(group=escape(self.group))
+        if self.claimed_by:
+            letters = letters.filter(claimed_by=self.claimed_by)
         if self.status:
-            rows = rows.filter(status__in=self._statuses())
+            letters = letters.filter(status__in=self._statuses())
         if self.snoozed is not None:
-            asleep = Q(snoozed_until__gt=clock.now())
-            rows = rows.filter(asleep if self.snoozed else ~asleep)
+            is_snoozed = Q(snoozed_until__gt=clock.now())
+            letters = letters.filter(is_snoozed if self.snoozed else ~is_snoozed)
         if self.q:
-            rows = rows.filter(Q(saga_external_id=self.q) | Q(error__icontains=escape(self.q)))
-        return rows
+            letters = letters.filter(Q(saga_external_id=self.q) | Q(error__icontains=escape(self.q)))
+        return letters
 
-    def _statuses(self) -> list[str]:
-        named = self.status.split(",")
-        if not set(named) <= {*STATUSES, WAITING}:
-            raise InvalidError(f"status: must be one of {', '.join(STATUSES)}, or {WAITING}.")
-        return [status for status in STATUSES if status in named or (WAITING in named and status in WAITING_STATUSES)]
+    def _statuses(self) -> list[LetterStatus]:
+        names = set(self.status.split(","))
+        if not names <= {*LetterStatus, WAITING}:
+            raise InvalidError(f"status: must be one of {', '.join(LetterStatus)}, or {WAITING}.")
+        if WAITING in names:
+            names.update(WAITING_STATUSES)
+        return [status for status in LetterStatus if status in names]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Some letters by their ids, or the letters of a group that are not closed."""
+    """The letters that an action is for: some by their ids, or those of a group that are not closed."""
 
     ids: Sequence[int] = ()
     group: str = ""
 
     def letter_ids(self) -> list[int]:
-        """In order, and at least one."""
+        """List the selected letters' ids in order. An empty selection is refused."""
         if bool(self.ids) == bool(self.group):
             raise InvalidError("Choose the letters: give either some ids or a group.")
-        return self._of_group() if self.group else self._named()
+        return self._ids_of_group() if self.group else self._existing_ids()
 
-    def _of_group(self) -> list[int]:
-        if ids := sorted(LetterFilter(WAITING, group=self.group).rows().values_list("id", flat=True)):
-            return ids
+    def _ids_of_group(self) -> list[int]:
+        waiting = LetterFilter(WAITING, group=self.group).rows()
+        if letter_ids := sorted(waiting.values_list("id", flat=True)):
+            return letter_ids
         if LetterFilter(group=self.group).rows().exists():
             raise ConflictError("Every letter of this group is closed already.")
         raise NotFoundError("There is no such group of dead letters.")
 
-    def _named(self) -> list[int]:
-        named = set(self.ids)
-        if len(named) > MOST_IDS:
-            raise InvalidError(f"Give at most {MOST_IDS:,} ids, or else a group.")
-        possible = [id_ for id_ in named if 0 < id_ < 2**63]
-        if missing := named - set(DeadLetter.objects.filter(id__in=possible).values_list("id", flat=True)):
+    def _existing_ids(self) -> list[int]:
+        letter_ids = set(self.ids)
+        if len(letter_ids) > _MAX_IDS:
+            raise InvalidError(f"Give at most {_MAX_IDS:,} ids, or else a group.")
+        possible = [letter_id for letter_id in letter_ids if 0 < letter_id <= _MAX_ROW_ID]
+        existing = set(DeadLetter.objects.filter(id__in=possible).values_list("id", flat=True))
+        if missing := letter_ids - existing:
             raise NotFoundError(f"There is no dead letter {min(missing)}.")
-        return sorted(named)
+        return sorted(letter_ids)
 
 
 def find_letter(letter_id: int) -> DeadLetter:
-    if found := DeadLetter.objects.filter(pk=letter_id).first():
-        return found
-    raise NotFoundError(f"There is no dead letter {letter_id}.")
+    """Read one letter, or raise `NotFoundError`."""
+    letter = DeadLetter.objects.filter(pk=letter_id).first()
+    if letter is None:
+        raise NotFoundError(f"There is no dead letter {letter_id}.")
+    return letter
 
 
 def letter_object(letter: DeadLetter) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Claims, snoozes and comments. They tell colleagues who is on what, and stop no action."""
+"""Triage: claims, snoozes and comments. They tell colleagues who is working on what, and block no action."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,57 +15,63 @@ from saga_monitor.store import clock
 from saga_monitor.store.models import AuditEntry, DeadLetter
 from saga_monitor.store.paging import in_chunks
 
-LONGEST_SNOOZE = 90 * DAY
+_MAX_SNOOZE = 90 * DAY
 
 
 def claim(actor: Actor, selection: Selection, *, take_over: bool = False) -> int:
-    def is_new(letter: DeadLetter) -> bool:
+    """Put the actor's name on the letters, and say how many changed. Another person's claim takes `take_over`."""
+
+    def needs_claim(letter: DeadLetter) -> bool:
         if letter.claimed_by not in ("", actor.name) and not take_over:
             raise ConflictError(f"{letter.claimed_by} has claimed letter {letter.pk}. Ask them, or take it over.")
         return bool(letter.claimed_by != actor.name)
 
-    return _set(actor, selection, "claim", is_new, {"claimed_by": actor.name})
+    return _update(actor, selection, "claim", needs_claim, {"claimed_by": actor.name})
 
 
 def unclaim(actor: Actor, selection: Selection) -> int:
-    return _set(actor, selection, "unclaim", lambda letter: bool(letter.claimed_by), {"claimed_by": ""})
+    """Take anyone's claim off the letters, and say how many changed."""
+    return _update(actor, selection, "unclaim", lambda letter: bool(letter.claimed_by), {"claimed_by": ""})
 
 
-def snooze(actor: Actor, selection: Selection, span: Micros) -> int:
-    """Keep letters out of the page's list for a while. They still count, and still alert."""
-    if not 0 < span <= LONGEST_SNOOZE:
-        raise InvalidError(f"A snooze lasts more than no time, and at most {LONGEST_SNOOZE // DAY} days.")
-    until = clock.now() + span
-    return _set(actor, selection, "snooze", lambda letter: True, {"snoozed_until": until}, until=iso(until))
+def snooze(actor: Actor, selection: Selection, duration: Micros) -> int:
+    """Keep letters out of the page's list for a while, and say how many. They still count, and still alert."""
+    if not 0 < duration <= _MAX_SNOOZE:
+        raise InvalidError(f"A snooze must be longer than zero, and at most {_MAX_SNOOZE // DAY} days.")
+    until = clock.now() + duration
+    return _update(actor, selection, "snooze", lambda letter: True, {"snoozed_until": until}, until=iso(until))
 
 
 def wake(actor: Actor, selection: Selection) -> int:
-    return _set(actor, selection, "wake", lambda letter: bool(letter.snoozed_until), {"snoozed_until": None})
+    """End the letters' snooze, and say how many changed."""
+    return _update(actor, selection, "wake", lambda letter: bool(letter.snoozed_until), {"snoozed_until": None})
 
 
 def comment(actor: Actor, letter_id: int, text: str) -> AuditEntry:
+    """Add a comment to a letter's history. It is stored as an audit entry."""
     actor.require(Role.OPERATOR)
-    if not 0 < len(text.strip()) <= audit.LONGEST_REASON:
+    text = text.strip()
+    if not 0 < len(text) <= audit.LONGEST_REASON:
         raise InvalidError(f"A comment has from 1 to {audit.LONGEST_REASON} characters.")
     with unit_of_work() as uow:
         uow.subjects.add("letters")
-        return audit.record(actor, "comment", find_letter(letter_id), text.strip())
+        return audit.record(actor, "comment", find_letter(letter_id), text)
 
 
-def _set(
+def _update(
     actor: Actor,
     selection: Selection,
     action: str,
-    applies: Callable[[DeadLetter], bool],
+    applies_to: Callable[[DeadLetter], bool],
     columns: dict[str, Any],
     **details: Any,
 ) -> int:
-    """Says how many letters changed."""
+    """Set columns of the selected letters that the action applies to, with an audit entry for each."""
     actor.require(Role.OPERATOR)
     changed = 0
-    for ids in in_chunks(selection.letter_ids()):
+    for letter_ids in in_chunks(selection.letter_ids()):
         with unit_of_work() as uow:
-            letters = [letter for letter, _ in lock_letters(uow, ids).values() if applies(letter)]
+            letters = [letter for letter, _ in lock_letters(uow, letter_ids).values() if applies_to(letter)]
             DeadLetter.objects.filter(id__in=[letter.pk for letter in letters]).update(**columns)
             audit.save_all([audit.entry(actor, action, letter, **details) for letter in letters])
             uow.subjects.add("letters")

@@ -1,101 +1,126 @@
-"""What becomes of an outbox row, and of its letter if it is a retry. Lock with `lock_sends`; each function saves."""
+"""Every change of an outbox message's state, with what it means for the letter if the message is a retry.
+
+Lock the messages with `lock_messages` first. Each function saves the messages that it changes.
+"""
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from saga_monitor.domain.letters import answer_slots
-from saga_monitor.domain.retry_safety import answer_timeout
+from django.db.models import F
+
+from saga_monitor.domain.states import OutboxState
+from saga_monitor.domain.times import Micros
+from saga_monitor.kafka.cluster import TopicState
 from saga_monitor.kafka.producer import Delivered
+from saga_monitor.services.outbox.send_facts import step_of_letter
+from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter
-from saga_monitor.services.unit_of_work.letter_transitions import refresh_status, set_mark
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
-from saga_monitor.store import sql
-from saga_monitor.store.columns import escape
+from saga_monitor.store import outbox_rows
 from saga_monitor.store.metrics import SEND_FAILURES
-from saga_monitor.store.models import DeadLetter, OutboxMessage
-from saga_monitor.store.models.outbox import CANCELLED, FAILED, QUEUED, SENT, UNKNOWN
+from saga_monitor.store.models import OutboxMessage
 
 log = logging.getLogger(__name__)
 
-_MOST_TRIES = 5
-_COLUMNS = ("id", "state", "problem", "finished_at", "sent_partition", "sent_offset")
+# A record that is lost this often is not going to arrive, and a person should hear of it.
+_MAX_TRIES = 5
 
 
-def delivered(uow: UnitOfWork, locked: LoadedLetter | None, send: OutboxMessage, report: Delivered) -> None:
-    all_delivered(uow, [(locked, send, report)])
+class LockedMessage(NamedTuple):
+    """An outbox message that the unit of work has locked."""
+
+    message: OutboxMessage
+    loaded: LoadedLetter | None
+    """The letter to keep in step with the message. None where the message is not a retry."""
 
 
-def all_delivered(uow: UnitOfWork, deliveries: Sequence[tuple[LoadedLetter | None, OutboxMessage, Delivered]]) -> None:
-    for locked, send, report in deliveries:
-        send.sent_partition, send.sent_offset = report
-        if locked:
-            _await_answer(uow, locked)
-    _finish(uow, [send for _, send, _ in deliveries], SENT, "")
+def claimed(uow: UnitOfWork, batch: Sequence[LockedMessage], destination: TopicState, sender: int, now: Micros) -> None:
+    """Mark messages for one topic as being sent, and note where that topic ends so that recovery can search it."""
+    for message, loaded in batch:
+        message.sender = sender
+        if message.partition is not None and message.partition >= len(destination.ends):
+            message.partition = None
+        if loaded:
+            letter_transitions.retry_claimed(loaded.letter, uow.now)
+    outbox_rows.save_records([message for message, _ in batch])
+    OutboxMessage.objects.filter(id__in=[message.pk for message, _ in batch]).update(
+        state=OutboxState.SENDING,
+        sender=sender,
+        claimed_at=now,
+        absent_at=None,
+        problem="",
+        tries=F("tries") + 1,
+        ends_before={"topic_id": destination.kafka_id, "ends": destination.ends},
+    )
 
 
-def failed(uow: UnitOfWork, letter: DeadLetter | None, send: OutboxMessage, problem: str) -> None:
-    """Kafka certainly does not have it."""
+def delivered(uow: UnitOfWork, deliveries: Sequence[tuple[LockedMessage, Delivered]]) -> None:
+    """Record that Kafka has these messages, and start waiting for their steps' answers."""
+    for (message, loaded), report in deliveries:
+        message.sent_partition = report.partition
+        message.sent_offset = report.offset
+        if loaded:
+            step = step_of_letter(loaded)
+            timeout = step.timeout if step and step.expects_answer else None
+            letter_transitions.retry_delivered(loaded.letter, timeout, uow.now)
+    _finish(uow, [locked.message for locked, _ in deliveries], OutboxState.SENT, "")
+
+
+def failed(uow: UnitOfWork, locked: LockedMessage, problem: str) -> None:
+    """Record that the send failed, and that Kafka certainly does not have the message."""
     uow.metrics.count(SEND_FAILURES)
-    _give_back(uow, letter, send, FAILED, problem)
+    _not_sent(uow, locked, OutboxState.FAILED, problem)
 
 
-def cancelled(uow: UnitOfWork, letter: DeadLetter | None, send: OutboxMessage, why: str) -> None:
-    _give_back(uow, letter, send, CANCELLED, why)
+def cancelled(uow: UnitOfWork, locked: LockedMessage, cause: str) -> None:
+    """Call off a queued message. `cause` completes the sentence "Not sent:"."""
+    _not_sent(uow, locked, OutboxState.CANCELLED, f"Not sent: {cause}")
 
 
-def unknown(uow: UnitOfWork, letter: DeadLetter | None, send: OutboxMessage, why: str) -> None:
-    """It cannot be told whether Kafka has it, so it is not sent again."""
+def in_doubt(uow: UnitOfWork, locked: LockedMessage, cause: str) -> None:
+    """Record that nobody can tell whether Kafka has the message. It is never sent again."""
+    message, loaded = locked
     uow.metrics.count(SEND_FAILURES)
-    _finish(uow, [send], UNKNOWN, f"It is not known whether it was sent. {why}")
-    if letter:
-        letter.send_problem = send.problem
-        if letter.mark == "retrying":
-            letter.mark = "unconfirmed"
-            refresh_status(letter, uow.now)
+    _finish(uow, [message], OutboxState.UNKNOWN, f"It is not known whether it was sent. {cause}")
+    if loaded:
+        letter_transitions.retry_in_doubt(loaded.letter, message.problem, uow.now)
 
 
-def absent(uow: UnitOfWork, letter: DeadLetter | None, send: OutboxMessage) -> None:
-    """The destination was searched, and does not hold it. When that is found twice, it may go again."""
-    if send.absent_at is None:
-        send.absent_at = uow.now
-        send.save(update_fields=["absent_at"])
-    elif send.tries >= _MOST_TRIES:
-        failed(uow, letter, send, f"Not sent after {send.tries} tries. {letter.send_problem if letter else ''}")
+def absent(uow: UnitOfWork, locked: LockedMessage) -> None:
+    """Record that a search of the destination did not find the message. After a second one, it is queued again."""
+    message, loaded = locked
+    if message.absent_at is None:
+        message.absent_at = uow.now
+        message.save(update_fields=["absent_at"])
+    elif message.tries >= _MAX_TRIES:
+        last_problem = loaded.letter.send_problem if loaded else ""
+        failed(uow, locked, f"Not sent after {message.tries} tries. {last_problem}")
     else:
-        send.state, send.not_before = QUEUED, uow.now
-        send.save(update_fields=["state", "not_before"])
-        if letter:
-            set_mark(letter, "retrying", uow.now, lapses=False)
+        message.state = OutboxState.QUEUED
+        message.not_before = uow.now
+        message.save(update_fields=["state", "not_before"])
+        if loaded:
+            letter_transitions.retry_queued(loaded.letter, uow.now)
 
 
-def _await_answer(uow: UnitOfWork, locked: LoadedLetter) -> None:
-    letter, saga, hold = locked.letter, locked.saga, locked.blocked_step
-    letter.send_problem = ""
-    if letter.mark == "retrying":
-        if saga and hold and answer_slots(saga.definition, hold):
-            letter.answer_due_at = uow.now + answer_timeout(saga.definition, hold)
-        else:
-            letter.mark = "unconfirmed"
-        refresh_status(letter, uow.now)
+def _not_sent(uow: UnitOfWork, locked: LockedMessage, state: OutboxState, problem: str) -> None:
+    _finish(uow, [locked.message], state, problem)
+    if locked.loaded:
+        letter_transitions.retry_not_sent(locked.loaded.letter, locked.message, problem, uow.now)
 
 
-def _give_back(uow: UnitOfWork, letter: DeadLetter | None, send: OutboxMessage, state: str, problem: str) -> None:
-    _finish(uow, [send], state, problem)
-    if letter:
-        letter.send_problem = problem
-        if letter.mark == "retrying":
-            letter.mark, letter.marked_attempts = send.earlier_mark, send.earlier_attempts
-            refresh_status(letter, uow.now)
-
-
-def _finish(uow: UnitOfWork, sends: Sequence[OutboxMessage], state: str, problem: str) -> None:
-    for send in sends:
-        send.state, send.problem, send.finished_at = state, problem, uow.now
-        what = f"Retry of letter {send.letter_id}" if send.letter_id else f"Send to {send.topic}"
-        log.log(logging.WARNING if state in (FAILED, UNKNOWN) else logging.INFO, "%s: %s %s", what, state, problem)
+def _finish(uow: UnitOfWork, messages: Sequence[OutboxMessage], state: OutboxState, problem: str) -> None:
+    """Give messages their final state."""
+    level = logging.WARNING if state in (OutboxState.FAILED, OutboxState.UNKNOWN) else logging.INFO
+    for message in messages:
+        message.state = state
+        message.problem = problem
+        message.finished_at = uow.now
+        subject = f"Retry of letter {message.letter_id}" if message.letter_id else f"Send to {message.topic}"
+        log.log(level, "%s: %s %s", subject, state, problem)
         uow.subjects.add("letters")
-    rows = [(send.pk, state, escape(problem), uow.now, send.sent_partition, send.sent_offset) for send in sends]
-    sql.update(OutboxMessage, _COLUMNS, rows)
-    if loose := [send.pk for send in sends if not send.letter_id]:
-        # Retention reaches a row only through its letter.
-        OutboxMessage.objects.filter(id__in=loose).update(key=None, value=None, headers=None)
+    outbox_rows.save_results(messages)
+    # Retention removes a message together with its letter. One that has no letter must not keep its content for ever.
+    if without_letter := [message.pk for message in messages if not message.letter_id]:
+        OutboxMessage.objects.filter(id__in=without_letter).update(key=None, value=None, headers=None)

@@ -1,177 +1,212 @@
-"""Carries out the outbox. "Sending" is stored before the send, so a crash leaves a doubt and never a repeat."""
+"""Sends the outbox's messages to Kafka.
 
-from collections.abc import Sequence
+A message is stored as `sending` before it is produced. A crash therefore leaves a doubt, which `recovery` looks into,
+and never a second send.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 from django.conf import settings
-from django.db.models import F, Q
+from django.db.models import Q
 
+from saga_monitor.domain import retry_policy
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.letters import CLOSED_STATUSES
-from saga_monitor.domain.retry_safety import RISKS
+from saga_monitor.domain.states import BulkStatus, OutboxState
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
 from saga_monitor.kafka.cluster import Cluster, TopicState
 from saga_monitor.kafka.producer import Delivered, DeliveryReport, OutgoingRecord, Refused, RetryProducer
-from saga_monitor.services.dead_letters.resend import resend_obstacle
-from saga_monitor.services.dead_letters.retry import address, standing_risks
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox import delivery
+from saga_monitor.services.outbox.delivery import LockedMessage
+from saga_monitor.services.outbox.enqueue import set_record
 from saga_monitor.services.outbox.retry_content import outgoing_of, retry_records
-from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_messages
-from saga_monitor.services.unit_of_work.letter_transitions import set_mark
+from saga_monitor.services.outbox.send_facts import RetryFactsReader, resend_facts
+from saga_monitor.services.unit_of_work.letter_locks import lock_messages
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, sql
+from saga_monitor.store import clock, outbox_rows
 from saga_monitor.store.models import OutboxMessage
-from saga_monitor.store.models.bulk_retries import RUNNING
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
-from saga_monitor.store.models.outbox import QUEUED, SENDING, UNKNOWN
 from saga_monitor.store.transactions import liveness_lock
 
 CLAIM_LIFE = 4 * SECOND
 """A record is handed to the producer within this time of its claim, or not at all."""
 
 SLOT_LIFE = 2 * SECOND
-"""A bulk's send that misses its slot by this much waits for a new one, so that a stall is not followed by a burst."""
+"""A bulk's message that misses its slot by this much waits for a new one, so that no burst follows a stall."""
 
-_ROUND = 250
-_ADDRESS = ("id", "topic", "partition", "key", "value", "headers")
-_PATIENCE = MINUTE
-_NEXT_LOOK = 2 * SECOND
+# Few enough to be locked, assessed and produced well within CLAIM_LIFE.
+_BATCH_SIZE = 250
+# A problem that Kafka itself reports, such as a partition with no leader, is usually over by then.
+_MAX_WAIT_FOR_DESTINATION = MINUTE
+_DESTINATION_BACKOFF = 2 * SECOND
 
 
 class OutboxDispatcher:
+    """Claims the messages that are due, produces them, and records the results. Several may run side by side."""
+
     def __init__(self, cluster: Cluster, producer: RetryProducer) -> None:
         self._cluster = cluster
         self._producer = producer
         self._started_at = clock.now()
 
     def dispatch_due(self, definitions: ActiveDefinitions) -> bool:
-        """One round. Says whether more is waiting."""
-        if not sql.exists(OutboxMessage, "state = ?", QUEUED):
-            return False
-        due = self._due(definitions)
+        """Send one batch of messages, and say whether more may be waiting."""
+        due = self._find_due(definitions) if outbox_rows.any_queued() else []
         if not due:
             return False
-        fresh = retry_records(definitions, [send.letter for send in due if send.letter and not send.as_given])
-        for send in due:
-            if send.letter_id and send.letter_id in fresh:
-                address(send, fresh[send.letter_id])
-        destinations = self._cluster.describe({send.topic for send in due})
+        _refresh_records(definitions, due)
+        destinations = self._cluster.describe({message.topic for message in due})
         with liveness_lock() as sender:
-            claimed_at, claimed = self._claim(due, destinations, sender)
-            for topic in {send.topic for send in claimed}:
-                self._producer.expect(topic, (destinations[topic].kafka_id, len(destinations[topic].ends)))
+            claimed_at, claimed = _claim(due, destinations, sender)
             if claimed:
-                records = {send.pk: _marked(send) for send in claimed}
-                _record(claimed, self._producer.send(records, lambda: clock.now() < claimed_at + CLAIM_LIFE))
-        return len(due) == _ROUND
+                reports = self._produce(claimed, destinations, give_up_at=claimed_at + CLAIM_LIFE)
+                _record_reports(claimed, reports, sender)
+        return len(due) == _BATCH_SIZE
 
-    def _due(self, definitions: ActiveDefinitions) -> list[OutboxMessage]:
-        """Those whose topics are read up to their request, and up to lately: the answer may be there already."""
-        watermarks, now = Watermarks(definitions), clock.now()
-        lately = max(self._started_at, now - settings.MONITOR.max_lag)
+    def _find_due(self, definitions: ActiveDefinitions) -> list[OutboxMessage]:
+        """Find the queued messages whose turn has come, and those whose letter was closed, to call them off."""
+        now = clock.now()
+        has_slot = Q(bulk__isnull=True) | Q(bulk__status=BulkStatus.RUNNING, slot_at__range=(now - SLOT_LIFE, now))
+        is_due = self._topics_are_read(definitions, now) & has_slot
+        queued = OutboxMessage.objects.filter(state=OutboxState.QUEUED)
+        due = queued.filter(is_due | Q(letter__status__in=CLOSED_STATUSES))
+        return list(due.select_related("letter", "action").order_by("id")[:_BATCH_SIZE])
+
+    def _topics_are_read(self, definitions: ActiveDefinitions, now: Micros) -> Q:
+        """Select the messages whose saga's topics are read past their request, and up to a moment ago.
+
+        Otherwise the step's answer could be in Kafka already, where the policy cannot see it.
+        """
+        watermarks = Watermarks(definitions)
         by_type = {name: watermarks.of_type(name) for name in definitions.followed}
-        by_type[NO_SAGA_TYPE] = watermarks.of_topics(
-            source.topic for definition in definitions.followed.values() for source in definition.dead_letters
-        )
-        read = Q(letter__isnull=True, saga__isnull=True, not_before__lte=now)
-        for name, watermark in by_type.items():
-            if watermark >= lately:
-                read |= (Q(letter__saga_type=name) | Q(saga__type=name)) & Q(not_before__lte=watermark)
-        in_turn = Q(bulk__isnull=True) | Q(bulk__status=RUNNING, slot_at__range=(now - SLOT_LIFE, now))
-        due = OutboxMessage.objects.filter(Q(letter__status__in=CLOSED_STATUSES) | (read & in_turn), state=QUEUED)
-        return list(due.select_related("letter", "action").order_by("id")[:_ROUND])
+        letter_topics = [source.topic for each in definitions.followed.values() for source in each.dead_letters]
+        by_type[NO_SAGA_TYPE] = watermarks.of_topics(letter_topics)
 
-    def _claim(
-        self, due: Sequence[OutboxMessage], destinations: dict[str, TopicState], sender: int
-    ) -> tuple[Micros, list[OutboxMessage]]:
-        with unit_of_work() as uow:
-            letters = lock_messages(uow, due)
-            # Under the locks, so another sender has either finished claiming these or not begun.
-            still = OutboxMessage.objects.filter(id__in=[send.pk for send in due], state=QUEUED).values_list(
-                "id", "tries"
-            )
-            unchanged, claimed_at = set(still), clock.now()
-            claimed = [
-                send
-                for send in due
-                if (send.pk, send.tries) in unchanged
-                and _may_go(uow, letters.get(send.pk), send, destinations[send.topic])
-            ]
-            for send in claimed:
-                if send.partition is not None and send.partition >= len(destinations[send.topic].ends):
-                    send.partition = None
-                send.sender = sender
-                if locked := letters.get(send.pk):
-                    set_mark(locked.letter, "retrying", uow.now)
-            sql.update(
-                OutboxMessage, _ADDRESS, [tuple(getattr(send, column) for column in _ADDRESS) for send in claimed]
-            )
-            for topic, destination in destinations.items():
-                OutboxMessage.objects.filter(id__in=[send.pk for send in claimed if send.topic == topic]).update(
-                    state=SENDING,
-                    sender=sender,
-                    claimed_at=claimed_at,
-                    absent_at=None,
-                    problem="",
-                    tries=F("tries") + 1,
-                    ends_before={"topic_id": destination.kafka_id, "ends": destination.ends},
-                )
-        return claimed_at, claimed
+        oldest_acceptable = max(self._started_at, now - settings.MONITOR.max_lag)
+        # A copy for a poison topic concerns no saga, and waits for none.
+        selected = Q(letter__isnull=True, saga__isnull=True, not_before__lte=now)
+        for saga_type, watermark in by_type.items():
+            if watermark >= oldest_acceptable:
+                of_type = Q(letter__saga_type=saga_type) | Q(saga__type=saga_type)
+                selected |= of_type & Q(not_before__lte=watermark)
+        return selected
+
+    def _produce(
+        self, messages: Sequence[OutboxMessage], destinations: Mapping[str, TopicState], give_up_at: Micros
+    ) -> dict[int, DeliveryReport]:
+        for topic in {message.topic for message in messages}:
+            destination = destinations[topic]
+            self._producer.expect(topic, (destination.kafka_id, len(destination.ends)))
+        records = {message.pk: _with_action_header(message) for message in messages}
+        return self._producer.send(records, lambda: clock.now() < give_up_at)
 
 
-def _may_go(uow: UnitOfWork, locked: LoadedLetter | None, send: OutboxMessage, destination: TopicState) -> bool:
-    """Otherwise the send is ended, or put off."""
-    letter = locked.letter if locked else None
-    if obstacle := _obstacle(uow, locked, send):
-        delivery.cancelled(uow, letter, send, f"Not sent: {obstacle}")
+def _refresh_records(definitions: ActiveDefinitions, messages: Sequence[OutboxMessage]) -> None:
+    """Look up each plain retry's record again, since its original may have been read while it was queued."""
+    letters = {message: message.letter for message in messages if message.letter and not message.as_given}
+    records = retry_records(definitions, letters.values())
+    for message, letter in letters.items():
+        if letter.pk in records:
+            set_record(message, records[letter.pk])
+
+
+def _claim(
+    due: Sequence[OutboxMessage], destinations: Mapping[str, TopicState], sender: int
+) -> tuple[Micros, list[OutboxMessage]]:
+    """Ask the policy about each message once more, and claim those that may go. Also returns the time of the claim."""
+    with unit_of_work() as uow:
+        letters = lock_messages(uow, due)
+        # Under the locks, another dispatcher has either finished claiming these or not begun.
+        queued = OutboxMessage.objects.filter(id__in=[message.pk for message in due], state=OutboxState.QUEUED)
+        tries = dict(queued.values_list("id", "tries"))
+        claimed_at = clock.now()
+        retry_facts = RetryFactsReader(uow.definitions, letters.values())
+
+        claimed = []
+        by_topic: dict[str, list[LockedMessage]] = defaultdict(list)
+        for message in due:
+            if tries.get(message.pk) != message.tries:
+                continue
+            locked = LockedMessage(message, letters.get(message.pk))
+            if cause := _cause_to_cancel(uow, retry_facts, locked):
+                delivery.cancelled(uow, locked, cause)
+            elif _check_destination(uow, locked, destinations[message.topic]):
+                claimed.append(message)
+                by_topic[message.topic].append(locked)
+        for topic, batch in by_topic.items():
+            delivery.claimed(uow, batch, destinations[topic], sender, claimed_at)
+    return claimed_at, claimed
+
+
+def _cause_to_cancel(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessage) -> str:
+    """Say why the policy no longer allows this message, or '' where it still does."""
+    message, loaded = locked
+    if message.saga_id:
+        saga = uow.sagas.get(message.saga_id)
+        facts = resend_facts(uow.definitions, saga, message.step, undoing=message.undoing, message=message)
+    elif loaded:
+        facts = retry_facts.of_queued(loaded, message)
+    else:
+        return ""  # A copy for a poison topic makes no service act.
+    return retry_policy.assess(facts).cause_to_cancel(message.accepted_risks)
+
+
+def _check_destination(uow: UnitOfWork, locked: LockedMessage, destination: TopicState) -> bool:
+    """Say whether the destination can take the message now. If not, fail the message, or put it off for a while."""
+    message, loaded = locked
+    if not destination.ends and not _may_recover(destination, waited=uow.now - message.requested_at):
+        problem = destination.problem or f"The topic {message.topic} does not exist, and the monitor never creates one."
+        delivery.failed(uow, locked, f"Not sent. {problem}")
         return False
-    if not destination.ends and not (destination.problem and _may_pass(destination, uow.now - send.requested_at)):
-        problem = destination.problem or f"The topic {send.topic} does not exist, and the monitor never creates one."
-        delivery.failed(uow, letter, send, f"Not sent. {problem}")
-        return False
-    if letter:
-        letter.send_problem = destination.problem
+    if loaded:
+        loaded.letter.send_problem = destination.problem
     if destination.problem:
-        send.not_before, send.problem = uow.now + _NEXT_LOOK, destination.problem
-        send.save(update_fields=["not_before", "problem"])
-    return not destination.problem
+        message.not_before = uow.now + _DESTINATION_BACKOFF
+        message.problem = destination.problem
+        message.save(update_fields=["not_before", "problem"])
+        return False
+    return True
 
 
-def _obstacle(uow: UnitOfWork, locked: LoadedLetter | None, send: OutboxMessage) -> str:
-    if send.saga_id:
-        return resend_obstacle(uow.sagas.get(send.saga_id), send.step, undoing=send.undoing)
-    if locked is None:
-        return ""
-    if locked.letter.status in CLOSED_STATUSES:
-        return f"the letter was {locked.letter.status} while it waited."
-    new_risks = [RISKS[risk] for risk in standing_risks(locked) if risk not in send.accepted_risks]
-    return f"the retry became unsafe while it waited. {' '.join(new_risks)}" if new_risks else ""
+def _may_recover(destination: TopicState, waited: Micros) -> bool:
+    """Whether the destination's problem is worth waiting out. An outage of Kafka always is."""
+    if not destination.problem:
+        return False
+    if not destination.reachable:
+        return True
+    return not destination.forbidden and waited < _MAX_WAIT_FOR_DESTINATION
 
 
-def _may_pass(destination: TopicState, waited: Micros) -> bool:
-    return not destination.reachable or (not destination.forbidden and waited < _PATIENCE)
+def _with_action_header(message: OutboxMessage) -> OutgoingRecord:
+    """Give the message's record with the header by which recovery, and a later dead letter, recognise it."""
+    record = outgoing_of(message)
+    header = (ACTION_HEADER, str(message.action.uid).encode())
+    return record._replace(headers=(*record.headers, header))
 
 
-def _marked(send: OutboxMessage) -> OutgoingRecord:
-    record = outgoing_of(send)
-    return record._replace(headers=(*record.headers, (ACTION_HEADER, str(send.action.uid).encode())))
-
-
-def _record(claimed: Sequence[OutboxMessage], reports: dict[int, DeliveryReport]) -> None:
-    """A send that is in doubt stays `sending`, for `send_recovery` to look into."""
+def _record_reports(claimed: Sequence[OutboxMessage], reports: Mapping[int, DeliveryReport], sender: int) -> None:
+    """Store what the producer reported. A message that is in doubt stays `sending`, for `recovery` to look into."""
     with unit_of_work() as uow:
         letters = lock_messages(uow, claimed)
-        ours = OutboxMessage.objects.filter(id__in=reports, sender=claimed[0].sender, state__in=(SENDING, UNKNOWN))
-        states = dict(ours.values_list("id", "state"))
+        undecided = (OutboxState.SENDING, OutboxState.UNKNOWN)
+        still_ours = OutboxMessage.objects.filter(id__in=reports, sender=sender, state__in=undecided)
+        states = dict(still_ours.values_list("id", "state"))
+
         deliveries = []
-        for send in (send for send in claimed if send.pk in states):
-            # One that was given up while this process was frozen has a letter that may have moved on since.
-            report, locked = reports[send.pk], letters.get(send.pk) if states[send.pk] == SENDING else None
-            if isinstance(report, Delivered):
-                deliveries.append((locked, send, report))
-            elif isinstance(report, Refused) and states[send.pk] == SENDING:
-                delivery.failed(uow, locked.letter if locked else None, send, f"Not sent. {report.problem}")
-            elif locked:
-                locked.letter.send_problem = report.problem
-        delivery.all_delivered(uow, deliveries)
+        for message in claimed:
+            report = reports[message.pk]
+            if states.get(message.pk) == OutboxState.SENDING:
+                locked = LockedMessage(message, letters.get(message.pk))
+                if isinstance(report, Delivered):
+                    deliveries.append((locked, report))
+                elif isinstance(report, Refused):
+                    delivery.failed(uow, locked, f"Not sent. {report.problem}")
+                elif locked.loaded:
+                    locked.loaded.letter.send_problem = report.problem
+            elif message.pk in states and isinstance(report, Delivered):
+                # Recovery gave it up while this process was frozen, and its letter may have moved on since.
+                deliveries.append((LockedMessage(message, None), report))
+        delivery.delivered(uow, deliveries)

@@ -1,4 +1,4 @@
-"""What a retry of a dead letter would send, and where."""
+"""Finds the record that a retry of a dead letter would send, and its destination."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -12,63 +12,67 @@ from saga_monitor.store import record_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage
 from saga_monitor.store.record_rows import RecordRow, unpack_headers
 
-NOWHERE = (
-    "The original's topic is not known, so there is nowhere to send it. "
-    "Its record may still arrive; or name a topic with retry_to in the definition."
-)
-
 
 class LetterContent(NamedTuple):
+    """The records behind one dead letter."""
+
     attempt: Record
     """The letter's last attempt, as it stands in the dead-letter topic."""
     original: Original
+    """The failed record, as that attempt carries it."""
     stored: Record | None
-    """The original as the monitor itself read it."""
+    """The failed record, as the monitor read it from its own topic."""
 
     @property
     def record(self) -> Record:
-        """The original, less the framework's headers."""
+        """The best copy of the failed record, without the framework's headers."""
         best = self.stored or self.original.record
         headers = service_headers(best.headers, self.original.source.format)
         return Record(best.topic, best.partition, best.offset, best.time, best.key, best.value, headers)
 
-    def outgoing(self, elsewhere: str = "") -> OutgoingRecord | None:
-        """Before the action's header is added. None where no destination is known."""
+    def outgoing(self, other_topic: str = "") -> OutgoingRecord | None:
+        """Give the record to send, or None where no destination is known. The dispatcher adds the action's header."""
         origin = self.stored or self.original
-        topic = elsewhere or self.original.source.retry_to or origin.topic
+        topic = other_topic or self.original.source.retry_to or origin.topic
         if not topic:
             return None
+        partition = origin.partition if topic == origin.topic else None
         record = self.record
-        return OutgoingRecord(
-            topic, origin.partition if topic == origin.topic else None, record.key, record.value, record.headers
-        )
+        return OutgoingRecord(topic, partition, record.key, record.value, record.headers)
 
 
 def load_contents(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> dict[int, LetterContent]:
-    """By letter id. One that the definitions no longer read as a dead letter is left out."""
-    last_attempts = {row.letter_id: row for row in record_rows.of_letters([letter.pk for letter in letters])}
+    """Read each letter's records, by letter id. One that the definitions no longer take for a letter is left out."""
+    attempts = record_rows.of_letters([letter.pk for letter in letters])
+    last_attempts = {row.letter_id: row for row in attempts}
     stored_ids = [letter.original_record_id for letter in letters if letter.original_record_id]
     stored = {row.id: row.record for row in record_rows.by_id(stored_ids)}
-    return {
-        letter.pk: LetterContent(attempt.record, original, stored.get(letter.original_record_id or 0))
-        for letter in letters
-        if (attempt := last_attempts.get(letter.pk)) and (original := original_in(definitions, letter, attempt))
-    }
+
+    contents = {}
+    for letter in letters:
+        attempt = last_attempts.get(letter.pk)
+        original = _original_in(definitions, letter, attempt) if attempt else None
+        if attempt and original:
+            contents[letter.pk] = LetterContent(attempt.record, original, stored.get(letter.original_record_id or 0))
+    return contents
 
 
 def retry_records(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> dict[int, OutgoingRecord]:
-    """By letter id. A letter with no known destination is left out."""
-    return {id_: found for id_, content in load_contents(definitions, letters).items() if (found := content.outgoing())}
+    """Give the record that each letter's retry would send, by letter id. One with no destination is left out."""
+    contents = load_contents(definitions, letters)
+    return {letter_id: record for letter_id, content in contents.items() if (record := content.outgoing())}
 
 
-def original_in(definitions: ActiveDefinitions, letter: DeadLetter, attempt: RecordRow) -> Original | None:
-    """What one attempt carries. None where the definitions no longer read that record as a dead letter."""
+def outgoing_of(message: OutboxMessage) -> OutgoingRecord:
+    """Give the record that an outbox message holds."""
+    key = None if message.key is None else bytes(message.key)
+    value = None if message.value is None else bytes(message.value)
+    return OutgoingRecord(message.topic, message.partition, key, value, unpack_headers(message.headers))
+
+
+def _original_in(definitions: ActiveDefinitions, letter: DeadLetter, attempt: RecordRow) -> Original | None:
+    """Unwrap one attempt, preferably as the letter's own saga type reads it."""
     catalog = definitions.catalog_for(letter.saga_type) if letter.saga_id else definitions.catalog
-    reading = catalog.read(attempt.record)
-    carriers = sorted(reading.events, key=lambda event: event.definition.name != letter.saga_type)
-    return next((event.original for event in carriers if event.original), reading.orphan)
-
-
-def outgoing_of(send: OutboxMessage) -> OutgoingRecord:
-    key, value = (None if part is None else bytes(part) for part in (send.key, send.value))
-    return OutgoingRecord(send.topic, send.partition, key, value, unpack_headers(send.headers))
+    result = catalog.read(attempt.record)
+    own_type_first = sorted(result.events, key=lambda event: event.definition.name != letter.saga_type)
+    return next((event.original for event in own_type_first if event.original), result.orphan)

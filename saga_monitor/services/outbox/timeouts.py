@@ -1,27 +1,36 @@
-"""Times out retries."""
+"""Ends the wait for the answer to a retry, once the step's timeout has passed."""
 
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters
-from saga_monitor.services.unit_of_work.letter_transitions import set_mark
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter
 
-_CHUNK = 1000
+# Keeps the transaction short, since it holds the locks of the letters' sagas.
+_BATCH_SIZE = 1000
 
 
 def time_out_retries(definitions: ActiveDefinitions) -> bool:
+    """Make one batch of unanswered retries `unconfirmed`, and say whether more are waiting.
+
+    The timeout is judged against the watermark, not the clock: the answer may be in Kafka and not read yet.
+    """
+    past_the_clock = DeadLetter.objects.filter(answer_due_at__lte=clock.now()).order_by("answer_due_at")
+    candidates = list(past_the_clock.values_list("id", "saga_type", "source_topic", "answer_due_at"))
+    if not candidates:
+        return False
     watermarks = Watermarks(definitions)
-    waiting = DeadLetter.objects.filter(answer_due_at__lte=clock.now()).order_by("answer_due_at")
-    overdue = {
-        id_: watermark
-        for id_, saga_type, source, due_at in waiting.values_list("id", "saga_type", "source_topic", "answer_due_at")
-        if due_at is not None and due_at <= (watermark := watermarks.of_letter(saga_type, source))
-    }
-    if overdue:
-        with unit_of_work() as uow:
-            for letter, _ in lock_letters(uow, list(overdue)[:_CHUNK]).values():
-                if letter.answer_due_at is not None and letter.answer_due_at <= overdue[letter.pk]:
-                    set_mark(letter, "unconfirmed", uow.now)
-    return len(overdue) > _CHUNK
+    overdue = {}
+    for letter_id, saga_type, source_topic, due_at in candidates:
+        watermark = watermarks.of_letter(saga_type, source_topic)
+        if due_at is not None and due_at <= watermark:
+            overdue[letter_id] = watermark
+    if not overdue:
+        return False
+    with unit_of_work() as uow:
+        for letter, _ in lock_letters(uow, list(overdue)[:_BATCH_SIZE]).values():
+            if letter.answer_due_at is not None and letter.answer_due_at <= overdue[letter.pk]:
+                letter_transitions.retry_timed_out(letter, uow.now)
+    return len(overdue) > _BATCH_SIZE

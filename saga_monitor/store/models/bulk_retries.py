@@ -1,30 +1,40 @@
+"""Bulk retries and their items."""
+
 from django.db import models
 from django.db.models import Q
 
+from saga_monitor.domain.retry_policy import SkipReason
+from saga_monitor.domain.states import BulkItemState, BulkStatus
 from saga_monitor.store.columns import AnyText
 
-RUNNING, PAUSED, HALTED, CANCELLED, DONE = "running", "paused", "halted", "cancelled", "done"
-
-WAITING, AWAITING, LEFT = "waiting", "awaiting", "left"
-HOLDING = (WAITING, AWAITING)
+RUNNING, PAUSED = BulkStatus.RUNNING, BulkStatus.PAUSED
+HOLDING = (BulkItemState.WAITING, BulkItemState.IN_FLIGHT)
 """While an item is in one of these states, nothing else may retry its letter."""
+
 OUTCOMES = {
-    "waiting": (WAITING, LEFT),
-    "retrying": (AWAITING,),
-    **{state: (state,) for state in ("recovered", "failed_again", "unconfirmed", "skipped")},
+    "waiting": (BulkItemState.WAITING, BulkItemState.RELEASED),
+    "retrying": (BulkItemState.IN_FLIGHT,),
+    "recovered": (BulkItemState.RECOVERED,),
+    "failed_again": (BulkItemState.FAILED_AGAIN,),
+    "unconfirmed": (BulkItemState.UNCONFIRMED,),
+    "skipped": (BulkItemState.SKIPPED,),
 }
-"""The words that people see, each with its items' states."""
+"""The outcomes that the pages and the API show, each with the states of its items."""
 
 
 class BulkRetry(models.Model):
-    """Lock its row before any saga's. Its counts are kept here, since retention removes items with their letters."""
+    """A retry of many letters, with a canary and a rate. Lock its row before any saga's.
+
+    Its counts are kept here and not taken from its items, because retention removes an item with its letter.
+    """
 
     actor = AnyText()
     reason = AnyText(default="")
     group = models.TextField(default="")
     rate = models.FloatField()
     canary = models.IntegerField()
-    status = models.TextField(default=RUNNING, db_index=True)
+    status = models.TextField(default=BulkStatus.RUNNING.value, db_index=True)
+    """A `BulkStatus`."""
     note = AnyText(default="")
     """Why it halted, or holds back."""
     created_at = models.BigIntegerField()
@@ -34,11 +44,12 @@ class BulkRetry(models.Model):
 
     total = models.IntegerField(default=0)
     awaiting = models.IntegerField(default=0)
+    """The items that are in flight."""
     recovered = models.IntegerField(default=0)
     failed_again = models.IntegerField(default=0)
     unconfirmed = models.IntegerField(default=0)
     skipped_because = models.JSONField(default=dict)
-    """A count for each reason."""
+    """A count for each `SkipReason`."""
 
     canaries_left = models.IntegerField()
     """How many more must pass before the rest go."""
@@ -57,8 +68,19 @@ class BulkRetry(models.Model):
 
     @property
     def waiting(self) -> int:
-        """Those that it has not come to."""
+        """The number of letters whose turn has not come."""
         return self.total - self.awaiting - self.recovered - self.failed_again - self.unconfirmed - self.skipped
+
+    def skip(self, item: "BulkItem", reason: SkipReason) -> None:
+        """Mark an item as skipped, and count it. The caller saves both."""
+        item.state = BulkItemState.SKIPPED
+        item.skip_reason = reason
+        self.count_skipped(reason, 1)
+
+    def count_skipped(self, reason: SkipReason, count: int) -> None:
+        """Add to the count of skipped letters. The dict is replaced, so that a comparison shows the change."""
+        if count > 0:
+            self.skipped_because = self.skipped_because | {reason.value: self.skipped_because.get(reason, 0) + count}
 
 
 class BulkItem(models.Model):
@@ -70,12 +92,12 @@ class BulkItem(models.Model):
     send = models.ForeignKey(
         "OutboxMessage", models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="+"
     )
-    state = AnyText(default=WAITING)
-    """Or an outcome: `recovered`, `failed_again`, `unconfirmed` or `skipped`."""
+    state = AnyText(default=BulkItemState.WAITING.value)
+    """A `BulkItemState`."""
     skip_reason = AnyText(default="", db_column="why")
-    """The reason why it was skipped."""
+    """A `SkipReason`, for an item that was skipped."""
     quiet_for = models.BigIntegerField(default=0)
-    """Where its step has no answer to wait for: how long the letter must stay away."""
+    """If the step has no reply: for how long the letter must not be dead-lettered again. Otherwise zero."""
 
     class Meta:
         db_table = "monitor_bulk_item"

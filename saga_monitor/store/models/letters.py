@@ -1,15 +1,23 @@
+"""Dead letters, and the consumer groups that their retries would reach."""
+
 from django.db import models
 from django.db.models import F, Q
 
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.states import LetterStatus
 from saga_monitor.store.columns import AnyText
 
 NO_SAGA_TYPE = "unknown"
+"""The saga type of an orphan letter."""
 _WAITING = Q(status__in=WAITING_STATUSES)
 
 
 class DeadLetter(models.Model):
-    """Change one only under its saga's lock: see `services.tracking.letter_locks`."""
+    """A record that a service gave up on, with every attempt at it counted.
+
+    Change one only under its saga's lock (`services.unit_of_work.letter_locks`), and its status only through
+    `services.unit_of_work.letter_transitions`.
+    """
 
     key = models.TextField(unique=True)
     saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="letters")
@@ -34,13 +42,14 @@ class DeadLetter(models.Model):
     unplaced = models.BooleanField(default=False)
     """It has lost its saga in a rebuild, or several saga types may yet claim it."""
 
-    traffic = models.TextField(default="open")
-    """The status by the records alone."""
+    traffic = models.TextField(default=LetterStatus.OPEN.value)
+    """The status that the saga's records give it, whatever operators did."""
     mark = models.TextField(default="")
-    """The status that an action gave it."""
+    """The status that the last action gave it, or ''."""
     marked_attempts = models.IntegerField(null=True)
     """The mark lapses once `attempts` passes this."""
-    status = models.TextField(default="open")
+    status = models.TextField(default=LetterStatus.OPEN.value)
+    """A `LetterStatus`, which follows from `traffic` and `mark`."""
     changed_at = models.BigIntegerField(default=0)
     answer_due_at = models.BigIntegerField(null=True)
     """When a retry that Kafka took becomes unconfirmed."""

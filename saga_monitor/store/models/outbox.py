@@ -3,15 +3,16 @@
 from django.db import models
 from django.db.models import Q
 
+from saga_monitor.domain.states import OutboxState
 from saga_monitor.store.columns import AnyText
 from saga_monitor.store.models.audit import AuditEntry
 
-QUEUED, SENDING, SENT, FAILED, CANCELLED, UNKNOWN = "queued", "sending", "sent", "failed", "cancelled", "unknown"
-UNDER_WAY = (QUEUED, SENDING)
+UNDER_WAY = (OutboxState.QUEUED, OutboxState.SENDING)
+MAYBE_IN_KAFKA = (OutboxState.SENDING, OutboxState.SENT, OutboxState.UNKNOWN)
 
 
 class OutboxMessage(models.Model):
-    """The outbox. Nothing reaches Kafka but through a row of it."""
+    """One record that the monitor is to send to Kafka: a retry, a re-send, or a copy for a poison topic."""
 
     action = models.OneToOneField(AuditEntry, models.PROTECT, related_name="message")
     letter = models.ForeignKey("DeadLetter", models.CASCADE, null=True, related_name="sends")
@@ -20,6 +21,7 @@ class OutboxMessage(models.Model):
     step = AnyText(default="")
     """The step whose answer a re-send waits for."""
     undoing = models.BooleanField(default=False)
+    """Whether that is the answer to the step's compensation."""
     bulk = models.ForeignKey("BulkRetry", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     topic = models.TextField()
     partition = models.IntegerField(null=True)
@@ -27,14 +29,16 @@ class OutboxMessage(models.Model):
     value = models.BinaryField(null=True)
     headers = models.BinaryField(null=True)
     as_given = models.BooleanField(default=False)
-    """Otherwise the record is looked up again before the send, since its original may have been read by then."""
+    """Send exactly this record. A plain retry's is looked up again, since its original may be read while it waits."""
     accepted_risks = models.JSONField(default=list)
-    """Those that the operator saw and forced. Any other stops the send."""
+    """The risks that the operator saw and accepted. Any other stops the send."""
     earlier_mark = models.TextField(default="")
-    """What the letter goes back to if nothing is sent."""
+    """The mark that the letter goes back to if nothing is sent."""
     earlier_attempts = models.IntegerField(default=0)
+    """The letter's attempts at the request. A later one shows that this retry failed."""
 
-    state = models.TextField(default=QUEUED)
+    state = models.TextField(default=OutboxState.QUEUED.value)
+    """An `OutboxState`."""
     requested_at = models.BigIntegerField()
     not_before = models.BigIntegerField()
     """It waits until the saga's topics are read up to this time."""
@@ -42,7 +46,7 @@ class OutboxMessage(models.Model):
     """When its bulk retry's rate lets it go."""
     tries = models.IntegerField(default=0)
     sender = models.BigIntegerField(null=True)
-    """The presence lock of the process that is sending it."""
+    """The liveness lock of the dispatcher that is sending it."""
     claimed_at = models.BigIntegerField(null=True)
     ends_before = models.JSONField(default=dict)
     """The destination just before the send: where to look for the record after a crash."""

@@ -1,0 +1,375 @@
+"""The retry policy: may a record be sent again, with what risks, and what came of it.
+
+Single, bulk, automatic and edited retries and re-sends all call `assess`: once when they are requested, and again just
+before they are sent. `services.outbox.send_facts` reads the facts from the store.
+
+A *refusal* stops a send, whoever asks. A *risk* stops it unless an operator accepts that risk and gives a reason.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from enum import StrEnum
+
+from saga_monitor.domain.definition import Definition, LetterSource
+from saga_monitor.domain.letters import CLOSED_STATUSES, answer_slots
+from saga_monitor.domain.shape import ENDED_STATES, OPEN_STATES
+from saga_monitor.domain.states import LetterStatus, OutboxState, SagaState, StepStatus
+from saga_monitor.domain.summary import BlockedStep
+from saga_monitor.domain.times import Micros
+from saga_monitor.domain.verdict import Verdict
+
+READ_ONLY = "This monitor is read-only: it sends nothing to Kafka."
+NO_DESTINATION = (
+    "The original's topic is not known, so there is nowhere to send it. "
+    "Its record may still arrive; or name a topic with retry_to in the definition."
+)
+
+
+class Risk(StrEnum):
+    """A way in which a send could do harm. Each has a sentence in `RISK_EXPLANATIONS` and a rule in `_RISK_RULES`."""
+
+    ANSWERED = "answered"
+    ENDED = "ended"
+    ROLLING_BACK = "rolling_back"
+    UNCONFIRMED = "unconfirmed"
+    IMPORTED = "imported"
+    UNPLACED = "unplaced"
+    SIBLING = "sibling"
+    RESENT = "resent"
+    REPURPOSED = "repurposed"
+    DONE_BY_HAND = "done_by_hand"
+
+
+RISK_EXPLANATIONS = {
+    Risk.ANSWERED: "Its step has answered already, so the work may be done twice.",
+    Risk.ENDED: "The saga has ended.",
+    Risk.ROLLING_BACK: "It would drive the saga forward, but the saga is rolling back.",
+    Risk.UNCONFIRMED: "It was sent again before and nothing is known of the result, so the work may be done already.",
+    Risk.IMPORTED: "It was imported from a dump, so this cluster may never have seen it.",
+    Risk.UNPLACED: (
+        "The letter matches more than one saga, or its saga has not been read yet, so its step cannot be checked."
+    ),
+    Risk.SIBLING: "Another letter of the same step was retried and has no answer yet.",
+    Risk.RESENT: "Its step's record was re-sent while the saga was stuck, and that copy may yet be handled.",
+    Risk.REPURPOSED: "After this edit the record no longer matches the step and signal that failed.",
+    Risk.DONE_BY_HAND: "A dead letter of this step was resolved, so someone may have done the work by hand.",
+}
+
+
+class SkipReason(StrEnum):
+    """Why a bulk or automatic retry leaves a letter out. Where several hold, the first of these is given."""
+
+    OTHER_BULK = "other_bulk"
+    CLOSED = "closed"
+    UNDER_WAY = "under_way"
+    NOT_FOLLOWED = "not_followed"
+    UNSAFE = "unsafe"
+    NO_DESTINATION = "nowhere"
+    REFUSED = "refused"
+    """The destination is missing or refused the record. Only trying to send shows this."""
+
+
+class SendOutcome(StrEnum):
+    """What came of one retry or re-send."""
+
+    RETRYING = "retrying"
+    """It is queued, or Kafka has it and the step still has time to answer."""
+    RECOVERED = "recovered"
+    FAILED_AGAIN = "failed_again"
+    """It was dead-lettered."""
+    UNCONFIRMED = "unconfirmed"
+    NOT_SENT = "not_sent"
+
+
+@dataclass(frozen=True)
+class AwaitedStep:
+    """The step of a saga that a send is meant to move on."""
+
+    definition: Definition
+    verdict: Verdict | None
+    """None while the saga has no signal."""
+    blocked: BlockedStep
+
+    @property
+    def expects_answer(self) -> bool:
+        """Whether the definition declares a signal that would confirm the send."""
+        return bool(answer_slots(self.definition, self.blocked))
+
+    @property
+    def timeout(self) -> Micros:
+        """How long a send may go unanswered."""
+        return answer_timeout(self.definition, self.blocked)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendFacts:
+    """All that the policy knows of one send. The defaults describe a harmless one."""
+
+    step: AwaitedStep | None
+    """None for an orphan letter, and for a re-send whose saga has been removed."""
+    letter_status: LetterStatus | None
+    """None for a re-send, which has no dead letter."""
+
+    read_only: bool = False
+    followed: bool = True
+    """The saga's definition is still active, so an answer could be seen."""
+    has_record: bool = True
+    """There is a record to send, and a topic to send it to."""
+    under_way: bool = False
+    """Another send for the same letter, or another re-send for the same step, has not finished."""
+    other_bulk: int | None = None
+    """The id of a bulk retry that holds the letter, unless this send belongs to it."""
+    stuck: bool = True
+    """For a re-send: the saga was stuck when the re-send was requested."""
+    open_letters: int = 0
+    """For a re-send: the saga's dead letters that are not closed."""
+
+    unconfirmed: bool = False
+    """An earlier send of the same record has no known result."""
+    imported: bool = False
+    unplaced: bool = False
+    sibling_retried: bool = False
+    """A retry of another letter of the same step is ahead of this one, and has no answer."""
+    resent: bool = False
+    """Kafka may have a re-send for the letter's step, and that copy has not been dead-lettered."""
+    repurposed: bool = False
+    resolved_by_hand: bool = False
+    """A letter of the same step was resolved."""
+
+    @property
+    def expects_answer(self) -> bool:
+        """Whether any signal would confirm the send."""
+        return self.step is not None and self.step.expects_answer
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A reason why a send is not possible, whoever forces it."""
+
+    message: str
+    """For the person who asks."""
+    skip_reason: SkipReason | None = None
+    """How a bulk retry counts it. None where it says nothing about one letter of a bulk."""
+    late_cause: str = ""
+    """Follows "Not sent:" where this arose while the send was queued. By default the message does."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The policy's answer about one send."""
+
+    refusals: tuple[Refusal, ...]
+    risks: tuple[Risk, ...]
+
+    @property
+    def refusal(self) -> str:
+        """The message of the first refusal, or '' where there is none."""
+        return self.refusals[0].message if self.refusals else ""
+
+    @property
+    def skip_reason(self) -> SkipReason | None:
+        """Why a retry that nobody can force must leave the letter out."""
+        reasons = {refusal.skip_reason for refusal in self.refusals}
+        if self.risks:
+            reasons.add(SkipReason.UNSAFE)
+        return next((reason for reason in SkipReason if reason in reasons), None)
+
+    def unaccepted(self, accepted: Collection[str]) -> list[Risk]:
+        """The risks that an operator who accepted these has not agreed to."""
+        return [risk for risk in self.risks if risk not in accepted]
+
+    def cause_to_cancel(self, accepted: Collection[str]) -> str:
+        """Why a queued send must be called off, or '' where it may go."""
+        if self.refusals:
+            return self.refusals[0].late_cause or self.refusal
+        if new_risks := self.unaccepted(accepted):
+            return f"the retry became unsafe while it waited. {explain(new_risks)}"
+        return ""
+
+
+def assess(facts: SendFacts) -> Assessment:
+    """Decide whether a record may be sent again, and with what risks."""
+    if facts.letter_status is not None:
+        refusals = _retry_refusals(facts, facts.letter_status)
+    elif cause := why_nothing_is_awaited(facts):
+        return Assessment((Refusal(f"Nothing can be re-sent: {cause}", late_cause=cause),), ())
+    else:
+        refusals = _resend_refusals(facts)
+    risks = [risk for risk in Risk if _RISK_RULES[risk](facts)]
+    return Assessment(tuple(refusals), tuple(risks))
+
+
+def explain(risks: Collection[Risk]) -> str:
+    """Say what these risks mean, a sentence for each."""
+    return " ".join(RISK_EXPLANATIONS[risk] for risk in risks)
+
+
+# Refusals
+
+
+def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
+    refusals = []
+    if facts.read_only:
+        refusals.append(Refusal(READ_ONLY))
+    if status in CLOSED_STATUSES:
+        late_cause = f"the letter was {status} while it waited."
+        refusals.append(Refusal(f"This letter is {status} already.", SkipReason.CLOSED, late_cause))
+    if facts.under_way:
+        refusals.append(Refusal("A retry of this letter is under way.", SkipReason.UNDER_WAY))
+    if facts.other_bulk:
+        message = f"This letter is in bulk retry {facts.other_bulk}. Let that end, or cancel it."
+        refusals.append(Refusal(message, SkipReason.OTHER_BULK))
+    if not facts.followed:
+        saga_type = facts.step.definition.name if facts.step else "its saga"
+        message = f"The definition of {saga_type} is gone, so its answer could not be seen."
+        refusals.append(Refusal(message, SkipReason.NOT_FOLLOWED))
+    if not facts.has_record:
+        refusals.append(Refusal(NO_DESTINATION, SkipReason.NO_DESTINATION))
+    return refusals
+
+
+def why_nothing_is_awaited(facts: SendFacts) -> str:
+    """Say why the saga has no use for a re-send of this step, or '' where it does wait for it."""
+    verdict = facts.step.verdict if facts.step else None
+    if facts.step is None or verdict is None or verdict.state not in OPEN_STATES:
+        return "the saga has ended."
+    if facts.open_letters:
+        return "the saga has a dead letter. Retry that instead."
+    shape = verdict.shape
+    blocked = facts.step.blocked
+    if blocked.step not in shape.waiting or blocked.undoing != (blocked.step in shape.owed):
+        return f"the saga is not waiting for {blocked.step or 'any step'}."
+    if shape.rolling_back and not blocked.undoing:
+        return "it would drive the saga forward, but the saga is rolling back."
+    if not facts.stuck:
+        return "the saga is not stuck."
+    return ""
+
+
+def _resend_refusals(facts: SendFacts) -> list[Refusal]:
+    refusals = []
+    if facts.read_only:
+        refusals.append(Refusal(READ_ONLY))
+    if not facts.followed:
+        refusals.append(Refusal("The saga's definition is gone, so no answer could be seen."))
+    if facts.under_way:
+        refusals.append(Refusal("A re-send for this step is under way."))
+    if not facts.has_record:
+        refusals.append(Refusal("The monitor holds no record that this step is waiting on."))
+    return refusals
+
+
+# Risks
+
+
+def _has_answered(facts: SendFacts) -> bool:
+    step = facts.step
+    if step is None or step.verdict is None:
+        return False
+    if step.blocked.undoing:
+        return any(slot in step.verdict.signals for slot in answer_slots(step.definition, step.blocked))
+    shape = step.verdict.shape
+    return step.blocked.step in shape.completed or shape.steps.get(step.blocked.step) == StepStatus.FAILED
+
+
+def _has_ended(facts: SendFacts) -> bool:
+    """A compensation may still go to a saga that has ended, unless an operator resolved that saga."""
+    step = facts.step
+    if step is None or step.verdict is None:
+        return False
+    if step.verdict.state == SagaState.RESOLVED:
+        return True
+    return _drives_forward(step.blocked) and step.verdict.state in ENDED_STATES
+
+
+def _opposes_rollback(facts: SendFacts) -> bool:
+    step = facts.step
+    if step is None or step.verdict is None or _has_ended(facts):
+        return False
+    return _drives_forward(step.blocked) and step.verdict.shape.rolling_back
+
+
+def _drives_forward(blocked: BlockedStep) -> bool:
+    return blocked.signal in ("started", "completed") or not blocked.undoing
+
+
+_RISK_RULES: dict[Risk, Callable[[SendFacts], bool]] = {
+    Risk.ANSWERED: _has_answered,
+    Risk.ENDED: _has_ended,
+    Risk.ROLLING_BACK: _opposes_rollback,
+    Risk.UNCONFIRMED: lambda facts: facts.unconfirmed,
+    Risk.IMPORTED: lambda facts: facts.imported,
+    Risk.UNPLACED: lambda facts: facts.unplaced,
+    Risk.SIBLING: lambda facts: facts.sibling_retried,
+    Risk.RESENT: lambda facts: facts.resent,
+    Risk.REPURPOSED: lambda facts: facts.repurposed,
+    Risk.DONE_BY_HAND: lambda facts: facts.resolved_by_hand,
+}
+
+
+def is_command(blocked: BlockedStep) -> bool:
+    """Whether the failed record is a command. Any other is an event, which reaches all its subscribers again."""
+    return blocked.signal in ("started", "compensating")
+
+
+def may_retry_automatically(source: LetterSource, *, is_event: bool) -> bool:
+    """Whether a policy may send this kind of record. An event needs the definition's word that it is harmless."""
+    return not is_event or source.idempotent or source.retry_to is not None
+
+
+# Outcomes
+
+
+def answer_timeout(definition: Definition, blocked: BlockedStep) -> Micros:
+    """How long a send may go unanswered before it counts as unconfirmed."""
+    if blocked.undoing:
+        return definition.compensation_timeout
+    step = definition.steps.get(blocked.step)
+    return step.timeout if step else definition.timeout
+
+
+def outcome_of(state: OutboxState, *, dead_lettered: bool, answered: bool, in_time: bool) -> SendOutcome:
+    """Say what came of a send, from the state of its outbox message and from what has happened since.
+
+    `in_time` means that there is an answer to wait for, and that its timeout has not passed.
+    """
+    if state in (OutboxState.FAILED, OutboxState.CANCELLED):
+        return SendOutcome.NOT_SENT
+    if state in (OutboxState.QUEUED, OutboxState.SENDING):
+        return SendOutcome.RETRYING
+    if dead_lettered:
+        return SendOutcome.FAILED_AGAIN
+    if answered:
+        return SendOutcome.RECOVERED
+    return SendOutcome.RETRYING if in_time else SendOutcome.UNCONFIRMED
+
+
+def latest_retry_outcome(state: OutboxState, status: LetterStatus) -> SendOutcome:
+    """Say what came of a letter's latest retry, which the letter's own status tells."""
+    return outcome_of(
+        state,
+        dead_lettered=status in (LetterStatus.OPEN, LetterStatus.POISONED),
+        answered=status == LetterStatus.RECOVERED,
+        in_time=status == LetterStatus.RETRYING,
+    )
+
+
+def resend_outcome(
+    state: OutboxState,
+    step: AwaitedStep,
+    letters: Collection[BlockedStep],
+    *,
+    requested_at: Micros,
+    sent_at: Micros,
+    watermark: Micros,
+) -> SendOutcome:
+    """Say what came of a re-send, from the saga's signals and dead letters since it was requested."""
+    signals = step.verdict.signals if step.verdict else {}
+    answers = [signals[slot] for slot in answer_slots(step.definition, step.blocked) if slot in signals]
+    own_letters = [letter for letter in letters if letter.step == step.blocked.step]
+    return outcome_of(
+        state,
+        dead_lettered=any(letter.last_attempt > requested_at for letter in own_letters),
+        answered=any(answer.last_kafka >= requested_at for answer in answers),
+        in_time=state == OutboxState.SENT and step.expects_answer and watermark < sent_at + step.timeout,
+    )
