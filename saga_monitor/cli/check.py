@@ -1,4 +1,4 @@
-"""`saga-monitor check`."""
+"""Implements `saga-monitor check`, which validates definitions and reports how well they cover some traffic."""
 
 import re
 from collections.abc import Iterable
@@ -9,12 +9,13 @@ from click.core import ParameterSource
 from saga_monitor.cli.options import CLUSTER, READING, catalog_from_settings, current_settings, setting_flags
 from saga_monitor.cli.progress import dumps_with_progress
 from saga_monitor.cli.traffic import limit_flag, print_report, sample_cluster, topics_flag
-from saga_monitor.discovery.checkup import Section, counted, definition_faults, leftovers, summary
+from saga_monitor.discovery.coverage_report import Section, counted, definition_problems, unassigned_records, summary
 from saga_monitor.discovery.near_misses import closest
-from saga_monitor.discovery.tally import Tally
+from saga_monitor.discovery.coverage import Coverage
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import Micros
+from saga_monitor.kafka.sampling import Sample
 from saga_monitor.store import clock
 
 
@@ -33,37 +34,49 @@ def check(
     With dumps or --kafka it also shows the matches that never fire and the records that nothing matches.
     """
     # The setting alone is not enough: validating files must not need a cluster.
-    live = context.get_parameter_source("kafka") is ParameterSource.COMMANDLINE
-    if live and dumps:
+    from_cluster = context.get_parameter_source("kafka") is ParameterSource.COMMANDLINE
+    if from_cluster and dumps:
         raise click.UsageError("Give dumps or --kafka, not both.")
     catalog = catalog_from_settings()
     for name, definition in catalog.definitions.items():
-        click.echo(
-            f"{name}: valid, {counted(len(definition.steps), 'step')} on {counted(len(definition.topics), 'topic')}"
-        )
-    if not (live or dumps):
+        step_count = counted(len(definition.steps), "step")
+        topic_count = counted(len(definition.topics), "topic")
+        click.echo(f"{name}: valid, {step_count} on {topic_count}")
+    if not (from_cluster or dumps):
         return
     now = clock.now()
-    records, sections = _live_records(catalog, topics, limit, now) if live else (dumps_with_progress(dumps, now), [])
-    tally = Tally(catalog, records, now)
-    sections += [*definition_faults(tally), *leftovers(tally)]
-    print_report(["", *summary(tally)], sections)
+    records: Iterable[Record]
+    sections: list[Section] = []
+    if from_cluster:
+        sample = _sample_topics(catalog, topics, limit, now)
+        records = sample.records
+        sections += _missing_topics(catalog, set(sample.topics))
+    else:
+        records = dumps_with_progress(dumps, now)
+    coverage = Coverage(catalog, records, now)
+    sections += [*definition_problems(coverage), *unassigned_records(coverage)]
+    print_report(["", *summary(coverage)], sections)
     if not sections:
         click.echo("\nEvery match fires, and every record is matched.")
     elif strict:
         context.exit(1)
 
 
-def _live_records(
-    catalog: Catalog, topics: re.Pattern[str] | None, limit: int, now: Micros
-) -> tuple[Iterable[Record], list[Section]]:
-    def wanted(topic: str) -> bool:
-        return topic in catalog.topics or bool(topics and topics.search(topic))
+def _sample_topics(catalog: Catalog, extra_topics: re.Pattern[str] | None, limit: int, now: Micros) -> Sample:
+    """Sample the topics that the definitions name, and those that `--topics` matches."""
 
-    found = sample_cluster(current_settings("KAFKA"), wanted, limit, now)
-    others = set(found.topics) - catalog.topics
-    absent = []
-    for topic in sorted(catalog.topics.difference(found.topics)):
-        close = closest(topic, others) or next((other for other in sorted(others) if other.endswith(topic)), None)
-        absent.append(topic + (f". Did you mean {close}?" if close else ""))
-    return found.records, [Section("Topics that the cluster does not have, or does not show", absent)] if absent else []
+    def is_selected(topic: str) -> bool:
+        return topic in catalog.topics or bool(extra_topics and extra_topics.search(topic))
+
+    return sample_cluster(current_settings("KAFKA"), is_selected, limit, now)
+
+
+def _missing_topics(catalog: Catalog, cluster_topics: set[str]) -> list[Section]:
+    """Report the definitions' topics that the cluster lacks, each with a similar topic that it has."""
+    unknown_topics = cluster_topics - catalog.topics
+    lines = []
+    for topic in sorted(catalog.topics - cluster_topics):
+        with_prefix = (other for other in sorted(unknown_topics) if other.endswith(topic))
+        suggestion = closest(topic, unknown_topics) or next(with_prefix, None)
+        lines.append(f"{topic}. Did you mean {suggestion}?" if suggestion else topic)
+    return [Section("Topics that the cluster does not have, or does not show", lines)] if lines else []

@@ -1,4 +1,4 @@
-"""`saga-monitor discover`."""
+"""Implements `saga-monitor discover`, which drafts definitions from traffic and writes them to a folder."""
 
 import heapq
 import re
@@ -12,9 +12,9 @@ from saga_monitor.cli.options import CLUSTER, current_settings, setting_flags
 from saga_monitor.cli.progress import dumps_with_progress, progress_bars, warn
 from saga_monitor.cli.traffic import limit_flag, print_report, sample_cluster, topics_flag
 from saga_monitor.config.errors import InputError
-from saga_monitor.discovery.checkup import counted, leftovers, summary
-from saga_monitor.discovery.drafting import Draft, draft_definitions, why_nothing
-from saga_monitor.discovery.tally import Tally
+from saga_monitor.discovery.coverage_report import counted, unassigned_records, summary
+from saga_monitor.discovery.drafting import Draft, draft_definitions, explain_no_drafts
+from saga_monitor.discovery.coverage import Coverage
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.formats.decoding import build_decoder
@@ -44,42 +44,46 @@ def discover(
     """
     if dumps and context.get_parameter_source("kafka") is ParameterSource.COMMANDLINE:
         raise click.UsageError("Give dumps or --kafka, not both.")
-    settings, now = current_settings(), clock.now()
+    settings = current_settings()
+    now = clock.now()
     if not (dumps or settings.kafka):
         raise click.UsageError("Give a dump, or --kafka HOST:PORT.")
     prefix = settings.topic_prefix
 
-    def wanted(topic: str) -> bool:
-        chosen = bool(topics.search(topic)) if topics else not topic.startswith("_")
-        return chosen and topic.startswith(prefix) and topic != prefix
+    def is_selected(topic: str) -> bool:
+        matches = bool(topics.search(topic)) if topics else not topic.startswith("_")
+        return matches and topic.startswith(prefix) and topic != prefix
 
     if dumps:
-        records = _newest((record for record in dumps_with_progress(dumps, now) if wanted(record.topic)), limit)
+        records = _newest((record for record in dumps_with_progress(dumps, now) if is_selected(record.topic)), limit)
     else:
-        records = sample_cluster(settings, wanted, limit, now).records
+        records = sample_cluster(settings, is_selected, limit, now).records
     decode = build_decoder([], settings.schema_registry_url)
     with progress_bars() as progress:
         progress.add_task(f"Learning from {counted(len(records), 'record')}", total=None)
         drafts = draft_definitions(records, decode, prefix)
         if not drafts:
-            raise InputError(f"No saga was found: {why_nothing(records, decode)}")
-        tally = Tally(Catalog([draft.definition for draft in drafts], decode), records, now)
-    _write(drafts, out, force=force)
-    print_report(["", *summary(tally)], leftovers(tally))
-    click.echo(
-        f"\nRead the drafts, then try them: saga-monitor up --definitions {out} --kafka {settings.kafka or 'HOST:PORT'}"
-    )
+            raise InputError(f"No saga was found: {explain_no_drafts(records, decode)}")
+        coverage = Coverage(Catalog([draft.definition for draft in drafts], decode), records, now)
+    _write_drafts(drafts, out, force=force)
+    print_report(["", *summary(coverage)], unassigned_records(coverage))
+    address = settings.kafka or "HOST:PORT"
+    click.echo(f"\nRead the drafts, then try them: saga-monitor up --definitions {out} --kafka {address}")
 
 
 def _newest(records: Iterable[Record], limit: int) -> list[Record]:
-    """A dump holds one partition after another, so its first lines alone would have no whole saga."""
+    """Keep the newest `limit` records, and warn if there were more.
+
+    A dump holds one partition after another, so its first lines alone would have no whole saga.
+    """
     kept = heapq.nlargest(limit + 1, records, key=lambda record: record.time)
     if len(kept) > limit:
         warn(f"only the newest {limit:,} records were used: raise --limit for more")
     return kept[:limit]
 
 
-def _write(drafts: list[Draft], out: Path, *, force: bool) -> None:
+def _write_drafts(drafts: list[Draft], out: Path, *, force: bool) -> None:
+    """Write each draft to its file. If one would replace a different file, none is written without `force`."""
     paths = {out / f"{draft.name}.yaml": draft for draft in drafts}
     try:
         for path, draft in paths.items():

@@ -1,4 +1,4 @@
-"""What `check` and `discover` share: a sample of a cluster, and how their reports are printed."""
+"""Holds what `check` and `discover` share: two flags, the sampling of a cluster, and the printing of a report."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -8,7 +8,7 @@ import click
 from saga_monitor.cli.options import Command
 from saga_monitor.cli.progress import printable, progress_bars, warn
 from saga_monitor.config.settings import Settings
-from saga_monitor.discovery.checkup import Section
+from saga_monitor.discovery.coverage_report import Section
 from saga_monitor.domain.times import Micros, iso
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.sampling import Sample, sample
@@ -16,32 +16,36 @@ from saga_monitor.kafka.sampling import Sample, sample
 DEFAULT_LIMIT = 100_000
 
 
-def topics_flag(text: str) -> Callable[[Command], Command]:
-    def compile_(_: click.Context, __: click.Parameter, value: str | None) -> re.Pattern[str] | None:
+def topics_flag(help_text: str) -> Callable[[Command], Command]:
+    """Add `--topics` to a command, which receives it as a compiled regular expression."""
+
+    def compile_pattern(_: click.Context, __: click.Parameter, value: str | None) -> re.Pattern[str] | None:
         try:
             return None if value is None else re.compile(value)
         except (re.error, RecursionError, OverflowError) as error:
             raise click.BadParameter(f"{value!r} is not a regular expression: {error}") from None
 
-    return click.option("--topics", metavar="REGEX", callback=compile_, help=text)
+    return click.option("--topics", metavar="REGEX", callback=compile_pattern, help=help_text)
 
 
-def limit_flag(text: str) -> Callable[[Command], Command]:
-    return click.option("--limit", type=click.IntRange(1), default=DEFAULT_LIMIT, show_default=True, help=text)
+def limit_flag(help_text: str) -> Callable[[Command], Command]:
+    return click.option("--limit", type=click.IntRange(1), default=DEFAULT_LIMIT, show_default=True, help=help_text)
 
 
-def sample_cluster(settings: Settings, wanted: Callable[[str], bool], limit: int, now: Micros) -> Sample:
+def sample_cluster(settings: Settings, is_selected: Callable[[str], bool], limit: int, now: Micros) -> Sample:
+    """Read the newest records of the selected topics, and warn if `limit` cut the sample short."""
     connection = Connection.from_settings(settings)
     with progress_bars() as progress:
         task = progress.add_task("Sampling", total=None)
-        found = sample(connection, wanted, limit, now, lambda count: progress.advance(task, count))
-    if found.busiest and found.records:
-        since = iso(min(record.time for record in found.records))
-        warn(f"the sample goes back to {since}, as far as --limit allows on {found.busiest}")
-    return found
+        result = sample(connection, is_selected, limit, now, lambda count: progress.advance(task, count))
+    if result.busiest and result.records:
+        since = iso(min(record.time for record in result.records))
+        warn(f"the sample goes back to {since}, as far as --limit allows on {result.busiest}")
+    return result
 
 
 def print_report(summary: Iterable[str], sections: Iterable[Section]) -> None:
+    """Print a report, with any control characters from the traffic made harmless."""
     for line in summary:
         click.echo(printable(line))
     for section in sections:

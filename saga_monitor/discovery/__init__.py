@@ -1,1 +1,26 @@
-"""Learns definitions from traffic, and holds definitions against traffic. No Django and no Kafka."""
+"""Drafts saga definitions from traffic (`discover`), and measures how well definitions cover traffic (`check`).
+
+The package imports neither Django nor Kafka. It uses the words of process mining: an *activity* is something that can
+happen in a saga, a *trace* is one saga's activities in order, a *variant* is the traces that have the same
+activities, and an *event log* is all the traces of one saga type.
+
+`drafting` runs the stages of `discover` in this order:
+
+1. `records` flattens each Kafka record into named fields.
+2. `dead_letter_topics` sets aside the topics whose records name the topic that they came from.
+3. `correlation` finds the id that groups the other records into sagas. `dead_letter_topics` then also sets aside the
+   topics whose records copy an earlier record of their saga.
+4. `classification` splits each topic into `record_types`, by conditions on fields.
+5. `saga_types` sorts the sagas into types. The remaining stages run once for each type.
+6. `event_log` reduces the sagas to traces.
+7. `mining` builds a `process_model` from the event log, with `similarity` to relate activities to each other:
+   `happy_path` separates forward activities from those of a rollback, `failures` finds those that report a failure,
+   `forward_steps` arranges the forward ones as steps, and `compensations` gives the rest to the steps that they undo.
+8. `draft_writer` writes the model as a definition file, with the names, timeouts and fields from `suggestions`.
+
+`check`, and the end of `discover`, replay the traffic in `coverage` and describe the result in `coverage_report`, with
+hints from `near_misses`. `keywords`, `stats` and `yaml_text` are helpers for all the stages.
+
+The weights and thresholds are heuristics. Each one's comment says what it stands for, and `tests/discovery` measures
+the drafts that they give together.
+"""

@@ -1,4 +1,4 @@
-"""`discover`, from records to drafts: each stage in its order."""
+"""Runs the stages of `discover`, from Kafka records to draft definitions. The package's docstring lists them."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,26 +7,33 @@ from dataclasses import dataclass
 
 from saga_monitor.config.definition_syntax import DefinitionFile, parse_definition
 from saga_monitor.config.errors import InputError
-from saga_monitor.discovery import details
-from saga_monitor.discovery.dead_letters import LetterTopic, copying_letter_topics, labelled_letter_topics
-from saga_monitor.discovery.identity import Identity, IdSearch, identities
-from saga_monitor.discovery.planning import plan_of
-from saga_monitor.discovery.saga_types import Saga, saga_types
-from saga_monitor.discovery.sightings import Sighting, sight
-from saga_monitor.discovery.splitting import Splitter
-from saga_monitor.discovery.tracing import log_of
-from saga_monitor.discovery.writing import UNSURE, DraftWriter
+from saga_monitor.discovery import suggestions
+from saga_monitor.discovery.classification import RecordClassifier
+from saga_monitor.discovery.correlation import Correlation, CorrelationSearch, find_correlations
+from saga_monitor.discovery.dead_letter_topics import DeadLetterTopic, find_copying_topics, find_labelled_topics
+from saga_monitor.discovery.draft_writer import UNSURE, DraftWriter
+from saga_monitor.discovery.event_log import build_event_log
+from saga_monitor.discovery.mining import mine_model
+from saga_monitor.discovery.records import FlatRecord, Saga, flatten
+from saga_monitor.discovery.saga_types import sort_into_types
+from saga_monitor.discovery.stats import MAJORITY
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.record import Record, UnreadableError
 from saga_monitor.domain.values import Decoder, decode_json
 
-# More sagas than this cost time and teach little more.
-_MOST_SAGAS = 3000
-_MOST_MOVES = 200
+# More sagas than this cost time and teach little more. A saga type's own id shows in fewer still.
+_MAX_SAGAS = 3000
+_SAGAS_FOR_OWN_ID = 300
+# An event log with more activities is not one process, and mining it would take very long.
+_MAX_ACTIVITIES = 200
+# This many records are enough to tell whether the values can be read.
+_RECORDS_FOR_DIAGNOSIS = 1000
 
 
 @dataclass(frozen=True)
 class Draft:
+    """A definition file's text, and the definition that it parses to."""
+
     text: str
     definition: Definition
 
@@ -36,20 +43,21 @@ class Draft:
 
     @property
     def doubts(self) -> int:
+        """The number of its comments that are marked as unsure."""
         return sum(line.lstrip().startswith(UNSURE) for line in self.text.splitlines())
 
 
 def draft_definitions(records: Iterable[Record], decode: Decoder = decode_json, topic_prefix: str = "") -> list[Draft]:
-    """One draft for each saga type. The order of the records, and repeats among them, make no difference."""
-    once = {record.identity: record for record in records}
-    ordered = sorted(once.values(), key=lambda record: (record.time, record.topic, record.partition, record.offset))
-    sightings = [sight(record, decode) for record in ordered]
-    letters = list(labelled_letter_topics(sightings))
-    letter_topics = {each.topic for each in letters}
+    """Return one draft for each saga type. The order of the records, and repeats among them, make no difference."""
+    distinct = {record.identity: record for record in records}
+    ordered = sorted(distinct.values(), key=lambda record: (record.time, record.topic, record.partition, record.offset))
+    flat_records = [flatten(record, decode) for record in ordered]
+    labelled_topics = list(find_labelled_topics(flat_records))
+    excluded = {source.topic for source in labelled_topics}
     drafts: list[Draft] = []
-    for identity in identities([each for each in sightings if each.topic not in letter_topics]):
-        for writer in _writers(identity, letters, topic_prefix):
-            name = details.unused(writer.saga_name, (draft.name for draft in drafts))
+    for correlation in find_correlations([record for record in flat_records if record.topic not in excluded]):
+        for writer in _mine_saga_types(correlation, labelled_topics, topic_prefix):
+            name = suggestions.unique_name(writer.suggested_name, (draft.name for draft in drafts))
             text = writer.text(name)
             # Traffic with no order to it can give steps that the format refuses. It is then reported as unmatched.
             with suppress(InputError):
@@ -57,69 +65,100 @@ def draft_definitions(records: Iterable[Record], decode: Decoder = decode_json, 
     return drafts
 
 
-def why_nothing(records: Sequence[Record], decode: Decoder) -> str:
-    """Why these records gave no draft."""
+def explain_no_drafts(records: Sequence[Record], decode: Decoder) -> str:
+    """Say why these records gave no draft."""
     if not records:
         return "there are no records. Check --topics and --topic-prefix."
-    reasons: Counter[str] = Counter()
-    for record in records[:1000]:
+    sample = records[:_RECORDS_FOR_DIAGNOSIS]
+    errors: Counter[str] = Counter()
+    for record in sample:
         try:
             decode(record)
         except UnreadableError as error:
-            reasons[str(error)] += 1
-    if 2 * reasons.total() > len(records[:1000]):
-        return f"most values cannot be read: {reasons.most_common(1)[0][0]}"
+            errors[str(error)] += 1
+    if errors.total() > MAJORITY * len(sample):
+        [(commonest_error, _)] = errors.most_common(1)
+        return f"most values cannot be read: {commonest_error}"
     return (
         f"no key, header or field ties different kinds of record together among these {len(records):,}. "
         "A sample needs all of a saga's topics, over the same span of time, and at least a few sagas."
     )
 
 
-def _writers(identity: Identity, letters: list[LetterTopic], topic_prefix: str) -> Iterator[DraftWriter]:
-    sagas = list(identity.sagas.values())
-    sagas = [_without_redeliveries(saga) for saga in sagas[:: len(sagas) // _MOST_SAGAS + 1]]
-    copying = list(copying_letter_topics(sagas))
-    letters = [*letters, *copying]
-    mentioned = {text for each in letters for letter in each.letters for text in letter.fields.values()}
-    lettered = {each for saga_id, saga in identity.sagas.items() if saga_id in mentioned for each in saga}
-    copies = {each.topic for each in copying}
-    sagas = [kept for saga in sagas if (kept := [each for each in saga if each.topic not in copies])]
-    _put_in_order(sagas)
-    kinds = Splitter(sagas).kinds()
-    for group in saga_types(sagas, kinds):
-        log, asides = log_of(group, kinds, lettered)
-        if 1 < len(log.moves) <= _MOST_MOVES:
-            plan, log = plan_of(log)
-            topics = {move.topic for move in log.moves}
-            own_letters = [each for each in letters if each.origins & topics and not each.is_retry_topic]
-            time = details.time_field(group)
-            yield DraftWriter(plan, log, _own_identity(group, identity), time, asides, own_letters, topic_prefix)
+def _mine_saga_types(
+    correlation: Correlation, labelled_topics: list[DeadLetterTopic], topic_prefix: str
+) -> Iterator[DraftWriter]:
+    """Yield a writer for each saga type among the sagas that one id groups."""
+    all_sagas = list(correlation.sagas.values())
+    stride = len(all_sagas) // _MAX_SAGAS + 1
+    sagas = [_without_redeliveries(saga) for saga in all_sagas[::stride]]
+
+    copying_topics = list(find_copying_topics(sagas))
+    dead_letter_topics = [*labelled_topics, *copying_topics]
+    dead_lettered = _records_of_dead_lettered_sagas(correlation, dead_letter_topics)
+    sagas = _without_topics(sagas, {source.topic for source in copying_topics})
+    _sort_by_stated_time(sagas)
+
+    type_of = RecordClassifier(sagas).classify()
+    for sagas_of_type in sort_into_types(sagas, type_of):
+        log, informational = build_event_log(sagas_of_type, type_of, dead_lettered)
+        if not 1 < len(log.activities) <= _MAX_ACTIVITIES:
+            continue
+        model, log = mine_model(log)
+        topics = {activity.topic for activity in log.activities}
+        yield DraftWriter(
+            model,
+            log,
+            _own_correlation(sagas_of_type, correlation),
+            time_path=suggestions.time_field(sagas_of_type),
+            informational=informational,
+            dead_letter_topics=[
+                source for source in dead_letter_topics if source.original_topics & topics and not source.is_retry_topic
+            ],
+            topic_prefix=topic_prefix,
+        )
+
+
+def _records_of_dead_lettered_sagas(correlation: Correlation, sources: list[DeadLetterTopic]) -> set[FlatRecord]:
+    """Return the records of the sagas whose id is in any field of a dead letter."""
+    mentioned = {text for source in sources for letter in source.letters for text in letter.fields.values()}
+    return {record for saga_id, saga in correlation.sagas.items() if saga_id in mentioned for record in saga}
+
+
+def _without_topics(sagas: list[Saga], topics: set[str]) -> list[Saga]:
+    """Drop the records of these topics, and the sagas that have no others."""
+    trimmed = ([record for record in saga if record.topic not in topics] for saga in sagas)
+    return [saga for saga in trimmed if saga]
 
 
 def _without_redeliveries(saga: Saga) -> Saga:
-    """Equal records are one only where they state a time. Others may be two replies, or a command sent again."""
-    kept: list[Sighting] = []
+    """Drop the repeats of records that state a time. Other equal records may be two replies, or a second command."""
+    kept: Saga = []
     contents = set()
-    for each in sorted(saga, key=lambda each: each.time):
-        content = (each.topic, each.record.value, each.record.headers)
-        if content not in contents or not any(map(each.holds_time, each.fields)):
-            kept.append(each)
+    for record in sorted(saga, key=lambda record: record.time):
+        content = (record.topic, record.raw.value, record.raw.headers)
+        if content not in contents or not any(map(record.holds_time, record.fields)):
+            kept.append(record)
         contents.add(content)
     return kept
 
 
-def _put_in_order(sagas: list[Saga]) -> None:
-    path = details.time_field(sagas)
+def _sort_by_stated_time(sagas: list[Saga]) -> None:
+    """Give the records the time that they state, if they have a field for it, and sort each saga in place."""
+    time_path = suggestions.time_field(sagas)
     for saga in sagas:
-        for each in saga:
-            each.time = (path and each.stated_time(path)) or each.time
-        saga.sort(key=lambda each: (each.time, each.record.time, each.record.offset))
+        if time_path:
+            for record in saga:
+                record.time = record.stated_time(time_path) or record.time
+        saga.sort(key=lambda record: (record.time, record.raw.time, record.raw.offset))
 
 
-def _own_identity(group: list[Saga], shared: Identity) -> Identity:
-    """One type may have a better id than the one that all types have, such as their key."""
-    some = group[:300]
-    own = IdSearch([each for saga in some for each in saga]).best()
-    same = own and set(map(frozenset, own.sagas.values())) == set(map(frozenset, some))
-    topics = {each.topic for saga in group for each in saga}
-    return own if own and same and topics <= own.paths.keys() else shared
+def _own_correlation(sagas: list[Saga], shared: Correlation) -> Correlation:
+    """Prefer one saga type's own id to the one that all types have, such as their key, if it gives the same sagas."""
+    sample = sagas[:_SAGAS_FOR_OWN_ID]
+    own = CorrelationSearch([record for saga in sample for record in saga]).best()
+    if own is None:
+        return shared
+    same_sagas = set(map(frozenset, own.sagas.values())) == set(map(frozenset, sample))
+    topics = {record.topic for saga in sagas for record in saga}
+    return own if same_sagas and topics <= own.id_paths.keys() else shared

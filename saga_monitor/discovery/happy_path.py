@@ -1,186 +1,311 @@
-"""Tells the moves that carry a saga forward from those that roll it back.
+"""Separates the activities that carry a saga forward from those that roll it back.
 
-Successes have one long way to their end. Failures leave that way at many points, and then share their last moves.
+Successes have one long path to their end. Failures leave that path at many points, and then share their last
+activities. Each frequent variant is scored as if it were that path, and the best one wins.
 """
 
+import math
 from dataclasses import dataclass
-from math import log as ln
 
-from saga_monitor.discovery import words
-from saga_monitor.discovery.sightings import grouped, is_prose, share
-from saga_monitor.discovery.traces import Log, Move, Trace
+from saga_monitor.discovery import keywords
+from saga_monitor.discovery.event_log import NEARLY_ALWAYS, Activity, EventLog, Trace, variants_of
+from saga_monitor.discovery.records import is_prose
+from saga_monitor.discovery.stats import MAJORITY, fraction
 
-_MOST_CANDIDATES = 40
+# These bound the work: the variants that are scored, those that are worked out in full, and the traces that are read
+# for one activity.
+_MAX_CANDIDATES = 40
 _FINALISTS = 6
+_SAMPLED_TRACES = 300
+_SAMPLED_TRACES_FOR_NAMES = 50
+
+# A variant's score starts as the log of its frequency, so a penalty of 0.7 weighs as much as being half as frequent.
+# A runner-up within this distance makes the result doubtful.
 _CLEAR_LEAD = 1.0
+# Success goes through every step, so a longer path is a little likelier.
+_LENGTH_BONUS = 0.1
+_MAX_REWARDED_LENGTH = 10
+# The path ends with a word such as "completed".
+_SUCCESS_NAME_BONUS = 1
+# Other variants leave the path and rejoin it further on, as rollbacks join each other.
+_REJOIN_PENALTY = 1.5
+_MAX_REJOINS = 3
+# Other variants skip a part of the path, as an early failure skips the compensations of a late one.
+_SKIP_PENALTY = 0.7
+_MAX_SKIPS = 2
+# Other variants would be rollbacks that undo more than was done. A rollback may have a failure and an ending besides.
+_LONG_ROLLBACK_PENALTY = 3
+_ROLLBACK_OVERHEAD = 2
+# Another variant would be a late failure that is not named like one, and after which nothing is undone.
+_BARE_FAILURE_PENALTY = 0.6
+# Other variants go on after the path's end, so it is probably a saga that is still under way.
+_UNFINISHED_PENALTY = 6
+# Successes seldom have dead letters.
+_DEAD_LETTER_PENALTY = 2
+# The path has an activity that looks like a failure, or, less surely, like a compensation.
+_FAILURE_PENALTY = 4
+_COMPENSATION_PENALTY = 2
+# A sentence that turns up midway is more often a failure's reason than anything else.
+_NEW_PROSE_PENALTY = 1.0
+# The path goes back to a topic that it had left, as a compensation does.
+_REVISIT_PENALTY = 0.7
+_MAX_REVISITS = 2
+# One activity is no saga, however frequent it is.
+_SINGLE_ACTIVITY_PENALTY = 10
+# A reading that needs many optional steps has usually taken rollbacks for other ways to succeed.
+_OPTIONAL_STEP_PENALTY = 0.5
+_MAX_OPTIONAL_STEPS = 6
+
+# An activity off the path is a forward one if more than this many of its traces succeeded.
+_MIN_SUCCESS_RATE = 0.1
+# An activity that usually ends its trace rules out success, unless this many of its traces reach the path's end.
+_MIN_REACHING_END = 0.4
+# The path's last activity may be a mere notice if this many of the sagas that were cut short have it too.
+_NOTICE_SHARE = 0.6
+# Another way to end well must be seen this often.
+_MIN_OTHER_ENDINGS = 3
 
 
 @dataclass
-class Outcomes:
+class HappyPath:
+    """The sagas that ended well, and the role that this gives each activity."""
+
     successes: list[Trace]
-    forward: list[Move]
-    """In order."""
-    backward: list[Move]
-    asides: list[Move]
+    forward: list[Activity]
+    """In order, with those of optional steps and branches."""
+    rollback: list[Activity]
+    """The failures and the compensations, in order."""
+    informational: list[Activity]
+    """The activities that have no effect on a saga's state."""
     doubtful: bool = False
     """Another way through the saga looked nearly as much like success."""
 
 
-def outcomes_of(log: Log) -> Outcomes:
-    variants = sorted(grouped(log.traces, lambda trace: frozenset(trace.moves)).values(), key=len, reverse=True)
-    candidates = variants[:_MOST_CANDIDATES]
-    ranked = sorted(((_likelihood(log, each, candidates), each) for each in candidates), key=lambda pair: -pair[0])
+def find_happy_path(log: EventLog) -> HappyPath:
+    """Choose the variant that looks most like success, and read all the activities in its light."""
+    candidates = sorted(variants_of(log.traces), key=len, reverse=True)[:_MAX_CANDIDATES]
+    scored = [(_score_as_success(log, variant, candidates), variant) for variant in candidates]
+    scored.sort(key=lambda pair: -pair[0])
     readings = []
-    for score, variant in ranked[:_FINALISTS]:
+    for score, variant in scored[:_FINALISTS]:
         reading = _read_as_success(log, variant)
-        # A reading that needs many optional steps has usually taken rollbacks for other ways to succeed.
-        readings.append((score - 0.5 * min(6, len(set(reading.forward).difference(variant[0].moves))), reading))
-    top, best = max(readings, key=lambda pair: pair[0])
-    best.doubtful = any(
-        top - score < _CLEAR_LEAD and set(other.forward) - set(best.forward) for score, other in readings
-    )
+        optional = set(reading.forward).difference(variant[0].activities)
+        readings.append((score - _OPTIONAL_STEP_PENALTY * min(_MAX_OPTIONAL_STEPS, len(optional)), reading))
+    top_score, best = max(readings, key=lambda pair: pair[0])
+    close_rivals = [reading for score, reading in readings if top_score - score < _CLEAR_LEAD]
+    best.doubtful = any(set(rival.forward) - set(best.forward) for rival in close_rivals)
     return best
 
 
-def _read_as_success(log: Log, best: list[Trace]) -> Outcomes:
-    path = list(best[0].moves)
-    finals = {trace.last for trace in best}
-    asides = []
-    if len(finals) == 1 and len(path) > 2 and _ends_failures_too(log, path):
-        asides.append(path.pop())
-        finals = {[move for move in trace.moves if move in path][-1] for trace in best}
+def _read_as_success(log: EventLog, variant: list[Trace]) -> HappyPath:
+    """Give every activity its role, supposing that this variant's sagas ended well."""
+    path = list(variant[0].activities)
+    endings = {trace.last for trace in variant}
+    informational = []
+    if len(endings) == 1 and len(path) > 2 and _ends_failures_too(log, path):
+        informational.append(path.pop())
+        endings = {[activity for activity in trace.activities if activity in path][-1] for trace in variant}
 
-    off = [move for move in log.moves if move not in path and move not in asides]
-    reached = [trace for trace in log.traces if finals <= trace.moves.keys()]
-    asides += [move for move in off if _is_afterthought(log, move, finals)]
-    off = [move for move in off if move not in asides]
-    bad = {move for move in off if _is_bad(log, move, reached)}
-    successes = [
-        trace for trace in reached if not any(move in bad and move not in trace.retried for move in trace.moves)
-    ]
-    successes += _other_endings(log, path, [move for move in off if not any(move in trace for trace in successes)])
-    onward = {move for move in off if share(trace in successes for trace in log.having[move][:300]) > 0.1}
-    onward |= {move for move in off if move not in bad and _is_detour(log, move, path)}
-    onward -= {move for move in onward if _was_overcome(move, successes)}
-    forward = log.ordered([*path, *onward])
-    backward = log.ordered(move for move in off if move not in onward)
-    return Outcomes(successes, forward, backward, asides)
+    off_path = [activity for activity in log.activities if activity not in path and activity not in informational]
+    informational += [activity for activity in off_path if _only_follows_success(log, activity, endings)]
+    off_path = [activity for activity in off_path if activity not in informational]
+
+    reaching_end = [trace for trace in log.traces if endings <= trace.activities.keys()]
+    fatal = {activity for activity in off_path if _rules_out_success(log, activity, reaching_end)}
+    successes = [trace for trace in reaching_end if fatal.intersection(trace.activities) <= trace.retried]
+    never_in_success = [activity for activity in off_path if not any(activity in trace for trace in successes)]
+    successes += _other_successes(log, path, never_in_success)
+
+    def success_rate(activity: Activity) -> float:
+        return fraction(trace in successes for trace in log.traces_with[activity][:_SAMPLED_TRACES])
+
+    optional = {activity for activity in off_path if success_rate(activity) > _MIN_SUCCESS_RATE}
+    optional |= {activity for activity in off_path if activity not in fatal and _is_detour(log, activity, path)}
+    optional -= {activity for activity in optional if _is_overcome_failure(activity, successes)}
+    forward = log.ordered([*path, *optional])
+    rollback = log.ordered(activity for activity in off_path if activity not in optional)
+    return HappyPath(successes, forward, rollback, informational)
 
 
-def _likelihood(log: Log, variant: list[Trace], variants: list[list[Trace]]) -> float:
-    """How much these sagas look like the successful ones, given how all the others would then have to be read."""
-    path = list(variant[0].moves)
-    own = set(path)
-    landings: set[Move] = set()
-    leaps: set[Move] = set()
-    too_long = extended = bare = straying = 0
-    for other in variants:
-        order = list(other[0].moves)
-        strays = [move for move in order if move not in own]
-        skipped = [move for move in path if move not in other[0]]
-        if not strays:
-            leaps.update([move for move in order if any(log.precedes(gap, move) for gap in skipped)][:1])
-            continue
-        straying += len(other)
-        done = order.index(strays[0])
-        rejoined = [move for move in order[done:] if move in own and any(log.precedes(gap, move) for gap in skipped)]
-        landings.update(rejoined[:1])
-        if not skipped and order[-1] not in own and not any(move.sounds_failed for move in strays):
-            extended += len(other)
-        elif skipped and not rejoined:
-            # A rollback has a failure, an end, and about as much to undo as was done.
-            too_long += len(other) * (len(strays) > done + 2)
-            final = not any(longer[0].moves.keys() > other[0].moves.keys() for longer in variants)
-            bare |= final and len(strays) == 1 and done > 1 and not strays[0].sounds_failed
-    score = ln(len(variant)) + 0.1 * min(len(path), 10)
+def _score_as_success(log: EventLog, variant: list[Trace], variants: list[list[Trace]]) -> float:
+    """Score how much a variant looks like success, by itself and by how the others would then have to be read."""
+    path = list(variant[0].activities)
+    deviations = _measure_deviations(log, path, variants)
+    skips = deviations.skip_targets - deviations.rejoin_points
+
+    score = math.log(len(variant)) + _LENGTH_BONUS * min(len(path), _MAX_REWARDED_LENGTH)
     score -= (
-        1.5 * min(len(landings), 3) + 0.7 * min(len(leaps - landings), 2) + 3 * too_long / max(straying, 1) + 0.6 * bare
+        _REJOIN_PENALTY * min(len(deviations.rejoin_points), _MAX_REJOINS)
+        + _SKIP_PENALTY * min(len(skips), _MAX_SKIPS)
+        + _LONG_ROLLBACK_PENALTY * deviations.long_rollbacks / max(deviations.leaving, 1)
+        + _BARE_FAILURE_PENALTY * deviations.has_bare_failure
     )
-    score -= 6 * min(1, extended / len(variant)) + 2 * share(trace.dead_lettered for trace in variant)
-    score -= 4 * any(move.sounds_failed for move in path[1:]) + 2 * any(move.sounds_undoing for move in path[1:])
-    score += words.SUCCESS.fits(*path[-1].names)
-    return score - _complaints(path) - 0.7 * _returns(path) - 10 * (len(path) == 1)
+    unfinished = min(1, deviations.continuing / len(variant))
+    dead_lettered = fraction(trace.dead_lettered for trace in variant)
+    score -= _UNFINISHED_PENALTY * unfinished + _DEAD_LETTER_PENALTY * dead_lettered
+    has_failure = any(activity.looks_like_failure for activity in path[1:])
+    has_compensation = any(activity.named_like_compensation for activity in path[1:])
+    score -= _FAILURE_PENALTY * has_failure + _COMPENSATION_PENALTY * has_compensation
+    score += _SUCCESS_NAME_BONUS * keywords.SUCCESS.match(*path[-1].names)
+    score -= _NEW_PROSE_PENALTY * _has_new_prose(path)
+    score -= _REVISIT_PENALTY * min(_count_revisited_topics(path), _MAX_REVISITS)
+    return score - _SINGLE_ACTIVITY_PENALTY * (len(path) == 1)
 
 
-def _complaints(path: list[Move]) -> float:
-    """A sentence that turns up midway is more often a failure's reason than anything else."""
-    told = set(path[0].sightings[0].fields.values())
-    return float(
-        any(is_prose(text) and text not in told for move in path for text in move.sightings[0].fields.values())
-    )
+@dataclass
+class _Deviations:
+    """How the other variants differ from a path. The counts are of traces."""
+
+    rejoin_points: set[Activity]
+    """Where variants come back to the path after activities of their own, having missed a part of it."""
+    skip_targets: set[Activity]
+    """Where variants with no activities of their own go on after missing a part of the path."""
+    leaving: int = 0
+    """Traces with an activity that is not on the path."""
+    continuing: int = 0
+    """Traces that have the whole path, and go on after it with no sign of failure."""
+    long_rollbacks: int = 0
+    """Traces that leave the path for good, and then do more than a rollback would need."""
+    has_bare_failure: bool = False
+    """Some variant leaves the path late, by one last activity that does not look like a failure."""
 
 
-def _returns(path: list[Move]) -> int:
-    """How many topics the path goes back to after it has moved on, as undoing does."""
-    topics = [move.topic for move in path if not move.answers]
-    twice = {topic for topic in topics if topics.count(topic) == 2}
-    return min(2, sum(topics[topics.index(topic) + 1] != topic for topic in twice))
+def _measure_deviations(log: EventLog, path: list[Activity], variants: list[list[Trace]]) -> _Deviations:
+    on_path = set(path)
+    deviations = _Deviations(rejoin_points=set(), skip_targets=set())
+    for variant in variants:
+        trace = variant[0]
+        order = list(trace.activities)
+        extra = [activity for activity in order if activity not in on_path]
+        skipped = [activity for activity in path if activity not in trace]
+        if not extra:
+            deviations.skip_targets.update(_coming_after(log, skipped, order)[:1])
+            continue
+        deviations.leaving += len(variant)
+        exit_position = order.index(extra[0])
+        rejoined = _coming_after(log, skipped, [activity for activity in order[exit_position:] if activity in on_path])
+        deviations.rejoin_points.update(rejoined[:1])
+        if not skipped and trace.last not in on_path and not any(activity.looks_like_failure for activity in extra):
+            deviations.continuing += len(variant)
+        elif skipped and not rejoined:
+            if len(extra) > exit_position + _ROLLBACK_OVERHEAD:
+                deviations.long_rollbacks += len(variant)
+            is_finished = not any(other[0].activities.keys() > trace.activities.keys() for other in variants)
+            if is_finished and len(extra) == 1 and exit_position > 1 and not extra[0].looks_like_failure:
+                deviations.has_bare_failure = True
+    return deviations
 
 
-def _ends_failures_too(log: Log, path: list[Move]) -> bool:
-    """The last move may be a notice that is sent however the saga went."""
-    straying = [trace for trace in log.traces if not trace.moves.keys() <= set(path)]
-    cut_short = [trace for trace in straying if path[-2] not in trace]
-    if share(path[-1] in trace for trace in cut_short) < 0.6:
+def _coming_after(log: EventLog, earlier: list[Activity], candidates: list[Activity]) -> list[Activity]:
+    """Return the candidates that one of the `earlier` activities precedes."""
+    return [candidate for candidate in candidates if any(log.precedes(activity, candidate) for activity in earlier)]
+
+
+def _has_new_prose(path: list[Activity]) -> bool:
+    """Tell whether a later activity holds a sentence that the first does not."""
+    opening_texts = set(path[0].example.fields.values())
+    texts = (text for activity in path for text in activity.example.fields.values())
+    return any(is_prose(text) and text not in opening_texts for text in texts)
+
+
+def _count_revisited_topics(path: list[Activity]) -> int:
+    """Count the topics that the path uses just twice, with another topic in between."""
+    topics = [activity.topic for activity in path if not activity.reply_to]
+    used_twice = {topic for topic in topics if topics.count(topic) == 2}
+    return sum(topics[topics.index(topic) + 1] != topic for topic in used_twice)
+
+
+def _ends_failures_too(log: EventLog, path: list[Activity]) -> bool:
+    """Tell whether the path's last activity is a notice that is sent however the saga went."""
+    leaving = [trace for trace in log.traces if not trace.activities.keys() <= set(path)]
+    cut_short = [trace for trace in leaving if path[-2] not in trace]
+    if fraction(path[-1] in trace for trace in cut_short) < _NOTICE_SHARE:
         return False
-    noticed = [trace for trace in cut_short if path[-1] in trace]
-    exits = {sum(move in trace for move in path) for trace in noticed}
-    return len(exits) > 1 or share(any(move.sounds_failed for move in trace.moves) for trace in noticed) > 0.5
+    with_notice = [trace for trace in cut_short if path[-1] in trace]
+    exit_points = {sum(activity in trace for activity in path) for trace in with_notice}
+    failed = fraction(any(activity.looks_like_failure for activity in trace.activities) for trace in with_notice)
+    return len(exit_points) > 1 or failed > MAJORITY
 
 
-def _is_afterthought(log: Log, move: Move, finals: set[Move]) -> bool:
-    after_the_end = all(log.precedes(final, move) and log.implies(move, final) > 0.9 for final in finals)
-    company = (other for trace in log.having[move][:50] for other in trace.moves)
-    return after_the_end and not any(other.sounds_failed or other.sounds_undoing for other in company)
-
-
-def _is_bad(log: Log, move: Move, reached: list[Trace]) -> bool:
-    ends = share(trace.last is move for trace in log.having[move]) >= 0.5
-    return (ends and share(trace in reached for trace in log.having[move][:300]) < 0.4) or (
-        words.FAILURE.fits(*move.names) or (move.sounds_undoing and move.sounds_failed)
+def _only_follows_success(log: EventLog, activity: Activity, endings: set[Activity]) -> bool:
+    """Tell whether the activity comes after the saga's end, in sagas with no sign of a rollback."""
+    after_the_end = all(
+        log.precedes(ending, activity) and log.implies(activity, ending) > NEARLY_ALWAYS for ending in endings
     )
+    traces = log.traces_with[activity][:_SAMPLED_TRACES_FOR_NAMES]
+    return after_the_end and not any(other.looks_like_rollback for trace in traces for other in trace.activities)
 
 
-def _was_overcome(move: Move, successes: list[Trace]) -> bool:
-    return words.FAILURE.fits(*move.names) or share(move in trace.retried for trace in successes if move in trace) > 0.5
+def _rules_out_success(log: EventLog, activity: Activity, reaching_end: list[Trace]) -> bool:
+    """Tell whether the activity reports a failure, or usually ends its saga short of the path's end."""
+    if activity.named_like_failure or (activity.named_like_compensation and activity.looks_like_failure):
+        return True
+    traces = log.traces_with[activity]
+    usually_last = fraction(trace.last is activity for trace in traces) >= MAJORITY
+    return usually_last and fraction(trace in reaching_end for trace in traces[:_SAMPLED_TRACES]) < _MIN_REACHING_END
 
 
-def _is_detour(log: Log, move: Move, path: list[Move]) -> bool:
-    """Sagas take it in place of a part of the path, and then go on along the path."""
-    replaced = [other for other in path if not log.together(move, other)]
-    rejoined = [
-        other for other in path if log.precedes(move, other) and any(log.precedes(gap, other) for gap in replaced)
-    ]
-    return any(log.implies(move, other) >= 0.5 for other in rejoined) and not move.sounds_undoing
+def _is_overcome_failure(activity: Activity, successes: list[Trace]) -> bool:
+    """Tell whether an activity of successful sagas is a failure that a retry got past."""
+    retried = fraction(activity in trace.retried for trace in successes if activity in trace)
+    return activity.named_like_failure or retried > MAJORITY
 
 
-def _other_endings(log: Log, path: list[Move], off: list[Move]) -> list[Trace]:
-    """Sagas that leave the path later than others that were undone, and are never undone, ended well another way."""
-    exits: dict[Move, list[Trace]] = {}
+def _is_detour(log: EventLog, activity: Activity, path: list[Activity]) -> bool:
+    """Tell whether sagas take the activity in place of a part of the path, and then go on along the path."""
+    replaced = [other for other in path if not log.together(activity, other)]
+    rejoined = _coming_after(log, replaced, [other for other in path if log.precedes(activity, other)])
+    return any(log.implies(activity, other) >= MAJORITY for other in rejoined) and not activity.named_like_compensation
+
+
+def _other_successes(log: EventLog, path: list[Activity], off_path: list[Activity]) -> list[Trace]:
+    """Return the sagas that ended well in another way than the path does.
+
+    They leave the path no earlier than others that were rolled back, and are never rolled back themselves. An "exit"
+    is a trace's first activity off the path, and its "tail" is all such activities of the traces with that exit.
+    """
+    by_exit: dict[Activity, list[Trace]] = {}
     for trace in log.traces:
-        if first := next((move for move in trace.moves if move in off), None):
-            exits.setdefault(first, []).append(trace)
-    tails = {first: {move for trace in seen for move in trace.moves if move in off} for first, seen in exits.items()}
-    depths = {first: max(len(trace.before(first)) for trace in seen) for first, seen in exits.items()}
-    twins = {move: family[0] for family in log.alternatives() if set(off).issuperset(family) for move in family}
-    usual = {field for move in path for field in move.sightings[0].fields}
-    # What a rollback shares with the others: its moves, and a field such as a reason.
-    traits = {
-        first: {*(twins.get(move, move) for move in tail), *(first.sightings[0].fields.keys() - usual)}
-        for first, tail in tails.items()
+        if exit_ := next((activity for activity in trace.activities if activity in off_path), None):
+            by_exit.setdefault(exit_, []).append(trace)
+    tails = {
+        exit_: {activity for trace in traces for activity in trace.activities if activity in off_path}
+        for exit_, traces in by_exit.items()
     }
-    found = []
-    for first, seen in exits.items():
-        undone_earlier = [tails[other] for other in exits if depths[other] <= depths[first] and other is not first]
-        undone_earlier = [tail for tail in undone_earlier if len(tail) > 1]
-        commonest = max(grouped(seen, lambda trace: frozenset(trace.moves)).values(), key=len)
-        tail = {move for move in commonest[0].moves if move in off}
-        if any(move.sounds_failed or move.sounds_undoing for move in tail) or _complaints([path[0], *tail]):
+    depths = {exit_: max(len(trace.before(exit_)) for trace in traces) for exit_, traces in by_exit.items()}
+    traits = _rollback_traits(log, path, off_path, tails)
+    failures_are_named = any(exit_.named_like_failure for exit_ in by_exit)
+
+    successes = []
+    for exit_, traces in by_exit.items():
+        commonest = max(variants_of(traces), key=len)
+        tail = {activity for activity in commonest[0].activities if activity in off_path}
+        other_exits = [other for other in by_exit if other is not exit_]
+        if len(commonest) < _MIN_OTHER_ENDINGS or depths[exit_] <= 1:
             continue
-        shared = any(traits[first] & traits[other] for other in exits if other is not first)
-        spoken = any(words.FAILURE.fits(*other.names) for other in exits)
-        if any(trace.dead_lettered for trace in seen):
+        if any(activity.looks_like_rollback for activity in tail) or _has_new_prose([path[0], *tail]):
             continue
-        if len(commonest) > 2 and not shared and depths[first] > 1 and (undone_earlier or (spoken and len(tail) == 1)):
-            found += commonest
-    return found
+        if any(trace.dead_lettered for trace in traces) or any(traits[exit_] & traits[other] for other in other_exits):
+            continue
+        earlier_rollback = any(depths[other] <= depths[exit_] and len(tails[other]) > 1 for other in other_exits)
+        if earlier_rollback or (failures_are_named and len(tail) == 1):
+            successes += commonest
+    return successes
+
+
+def _rollback_traits(
+    log: EventLog, path: list[Activity], off_path: list[Activity], tails: dict[Activity, set[Activity]]
+) -> dict[Activity, set[Activity | str]]:
+    """Return, for each exit, what rollbacks share with each other: activities, and a field such as a reason."""
+    first_sibling = {
+        activity: siblings[0]
+        for siblings in log.exclusive_siblings()
+        if set(off_path).issuperset(siblings)
+        for activity in siblings
+    }
+    path_fields = {field for activity in path for field in activity.example.fields}
+    traits: dict[Activity, set[Activity | str]] = {}
+    for exit_, tail in tails.items():
+        new_fields = exit_.example.fields.keys() - path_fields
+        traits[exit_] = {*(first_sibling.get(activity, activity) for activity in tail), *new_fields}
+    return traits

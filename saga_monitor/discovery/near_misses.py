@@ -1,87 +1,106 @@
-"""Says why a match or a field finds nothing, by the nearest thing that the traffic does have."""
+"""Explains why a match or a field finds nothing, by the nearest thing that the traffic does have."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
-from saga_monitor.discovery.sightings import Sighting, paths_of
+from saga_monitor.discovery.records import FlatRecord, paths_of
 from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.definition import Condition, Match
 from saga_monitor.domain.fields import Field
 
-_SHOWN = 5
-_LONGEST_SHOWN = 60
+# These keep a hint to about one line.
+_MAX_VALUES_SHOWN = 5
+_MAX_VALUE_LENGTH = 60
+# Names that are this similar differ by a typing mistake. Less similar ones would give misleading hints.
+_TYPO_SIMILARITY = 0.85
 
 
-def shown(text: str) -> str:
-    """Text from a record, as a definition would spell it."""
-    return flow(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
+def quote(text: str) -> str:
+    """Spell a text from a record as a definition would, cut short if it is long."""
+    return flow(text if len(text) <= _MAX_VALUE_LENGTH else text[:_MAX_VALUE_LENGTH] + "...")
 
 
-def closest(wanted: str, present: Iterable[str]) -> str | None:
-    by_lower = {each.lower(): each for each in present}
-    return next((by_lower[each] for each in get_close_matches(wanted.lower(), by_lower, n=1, cutoff=0.85)), None)
+def closest(name: str, candidates: Iterable[str]) -> str | None:
+    """Return the candidate that differs from the name only by case or a typing mistake, if there is one."""
+    by_lower_case = {candidate.lower(): candidate for candidate in candidates}
+    matches = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=_TYPO_SIMILARITY)
+    return by_lower_case[matches[0]] if matches else None
 
 
-def missing_topic(topic: str, others: Collection[str], named: Collection[str] = ()) -> str:
-    """`others` are the topics with records that no definition names, and `named` the rest."""
-    prefixed = next((other for other in sorted(others) if other.endswith(topic) and other != topic), None)
-    if prefixed:
-        return (
-            f"No record is on {topic}, but some are on {prefixed}: is --topic-prefix {prefixed[: -len(topic)]} missing?"
-        )
-    close = closest(topic, others) or next((each for each in named if _letters(each) == _letters(topic)), None)
-    return f"No record is on {topic}." + (f" Did you mean {close}?" if close else "")
+def is_redacted(path: str, redacted_paths: Iterable[str]) -> bool:
+    """Tell whether a field is hidden. A field under `redact` is hidden at any depth, with all that it holds."""
+    return any(f".{redacted}." in f".{path}." for redacted in redacted_paths)
 
 
-def missing_field(field: Field, seen: list[Sighting]) -> str:
-    """A suggestion to append to a sentence, or nothing."""
-    paths = paths_of(seen)
-    name = _bare(field.path)
-    alike = [path for path in paths if _bare(path) == name] + [path for path in paths if _bare(path).startswith(name)]
-    close = next(iter(alike), None) or closest(field.path, paths)
-    return f" Did you mean {shown(close)}?" if close and close != field.path else ""
+def explain_empty_topic(topic: str, unknown_topics: Collection[str], all_topics: Collection[str] = ()) -> str:
+    """Say that a topic has no records, and suggest a missing prefix or another spelling.
+
+    `all_topics` are those that have records, and `unknown_topics` are the ones among them that no definition names.
+    """
+    for other in sorted(unknown_topics):
+        if other.endswith(topic) and other != topic:
+            prefix = other[: -len(topic)]
+            return f"No record is on {topic}, but some are on {other}: is --topic-prefix {prefix} missing?"
+    same_letters = (other for other in all_topics if _letters(other) == _letters(topic))
+    suggestion = closest(topic, unknown_topics) or next(same_letters, None)
+    return f"No record is on {topic}." + (f" Did you mean {suggestion}?" if suggestion else "")
 
 
-def _bare(path: str) -> str:
+def suggest_field(field: Field, records: list[FlatRecord]) -> str:
+    """Return " Did you mean ...?" with a similar field of these records, or an empty string if they have none."""
+    paths = paths_of(records)
+    name = _last_name(field.path)
+    same_name = [path for path in paths if _last_name(path) == name]
+    longer_name = [path for path in paths if _last_name(path).startswith(name)]
+    suggestion = next(iter(same_name + longer_name), None) or closest(field.path, paths)
+    return f" Did you mean {quote(suggestion)}?" if suggestion and suggestion != field.path else ""
+
+
+def explain_nearest_miss(match: Match, records: list[FlatRecord], redacted_paths: Collection[str]) -> str:
+    """Say how the records that come nearest to a match fail it, without showing the values of redacted fields.
+
+    `records` are examples from the match's topic, the unmatched ones first.
+    """
+    unmet = {record: _unmet_requirements(match, record) for record in records}
+    fewest = min(map(len, unmet.values()))
+    if not fewest:
+        return "Records fit it, but cannot be read or have no saga id."
+    nearest = [record for record in records if len(unmet[record]) == fewest]
+    requirement = unmet[nearest[0]][0]
+    nearest = [record for record in nearest if requirement in unmet[record]]
+    field = requirement.field if isinstance(requirement, Condition) else requirement
+    if field in match.lacks:
+        return f"The nearest records have {field.path}, which it must lack."
+    values = Counter(text for record in nearest if (text := record.text(field)) is not None)
+    if not values or not isinstance(requirement, Condition):
+        return f"The nearest records have no value at {field.path}.{suggest_field(field, nearest)}"
+    if is_redacted(field.path, redacted_paths):
+        return f"The nearest records have other values of {field.path}."
+    listing = ", ".join(quote(text) for text, _ in values.most_common(_MAX_VALUES_SHOWN))
+    if len(values) > _MAX_VALUES_SHOWN:
+        listing += " and more"
+    explanation = f"The nearest records have {field.path}: {listing}."
+    for expected in sorted(requirement.values):
+        if suggestion := closest(expected, values):
+            return f"{explanation} Did you mean {quote(suggestion)}?"
+    return explanation
+
+
+def _unmet_requirements(match: Match, record: FlatRecord) -> list[Condition | Field]:
+    """Return the entries of the match's `where`, `has` and `lacks` that the record fails, in that order."""
+    where = sorted(match.where, key=lambda condition: condition.field.path)
+    return [
+        *(condition for condition in where if not condition.accepts(record.text(condition.field))),
+        *(field for field in sorted(match.has, key=str) if record.read(field) is None),
+        *(field for field in sorted(match.lacks, key=str) if record.read(field) is not None),
+    ]
+
+
+def _last_name(path: str) -> str:
     return _letters(path.rpartition(".")[2])
 
 
 def _letters(name: str) -> str:
+    """Reduce a name to what `orderId` and `order_id` have in common."""
     return "".join(filter(str.isalnum, name.lower()))
-
-
-def nearest_miss(match: Match, seen: list[Sighting], hidden: Collection[str]) -> str:
-    """`seen` are records of the match's topic, the unmatched ones first. Values of `hidden` fields are not shown."""
-    misses = {each: _misses(match, each) for each in seen}
-    fewest = min(map(len, misses.values()))
-    nearest = [each for each in seen if len(misses[each]) == fewest]
-    if not fewest:
-        return "Records fit it, but cannot be read or have no saga id."
-    test = misses[nearest[0]][0]
-    nearest = [each for each in nearest if test in misses[each]]
-    field = test.field if isinstance(test, Condition) else test
-    if field in match.lacks:
-        return f"The nearest records have {field.path}, which it must lack."
-    values = Counter(text for each in nearest if (text := each.text(field)) is not None)
-    if not values or not isinstance(test, Condition):
-        return f"The nearest records have no value at {field.path}.{missing_field(field, nearest)}"
-    if is_hidden(field.path, hidden):
-        return f"The nearest records have other values of {field.path}."
-    listed = ", ".join(shown(text) for text, _ in values.most_common(_SHOWN)) + (
-        " and more" if len(values) > _SHOWN else ""
-    )
-    close = next(filter(None, (closest(wanted, values) for wanted in sorted(test.values))), None)
-    return f"The nearest records have {field.path}: {listed}." + (f" Did you mean {shown(close)}?" if close else "")
-
-
-def is_hidden(path: str, hidden: Iterable[str]) -> bool:
-    """A field under `redact` is hidden at any depth, with all that it holds."""
-    return any(f".{each}." in f".{path}." for each in hidden)
-
-
-def _misses(match: Match, sighting: Sighting) -> list[Condition | Field]:
-    where = sorted(match.where, key=lambda each: each.field.path)
-    misses: list[Condition | Field] = [each for each in where if not each.accepts(sighting.text(each.field))]
-    misses += [field for field in sorted(match.has, key=str) if sighting.read(field) is None]
-    return misses + [field for field in sorted(match.lacks, key=str) if sighting.read(field) is not None]

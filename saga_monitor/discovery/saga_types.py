@@ -1,71 +1,106 @@
 """Sorts sagas into types, by the record that opens them and the records that follow."""
 
-from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
 
-from saga_monitor.discovery import words
-from saga_monitor.discovery.kinds import Kind, Test
-from saga_monitor.discovery.sightings import Sighting, grouped, is_prose, is_uuid, paths_of, share
+from saga_monitor.discovery import keywords
+from saga_monitor.discovery.record_types import FieldCondition, TypeOfRecord
+from saga_monitor.discovery.records import FlatRecord, Saga, contains_uuid, is_prose, paths_of
+from saga_monitor.discovery.stats import MAJORITY, fraction, group_by
 
-Saga = list[Sighting]
-Kinds = dict[Sighting, Kind]
+# Sagas that open with a record from the middle of a known type were probably cut off by the sample, so a modest
+# overlap with that type is enough. Sagas that open in a new way must continue almost as that type does.
+_MIN_OVERLAP_IF_CUT_OFF = 0.4
+_MIN_OVERLAP_IF_NEW_OPENING = 0.8
+# A field names saga types only if it has few values, and each has enough sagas and enough record types to be a
+# process of its own.
+_MAX_TYPES_PER_FIELD = 12
+_MIN_SAGAS_PER_TYPE = 3
+_MIN_LATER_RECORD_TYPES = 3
 
-_MOST_LABELS = 12
 
+def sort_into_types(sagas: list[Saga], type_of: TypeOfRecord) -> list[list[Saga]]:
+    """Return the sagas of each saga type.
 
-def saga_types(sagas: list[Saga], kinds: Kinds) -> list[list[Saga]]:
-    """The sagas of each type. Where types share a kind of record, `kinds` is narrowed to tell them apart."""
-    types: list[list[Saga]] = []
-    by_opening = grouped(sagas, lambda saga: kinds[saga[0]])
+    Where saga types share a record type, `type_of` is changed to narrower types that tell them apart.
+    """
+    saga_types: list[list[Saga]] = []
+    by_opening = group_by(sagas, lambda saga: type_of[saga[0]])
     for group in sorted(by_opening.values(), key=lambda group: -sum(map(len, group))):
-        fits = [(_fit(group, known, kinds), number) for number, known in enumerate(types)]
-        if fits and max(fits)[0] > 0:
-            types[max(fits)[1]] += group
+        fits = [(_fit(group, known, type_of), number) for number, known in enumerate(saga_types)]
+        best_fit, best_number = max(fits, default=(0, 0))
+        if best_fit > 0:
+            saga_types[best_number] += group
         else:
-            types += _by_type_field(group, kinds)
-    types = [group for group in types if sum(len({kinds[each] for each in saga}) > 1 for saga in group) > 1]
-    owners = {each: number for number, group in enumerate(types) for saga in group for each in saga}
-    for kind, seen in grouped(owners, kinds.__getitem__).items():
-        by_type = grouped(seen, owners.__getitem__)
-        for own in by_type.values() if len(by_type) > 1 else ():
-            others = [each for each in seen if owners[each] != owners[own[0]]]
-            test = next((test for test in _common_tests(own) if not any(map(test.holds, others))), None)
-            if test:
-                kinds.update(dict.fromkeys(own, kind.narrowed(test, own)))
-            else:
-                kind.foreign = True
-    return types
+            saga_types += _split_by_type_field(group, type_of)
+    saga_types = [group for group in saga_types if _is_a_process(group, type_of)]
+    _narrow_shared_record_types(saga_types, type_of)
+    return saga_types
 
 
-def _fit(group: list[Saga], known: list[Saga], kinds: Kinds) -> float:
-    """Above 0 for sagas of the known type whose start was cut off, or which start in another way."""
-    usual = {kinds[each] for saga in known for each in saga}
-    if kinds[group[0][0]] in usual:
-        return share(kinds[each] in usual for saga in group for each in saga) - 0.4
-    later = {kinds[each] for saga in group for each in saga[1:]}
-    return share(kind in usual for kind in later) - 0.8 if 2 * len(later) > len(usual) else 0
+def _is_a_process(group: list[Saga], type_of: TypeOfRecord) -> bool:
+    """Tell whether at least two of the sagas have more than one type of record."""
+    return sum(len({type_of[record] for record in saga}) > 1 for saga in group) > 1
 
 
-def _by_type_field(group: list[Saga], kinds: Kinds) -> list[list[Saga]]:
-    """Sagas that open alike are several types where a field of that record decides nearly all that follows."""
-    for path in paths_of(saga[0] for saga in group):
-        parts = list(grouped(group, lambda saga, path=path: saga[0].fields.get(path)).values())  # type: ignore[misc]
-        if not 1 < len(parts) <= _MOST_LABELS or min(map(len, parts)) < 3:
+def _narrow_shared_record_types(saga_types: list[list[Saga]], type_of: TypeOfRecord) -> None:
+    """Give each saga type its own subtype of a shared record type, or else mark that type as ambiguous."""
+    owner = {record: number for number, group in enumerate(saga_types) for saga in group for record in saga}
+    for record_type, records in group_by(owner, type_of.__getitem__).items():
+        by_owner = group_by(records, owner.__getitem__)
+        if len(by_owner) == 1:
             continue
-        later = [{kinds[each] for saga in part for each in saga[1:]} for part in parts]
-        endings = min(len(Counter(kinds[saga[-1]] for saga in part)) for part in parts)
-        apart = all(len(one & other) < 0.5 * min(len(one), len(other)) for one, other in combinations(later, 2))
-        if apart and min(map(len, later)) > 2 and (endings > 1 or words.KIND_FIELD.fits(path)):
+        for number, own_records in by_owner.items():
+            others = [record for record in records if owner[record] != number]
+            for condition in _common_conditions(own_records):
+                if not any(map(condition.holds, others)):
+                    type_of.update(dict.fromkeys(own_records, record_type.narrowed(condition, own_records)))
+                    break
+            else:
+                record_type.ambiguous = True
+
+
+def _fit(group: list[Saga], known: list[Saga], type_of: TypeOfRecord) -> float:
+    """Score above 0 if the group is sagas of the known type whose start was cut off, or which start in another way."""
+    known_types = {type_of[record] for saga in known for record in saga}
+    opening = type_of[group[0][0]]
+    if opening in known_types:
+        overlap = fraction(type_of[record] in known_types for saga in group for record in saga)
+        return overlap - _MIN_OVERLAP_IF_CUT_OFF
+    later_types = {type_of[record] for saga in group for record in saga[1:]}
+    if len(later_types) <= MAJORITY * len(known_types):
+        return 0
+    return fraction(record_type in known_types for record_type in later_types) - _MIN_OVERLAP_IF_NEW_OPENING
+
+
+def _split_by_type_field(group: list[Saga], type_of: TypeOfRecord) -> list[list[Saga]]:
+    """Split sagas that open alike into several types, if a field of that record decides nearly all that follows."""
+    for path in paths_of(saga[0] for saga in group):
+        parts = _group_by_opening_value(group, path)
+        if not 1 < len(parts) <= _MAX_TYPES_PER_FIELD or min(map(len, parts)) < _MIN_SAGAS_PER_TYPE:
+            continue
+        later_types = [{type_of[record] for saga in part for record in saga[1:]} for part in parts]
+        mostly_disjoint = all(
+            len(one & other) < MAJORITY * min(len(one), len(other)) for one, other in combinations(later_types, 2)
+        )
+        substantial = min(map(len, later_types)) >= _MIN_LATER_RECORD_TYPES
+        # A part that always ends alike may be one outcome of a single type.
+        several_endings = all(len({type_of[saga[-1]] for saga in part}) > 1 for part in parts)
+        if mostly_disjoint and substantial and (several_endings or keywords.TYPE_FIELD.match(path)):
             return parts
     return [group]
 
 
-def _common_tests(seen: list[Sighting]) -> Iterator[Test]:
-    """Tests that all these records pass, the most lasting first."""
-    paths = [path for path in seen[0].fields if all(path in each.fields for each in seen)]
-    for path in sorted(paths, key=lambda path: not words.KIND_FIELD.fits(path)):
-        texts = {each.fields[path] or "" for each in seen}
-        if len(texts) == 1 and not any(not text or is_uuid(text) or is_prose(text) for text in texts):
-            yield Test(path, "is", tuple(texts))
-    yield from (Test(path, "has") for path in paths)
+def _group_by_opening_value(sagas: list[Saga], path: str) -> list[list[Saga]]:
+    return list(group_by(sagas, lambda saga: saga[0].fields.get(path)).values())
+
+
+def _common_conditions(records: list[FlatRecord]) -> Iterator[FieldCondition]:
+    """Yield the conditions that all these records meet, starting with those most likely to hold for later traffic."""
+    paths = [path for path in records[0].fields if all(path in record.fields for record in records)]
+    for path in sorted(paths, key=lambda path: not keywords.TYPE_FIELD.match(path)):
+        text, *other_texts = {record.fields[path] or "" for record in records}
+        if text and not other_texts and not contains_uuid(text) and not is_prose(text):
+            yield FieldCondition(path, "is", (text,))
+    for path in paths:
+        yield FieldCondition(path, "has")

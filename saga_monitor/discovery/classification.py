@@ -1,0 +1,293 @@
+"""Splits each topic into record types, as a decision tree does.
+
+A field makes a good split when it predicts what else happens in the saga: `status` does, and `currency` does not.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from functools import partial
+from itertools import pairwise
+
+from saga_monitor.discovery import keywords
+from saga_monitor.discovery.record_types import FieldCondition, RecordType, TypeOfRecord
+from saga_monitor.discovery.records import FlatRecord, Saga, contains_uuid, is_prose, paths_of
+from saga_monitor.discovery.stats import MAJORITY, fraction, group_by, log_bayes_factor, total_entropy
+
+Split = dict[FieldCondition, list[FlatRecord]]
+"""The records of one type, divided by conditions on a single field."""
+
+Context = tuple[Hashable, ...]
+"""Several views of what happens around one record in its saga."""
+
+# This bounds the depth of a topic's tree.
+_MAX_ROUNDS = 8
+# A field with more values, or longer ones, holds data and not labels.
+_MAX_LABELS = 80
+_MAX_LABEL_LENGTH = 200
+# Labels recur: this many of the records must have a value that another saga has too.
+_MIN_RECURRING = 0.6
+# A type counts as opening sagas when more than this many of its records do. The sample cuts some sagas short.
+_OPENS_SAGAS = 0.9
+# A type with fewer sagas to a record than this comes several times in one saga, so it may hide several types.
+_REPEATS_IN_SAGA = 0.8
+
+# A split's score is in nats. It must explain the sagas about 15 times better than chance does.
+_MIN_SCORE = 2.7
+# Splits within this part of the top score explain about as much, and the clearest of them wins.
+_NEARLY_AS_GOOD = 0.6
+# In a large sample even a faint link is certain, so a split must also explain this part of its own entropy.
+_MIN_EXPLAINED = 0.12
+# With this many records on each side, no name outweighs the lack of evidence.
+_PLENTY_OF_RECORDS = 10
+# The presence of a field that is named like an error needs only a little evidence besides.
+_ERROR_FIELD_BONUS = 2.5
+# A name such as `type` or `status` helps, but is not enough alone.
+_TYPE_FIELD_BONUS = 1
+
+# Values stand for parallel steps where there are enough sagas to tell, nearly no saga has a value twice, and most
+# sagas have each value.
+_MIN_PARALLEL_SAGAS = 6
+_ONCE_IN_SAGA = 0.93
+_IN_MOST_SAGAS = 0.55
+
+# A field is common if this many of the sagas that open alike have it, given enough such sagas to tell: five, or a
+# third of a small sample.
+_COMMON_SHARE = 0.7
+_MIN_ALIKE_SAGAS = 5
+_SMALL_SAMPLE_DIVISOR = 3
+# A sequence number nearly always rises by one. Two numbers with this many digits between them are ids or times.
+_SEQUENCE_SHARE = 0.97
+_TOO_MANY_DIGITS = 12
+
+_NO_RECORD = -1
+
+
+class RecordClassifier:
+    """Gives each record its type. Each of `sagas` must hold its records in order of time."""
+
+    def __init__(self, sagas: list[Saga]) -> None:
+        self._sagas = sagas
+        self._saga_number = {record: number for number, saga in enumerate(sagas) for record in saga}
+        self._attribute_paths = _attribute_paths(sagas)
+        self._sequence_paths = _sequence_number_paths(sagas)
+        self._common_paths = _common_paths(sagas)
+        self._discriminators: set[tuple[str, str]] = set()
+        """The topic and path of each field whose values have told types apart."""
+        self._contexts: dict[FlatRecord, Context] = {}
+
+    def classify(self) -> TypeOfRecord:
+        """Start with one type for each topic, and split in rounds, since each split sharpens the others' contexts."""
+        by_topic = group_by(self._saga_number, lambda record: record.topic)
+        leaves = [RecordType(topic, records) for topic, records in by_topic.items()]
+        for _ in range(_MAX_ROUNDS):
+            self._contexts = _contexts_of(self._sagas, leaves)
+            for leaf in leaves:
+                self._split(leaf)
+            if not any(leaf.children for leaf in leaves):
+                break
+            leaves = [child for leaf in leaves for child in leaf.children or [leaf]]
+        for leaf in leaves:
+            self._pin_label(leaf)
+        return {record: leaf for leaf in leaves for record in leaf.records}
+
+    def _split(self, record_type: RecordType) -> None:
+        """Give the type children by its best split, if any split is good enough."""
+        splits = list(self._candidate_splits(record_type))
+        # What differs among the records that open sagas is the sagas' data, or else their type.
+        if fraction(map(self._opens_saga, record_type.records)) > _OPENS_SAGAS:
+            splits = [split for split in splits if self._isolates_later_records(split)]
+        scored = [(self._score(record_type, split), split) for split in splits]
+        top_score = max((score for score, _ in scored), default=0)
+        if top_score < _MIN_SCORE:
+            return
+        cutoff = max(_MIN_SCORE, _NEARLY_AS_GOOD * top_score)
+        best = max((split for score, split in scored if score >= cutoff), key=self._clarity)
+        record_type.children = [record_type.narrowed(condition, records) for condition, records in best.items()]
+        for condition in best:
+            if any(condition.values) and self._may_hold_labels(condition.path):
+                self._discriminators.add((record_type.topic, condition.path))
+
+    def _opens_saga(self, record: FlatRecord) -> bool:
+        return self._sagas[self._saga_number[record]][0] is record
+
+    def _isolates_later_records(self, split: Split) -> bool:
+        return any(not any(map(self._opens_saga, records)) for records in split.values())
+
+    def _sagas_of(self, records: list[FlatRecord]) -> set[int]:
+        return {self._saga_number[record] for record in records}
+
+    def _is_discriminator(self, path: str) -> bool:
+        """Tell whether this field has told types apart on any topic."""
+        return any(path == known_path for _, known_path in self._discriminators)
+
+    def _candidate_splits(self, record_type: RecordType) -> Iterator[Split]:
+        """Yield, for each field, the split by its presence and the split by its value, where they make sense."""
+        records = record_type.records
+        repeats = len(self._sagas_of(records)) < _REPEATS_IN_SAGA * len(records)
+        for path in paths_of(records):
+            is_attribute = path in self._attribute_paths
+            if (is_attribute and not repeats) or path in self._sequence_paths:
+                continue
+            has_blanks = any(record.fields.get(path) == "" for record in records)
+            by_presence = group_by(records, partial(_presence_condition, path, has_blanks))
+            if len(by_presence) > 1:
+                yield by_presence
+            if not is_attribute and (repeats or self._may_hold_labels(path)):
+                by_value = self._split_by_value(records, path)
+                if by_value:
+                    yield by_value
+
+    def _may_hold_labels(self, path: str) -> bool:
+        """Rule out a field that only failing sagas have. It holds a reason, and tomorrow's will be another."""
+        return path in self._common_paths or keywords.TYPE_FIELD.match(path)
+
+    def _split_by_value(self, records: list[FlatRecord], path: str) -> Split | None:
+        """Split the records by the field's value, unless its values are data and not labels."""
+        texts = {record.fields[path] for record in records if path in record.fields}
+        if None in texts or len(texts) < 2:
+            return None
+        split = group_by(records, partial(_value_condition, path))
+        values = [value for condition in split if condition.operator == "is" for value in condition.values]
+        if not 1 < len(split) <= _MAX_LABELS:
+            return None
+        if any(len(value) > _MAX_LABEL_LENGTH or contains_uuid(value) for value in values):
+            return None
+        recurring = sum(len(group) for group in split.values() if len(self._sagas_of(group)) > 1)
+        looks_like_data = recurring < _MIN_RECURRING * len(records) or keywords.ERROR_FIELD.match(path)
+        if looks_like_data and not self._is_discriminator(path):
+            return None
+        if fraction(map(is_prose, values)) > MAJORITY and not keywords.TYPE_FIELD.match(path):
+            return None
+        return split
+
+    def _score(self, record_type: RecordType, split: Split) -> float:
+        """Score a split by how well it predicts the records' contexts, with bonuses for what its names suggest."""
+        path = next(iter(split)).path
+        values = [value for condition in split for value in condition.values if value]
+        # A field's values get no credit for what its mere presence tells.
+        groups = [records for condition, records in split.items() if any(condition.values) or not values]
+        if len(groups) < 2:
+            return 0
+        sizes = sorted(map(len, groups))
+        if values and self._separates_parallel_steps(groups):
+            return total_entropy(sizes)
+        evidence = self._evidence(groups)
+        if evidence < _MIN_EXPLAINED * total_entropy(sizes):
+            if sizes[-2] >= _PLENTY_OF_RECORDS:
+                return 0
+            evidence = 0
+        if not values:
+            return evidence + _ERROR_FIELD_BONUS * keywords.ERROR_FIELD.match(path)
+        if (record_type.topic, path) in self._discriminators:
+            return max(evidence, _MIN_SCORE)
+        is_type_field = keywords.TYPE_FIELD.match(path)
+        has_outcome_word = keywords.FAILURE.match(*values) or keywords.COMPENSATION.match(*values)
+        # Any flag has the value `false`, so that is an outcome only in a field such as `success`.
+        names_outcome = has_outcome_word and (is_type_field or "false" not in values)
+        sufficient_signs = self._is_discriminator(path) + names_outcome
+        return evidence + _TYPE_FIELD_BONUS * is_type_field + _MIN_SCORE * sufficient_signs
+
+    def _evidence(self, groups: list[list[FlatRecord]]) -> float:
+        """Measure how well the groups predict the view of the context that they predict best."""
+        contexts = [[self._contexts[record] for record in records] for records in groups]
+        views = range(len(contexts[0][0]))
+        return max(
+            log_bayes_factor([Counter(context[view] for context in group) for group in contexts]) for view in views
+        )
+
+    def _separates_parallel_steps(self, groups: list[list[FlatRecord]]) -> bool:
+        """Tell whether most sagas have each value once, as they have one reply from each of several parallel steps."""
+        sagas_by_value = [self._sagas_of(records) for records in groups]
+        saga_count = len(set().union(*sagas_by_value))
+        once_in_saga = sum(map(len, sagas_by_value)) > _ONCE_IN_SAGA * sum(map(len, groups))
+        in_most_sagas = all(len(sagas) > _IN_MOST_SAGAS * saga_count for sagas in sagas_by_value)
+        return saga_count >= _MIN_PARALLEL_SAGAS and once_in_saga and in_most_sagas
+
+    def _clarity(self, split: Split) -> tuple[bool, bool, bool, int, bool]:
+        """Rank splits that explain about as much. A field that every record fills reads best and lasts longest."""
+        path = next(iter(split)).path
+        by_value = all(any(condition.values) for condition in split)
+        by_common_field = by_value and path in self._common_paths
+        by_type_field = by_value and keywords.TYPE_FIELD.match(path)
+        return by_value, by_common_field, by_type_field, len(split), keywords.ERROR_FIELD.match(path)
+
+    def _pin_label(self, record_type: RecordType) -> None:
+        """Require a type field's value even where it had only one, since a later value will mean something else."""
+        if any(condition.values for condition in record_type.conditions):
+            return
+        for path in sorted({path for _, path in self._discriminators}):
+            text, *other_texts = {record.fields.get(path) for record in record_type.records}
+            if text and not other_texts and not is_prose(text):
+                record_type.conditions += (FieldCondition(path, "is", (text,)),)
+                return
+
+
+def _presence_condition(path: str, has_blanks: bool, record: FlatRecord) -> FieldCondition:
+    """Describe whether the record has the field. With `has_blanks` it is left empty and not out, as in Protobuf."""
+    if record.fields.get(path) == "":
+        return FieldCondition(path, "is", ("",))
+    if path not in record.fields:
+        return FieldCondition(path, "lacks")
+    return FieldCondition(path, "filled" if has_blanks and record.fields[path] else "has")
+
+
+def _value_condition(path: str, record: FlatRecord) -> FieldCondition:
+    """Describe the field's value. Of a text such as `FAILED: no stock`, only the prefix is a label."""
+    text = record.fields.get(path)
+    if text is None:
+        return FieldCondition(path, "lacks")
+    head, colon, _ = text.partition(": ")
+    if colon and " " not in head:
+        return FieldCondition(path, "prefix", (head + ":",))
+    return FieldCondition(path, "is", (text,))
+
+
+def _contexts_of(sagas: list[Saga], leaves: list[RecordType]) -> dict[FlatRecord, Context]:
+    """Describe each record's neighbours, its saga and its position, in terms of the types found so far."""
+    type_number = {record: number for number, leaf in enumerate(leaves) for record in leaf.records}
+    contexts: dict[FlatRecord, Context] = {}
+    for saga in sagas:
+        padded = [_NO_RECORD, *(type_number[record] for record in saga), _NO_RECORD, _NO_RECORD]
+        variant = frozenset(padded)
+        occurrences: Counter[int] = Counter()
+        for position, record in enumerate(saga):
+            before, own, after, after_next = padded[position : position + 4]
+            occurrences[own] += 1
+            remaining = len(saga) - position
+            contexts[record] = (before, after, (before, after), after_next, occurrences[own], variant, remaining)
+    return contexts
+
+
+def _common_paths(sagas: list[Saga]) -> set[str]:
+    """Return the fields that most sagas have somewhere, among sagas whose first records look alike."""
+    common: set[str] = set()
+    for alike in group_by(sagas, lambda saga: (saga[0].topic, *saga[0].fields)).values():
+        if len(alike) >= min(_MIN_ALIKE_SAGAS, len(sagas) // _SMALL_SAMPLE_DIVISOR):
+            saga_counts = Counter(path for saga in alike for path in paths_of(saga))
+            common.update(path for path, count in saga_counts.items() if count >= _COMMON_SHARE * len(alike))
+    return common
+
+
+def _sequence_number_paths(sagas: list[Saga]) -> set[str]:
+    """Return the fields that number a saga's records, as an event store's version does."""
+    in_sequence: dict[str, list[bool]] = {}
+    for saga in sagas:
+        for earlier, later in pairwise(saga):
+            for path, text in later.fields.items():
+                previous = earlier.fields.get(path)
+                if text and previous and len(text + previous) < _TOO_MANY_DIGITS and (text + previous).isdecimal():
+                    rises_by_one = int(text) - int(previous) == 1
+                    in_sequence.setdefault(path, []).append(rises_by_one or earlier.fields == later.fields)
+    return {path for path, flags in in_sequence.items() if fraction(flags) > _SEQUENCE_SHARE}
+
+
+def _attribute_paths(sagas: list[Saga]) -> set[str]:
+    """Return the fields that a saga's first record sets and later ones pass on unchanged, such as a currency."""
+    passed_on = {path for saga in sagas for record in saga[1:] for path in record.fields if path in saga[0].fields}
+    varying = {
+        path
+        for saga in sagas
+        for path in paths_of(saga)
+        if len({record.fields[path] for record in saga if path in record.fields}) > 1
+    }
+    return passed_on - varying

@@ -1,0 +1,286 @@
+"""Finds the id that groups records into sagas, even where it moves between fields or is replaced midway."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from statistics import median
+
+from saga_monitor.discovery import keywords
+from saga_monitor.discovery.records import BOOLEANS, FlatRecord, Saga, contains_uuid, is_prose, paths_of
+from saga_monitor.discovery.stats import MAJORITY, fraction, group_by
+from saga_monitor.domain.catalog import MAX_ID_LENGTH
+from saga_monitor.domain.times import Micros
+
+Index = dict[str, list[FlatRecord]]
+"""Records by their value of one field."""
+
+# These bound the search: the fields to start from, the candidates that are searched for an alias, and the values
+# that are inspected to tell whether a field can be an id.
+_MAX_SEEDS = 60
+_FINALISTS = 6
+_SAMPLED_VALUES = 20
+
+# A label, such as an event's type, has at most this many values.
+_MAX_LABEL_VALUES = 64
+# A label's values recur over more than this part of the sample's time, and an id's only while its saga runs.
+_MIN_LABEL_SPAN = 0.4
+
+# An id of this length does not turn up in another field by chance, so a few hits are proof.
+_DISTINCTIVE_LENGTH = 8
+_MIN_DISTINCTIVE_HIT_RATE = 0.1
+# Short ids, such as counters, do overlap by chance, so most of a field's values must be hits.
+_MIN_HIT_RATE = 0.5
+# A short value that more records of one topic share is a quantity or a code.
+_MAX_RECORDS_PER_SHORT_ID = 12
+# Nearly every value of an alias belongs to a single saga, and it takes a few values to show that.
+_MIN_ALIAS_PURITY = 0.95
+_MIN_ALIAS_VALUES = 3
+# Where more of an alias's records come before the id's, the alias is the id that the sagas began with.
+_ALIAS_CAME_FIRST = 0.8
+
+# A candidate scores a point for each different record that it links to another. A record that repeats one of its
+# group costs this much, since a customer's id also links records, but mostly repeats.
+_REPEAT_PENALTY = 0.4
+# A group that lasts as long as the whole sample loses this part of its points, since sagas are short.
+_DURATION_PENALTY = 0.3
+# Where all sagas run at once, a type field groups the records as neatly as their id does. It gives itself away by
+# values with no digits, or by a few large groups.
+_NO_DIGITS_WEIGHT = 0.4
+_FEW_GROUPS_WEIGHT = 0.6
+# One id is the simpler explanation, so an alias must link clearly more.
+_ALIAS_WEIGHT = 0.85
+# A field's name decides only between candidates that link about as much.
+_SAGA_NAME_WEIGHT = 1.1
+_FLOW_NAME_WEIGHT = 1.03
+_FOREIGN_NAME_WEIGHT = 0.9
+# Scores this close to the best count as equal, and the field that is written first wins.
+_TIE = 0.99
+# A candidate that links less than one pair of records has found no saga.
+_MIN_SCORE = 1
+
+
+@dataclass
+class Correlation:
+    """One way to group records into sagas."""
+
+    id_paths: dict[str, list[str]]
+    """For each topic, the fields that hold the id. The first one present wins."""
+    sagas: dict[str, Saga]
+    alias_paths: dict[str, str] = field(default_factory=dict)
+    """For each topic whose records hold a second id, the field that holds it."""
+
+
+def find_correlations(records: list[FlatRecord]) -> Iterator[Correlation]:
+    """Yield the best correlation, then the best one for the topics that it leaves out, and so on."""
+    while records:
+        correlation = CorrelationSearch(records).best()
+        if correlation is None:
+            return
+        yield correlation
+        records = [record for record in records if record.topic not in correlation.id_paths]
+
+
+class CorrelationSearch:
+    """Grows a candidate correlation from each field that may be an id, and picks the one that links the most."""
+
+    def __init__(self, records: list[FlatRecord]) -> None:
+        self._by_topic = _group_by_topic(records)
+        self._sample_span = max(1, _time_span(records))
+        self._id_indexes: dict[str, dict[str, Index]] = {}
+        """By topic and path, for the fields that may be an id."""
+        self._signatures: dict[FlatRecord, int] = {}
+        """Equal for records that have the same topic, fields and labels."""
+        for topic, topic_records in self._by_topic.items():
+            indexes = {path: _index_by(topic_records, path) for path in paths_of(topic_records)}
+            label_paths = [path for path, index in indexes.items() if self._is_label(index)]
+            self._id_indexes[topic] = {path: index for path, index in indexes.items() if _may_be_id(path, index)}
+            for record in topic_records:
+                self._signatures[record] = hash((topic, *record.value_paths, *map(record.fields.get, label_paths)))
+
+    def best(self) -> Correlation | None:
+        """Return the best correlation, or None if no field links different records."""
+        candidates = [(_name_weight(seed), candidate) for seed in self._seeds() if (candidate := self._grow(seed))]
+        ranked = sorted(candidates, key=lambda pair: -pair[0] * self._score(pair[1]))
+        for _, finalist in ranked[:_FINALISTS]:
+            while self._follow_alias(finalist):
+                pass
+        scored = []
+        for name_weight, candidate in candidates:
+            alias_weight = _ALIAS_WEIGHT if candidate.alias_paths else 1
+            scored.append((name_weight * self._score(candidate) * alias_weight, candidate))
+        top_score = max((score for score, _ in scored), default=0)
+        if top_score < _MIN_SCORE:
+            return None
+        return next(candidate for score, candidate in scored if score >= _TIE * top_score)
+
+    def _seeds(self) -> list[str]:
+        """Return the fields with the most values, as they are written, and the key and the headers last."""
+        value_counts: Counter[str] = Counter()
+        for indexes in self._id_indexes.values():
+            value_counts.update({path: len(index) for path, index in indexes.items()})
+        most_varied = dict(value_counts.most_common(_MAX_SEEDS))
+        return sorted((path for path in value_counts if path in most_varied), key=lambda path: path.startswith("$"))
+
+    def _is_label(self, index: Index) -> bool:
+        """Tell whether a field's few values come back all through the sample, as a type's do and an id's do not."""
+        if not 0 < len(index) <= _MAX_LABEL_VALUES or any(map(contains_uuid, index)):
+            return False
+        if not any(character.isdigit() for value in index for character in value):
+            return True
+        spans = [_time_span(records) for records in index.values() if len(records) > 1]
+        return len(spans) >= MAJORITY * len(index) and median(spans) > _MIN_LABEL_SPAN * self._sample_span
+
+    def _grow(self, seed: str) -> Correlation | None:
+        """Start from one field's name, and add each topic that holds the same values under any name."""
+        id_paths = {topic: [seed] for topic, indexes in self._id_indexes.items() if seed in indexes}
+        id_times = {
+            value: records[0].time for topic in id_paths for value, records in self._id_indexes[topic][seed].items()
+        }
+        growing = True
+        while growing:
+            growing = False
+            for topic, records in self._by_topic.items():
+                without_id = [record for record in records if record.first_text(id_paths.get(topic, [])) is None]
+                if without_id and (path := self._find_id_path(topic, without_id, id_times)):
+                    id_paths.setdefault(topic, []).append(path)
+                    new_ids = {text: record.time for record in without_id if (text := record.fields.get(path))}
+                    id_times = new_ids | id_times
+                    growing = True
+        sagas = self._group_into_sagas(id_paths, {})
+        return Correlation(id_paths, sagas) if len(sagas) > 1 else None
+
+    def _find_id_path(self, topic: str, records: list[FlatRecord], id_times: dict[str, Micros]) -> str | None:
+        """Find the field in which these records hold known ids. `id_times` says when each of those was seen.
+
+        Counters overlap by chance, so of fields that cover about as many records, the nearest in time wins.
+        """
+        ranked = []
+        for path, index in self._id_indexes[topic].items():
+            if index.keys().isdisjoint(id_times):
+                continue
+            values = [(text, record.time) for record in records if (text := record.fields.get(path))]
+            time_gaps = [abs(time - id_times[text]) for text, time in values if text in id_times]
+            hits = len(time_gaps)
+            ids = {text for text, _ in values if text in id_times}
+            if all(len(text) >= _DISTINCTIVE_LENGTH for text in ids):
+                convincing = hits > 0 and hits >= _MIN_DISTINCTIVE_HIT_RATE * len(values)
+            else:
+                convincing = len(ids) > 1 and _MIN_HIT_RATE * len(records) <= hits <= _MAX_RECORDS_PER_SHORT_ID * len(ids)
+            if convincing:
+                rough_coverage = round(hits / len(records), 1)
+                ranked.append((-rough_coverage, median(time_gaps), path.startswith("$"), path))
+        return min(ranked)[-1] if ranked else None
+
+    def _group_into_sagas(self, id_paths: dict[str, list[str]], alias_paths: dict[str, str]) -> dict[str, Saga]:
+        """Group the records by id. Those that use an alias go under the id that their saga began with."""
+        ids = {
+            record: saga_id
+            for topic, paths in id_paths.items()
+            for record in self._by_topic[topic]
+            if (saga_id := record.first_text(paths))
+        }
+        first_ids: dict[str, str] = {}
+        with_alias = (record for record in ids if record.topic in alias_paths)
+        for record in sorted(with_alias, key=lambda record: record.time):
+            alias = record.fields.get(alias_paths[record.topic])
+            if alias and alias != ids[record]:
+                first_ids.setdefault(alias, first_ids.get(ids[record], ids[record]))
+        return group_by(ids, lambda record: first_ids.get(ids[record], ids[record]))
+
+    def _score(self, candidate: Correlation) -> float:
+        """Score a candidate by how many different records it links.
+
+        A saga's id links many different records. A customer's links repeats, and a request's links only two.
+        """
+        score = 0.0
+        for saga in candidate.sagas.values():
+            different = len({self._signatures[record] for record in saga})
+            repeats = len(saga) - different
+            links = different - 1 - min(_REPEAT_PENALTY * repeats, different)
+            score += links * (1 - _DURATION_PENALTY * _time_span(saga) / self._sample_span)
+        if fraction(not any(map(str.isdigit, saga_id)) for saga_id in candidate.sagas) > MAJORITY:
+            score *= _NO_DIGITS_WEIGHT
+        if len(candidate.sagas) ** 2 < sum(map(len, candidate.sagas.values())):
+            score *= _FEW_GROUPS_WEIGHT
+        return score
+
+    def _follow_alias(self, candidate: Correlation) -> bool:
+        """Add the records that know the sagas by a second id, which some record holds beside the first.
+
+        It changes `candidate`, and returns whether it found such an id.
+        """
+        saga_ids = {record: saga_id for saga_id, saga in candidate.sagas.items() for record in saga}
+        unlinked = _group_by_topic(
+            [record for records in self._by_topic.values() for record in records if record not in saga_ids]
+        )
+        if not unlinked:
+            return False
+        linked = [record for record in saga_ids if record.topic not in candidate.alias_paths]
+        linked.sort(key=lambda record: record.time)
+        for path in paths_of(linked):
+            index = _index_by([record for record in linked if path not in candidate.id_paths[record.topic]], path)
+            if not _may_be_id(path, index) or not _each_value_names_one_saga(index, saga_ids):
+                continue
+            alias_times = {value: records[0].time for value, records in index.items()}
+            joining = {
+                topic: id_path
+                for topic, records in unlinked.items()
+                if (id_path := self._find_id_path(topic, records, alias_times))
+            }
+            if not joining:
+                continue
+            earlier = fraction(
+                record.time < alias_times[text]
+                for topic, id_path in joining.items()
+                for record in unlinked[topic]
+                if (text := record.fields.get(id_path) or "") in alias_times
+            )
+            for topic in dict.fromkeys(records[0].topic for records in index.values()):
+                if earlier > _ALIAS_CAME_FIRST:
+                    # A saga keeps the id that it began with, so the two fields swap roles.
+                    candidate.alias_paths[topic] = candidate.id_paths[topic][0]
+                    candidate.id_paths[topic].insert(0, path)
+                else:
+                    candidate.alias_paths[topic] = path
+            for topic, id_path in joining.items():
+                candidate.id_paths[topic] = list(dict.fromkeys([*candidate.id_paths.get(topic, ()), id_path]))
+            candidate.sagas = self._group_into_sagas(candidate.id_paths, candidate.alias_paths)
+            return True
+        return False
+
+
+def _index_by(records: list[FlatRecord], path: str) -> Index:
+    filled = (record for record in records if record.fields.get(path))
+    return group_by(filled, lambda record: record.fields[path] or "")
+
+
+def _group_by_topic(records: list[FlatRecord]) -> dict[str, list[FlatRecord]]:
+    return group_by(records, lambda record: record.topic)
+
+
+def _may_be_id(path: str, index: Index) -> bool:
+    """Rule out a field whose values are too long for an id, or are flags, sentences or times."""
+    values = list(index)[:_SAMPLED_VALUES]
+    if not values or any(len(text) > MAX_ID_LENGTH or text in BOOLEANS or is_prose(text) for text in values):
+        return False
+    return fraction(index[text][0].holds_time(path) for text in values) < MAJORITY
+
+
+def _each_value_names_one_saga(index: Index, saga_ids: dict[FlatRecord, str]) -> bool:
+    purity = fraction(len({saga_ids[record] for record in records}) == 1 for records in index.values())
+    return len(index) >= _MIN_ALIAS_VALUES and purity > _MIN_ALIAS_PURITY
+
+
+def _time_span(records: list[FlatRecord]) -> Micros:
+    times = [record.time for record in records]
+    return max(times) - min(times)
+
+
+def _name_weight(path: str) -> float:
+    if keywords.SAGA_ID.match(path):
+        return _SAGA_NAME_WEIGHT
+    if keywords.FLOW_ID.match(path):
+        return _FLOW_NAME_WEIGHT
+    if keywords.FOREIGN_ID.match(path):
+        return _FOREIGN_NAME_WEIGHT
+    return 1.0

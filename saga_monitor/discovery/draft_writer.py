@@ -1,0 +1,205 @@
+"""Writes a process model as a definition file, with a comment wherever the traffic left room for doubt."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from saga_monitor.discovery import suggestions
+from saga_monitor.discovery.correlation import Correlation
+from saga_monitor.discovery.dead_letter_topics import DeadLetterTopic, find_error_field
+from saga_monitor.discovery.event_log import Activity, EventLog
+from saga_monitor.discovery.process_model import ProcessModel, StageModel, StepModel
+from saga_monitor.discovery.record_types import FieldCondition, RecordType, generalise
+from saga_monitor.discovery.records import paths_of
+from saga_monitor.discovery.yaml_text import Value, flow, one_or_list
+from saga_monitor.domain.definition import SIGNALS
+from saga_monitor.domain.fields import KEY
+from saga_monitor.domain.times import describe_span
+
+UNSURE = "# Unsure: "
+# A signal with this few records may be an accident, so the draft says how few.
+_RARE_COUNTS = {1: "once", 2: "twice"}
+
+
+class DraftWriter:
+    """Writes one saga type's draft. It builds the YAML line by line, since a YAML library would drop the comments."""
+
+    def __init__(
+        self,
+        model: ProcessModel,
+        log: EventLog,
+        correlation: Correlation,
+        *,
+        time_path: str | None,
+        informational: list[RecordType],
+        dead_letter_topics: list[DeadLetterTopic],
+        topic_prefix: str,
+    ) -> None:
+        self._model = model
+        self._log = log
+        self._correlation = correlation
+        self._time_path = time_path
+        self._informational = informational
+        self._dead_letter_topics = dead_letter_topics
+        self._topic_prefix = topic_prefix
+        self._records = [record for activity in log.activities for record in activity.records]
+        self._step_names = suggestions.step_names(model, topic_prefix)
+        id_uses = Counter(path for record in self._records for path in correlation.id_paths.get(record.topic, ()))
+        self._id_paths = [path for path, _ in id_uses.most_common()]
+        self.suggested_name = suggestions.saga_name(model, self._id_paths, topic_prefix)
+
+    def text(self, name: str) -> str:
+        """Return the whole file, for a saga type of this name."""
+        model = self._model
+        compensations = [activity for step in model.steps for activity in step.activities("compensating", "compensated")]
+        lines = [
+            f"# Drafted by `saga-monitor discover` from {len(self._log.traces):,} sagas. Read it before you rely on it.",
+            *(UNSURE + doubt for doubt in model.doubts),
+            "version: 1",
+            f"saga: {flow(name)}",
+            *self._id_and_time_lines(),
+            *self._search_and_redact_lines(),
+            *self._timeout_lines("timeout", model.completed),
+            *self._timeout_lines("compensation_timeout", [*compensations, *model.failed]),
+            *self._signal_lines("completed", model.completed, of_step=False),
+            *self._signal_lines("failed", model.failed, of_step=False),
+            *self._also_lines(),
+            "steps:",
+            *_indent(2, (line for stage in model.stages for line in self._stage_lines(stage))),
+            *self._dead_letter_lines(),
+        ]
+        return "\n".join(lines) + "\n"
+
+    def _id_and_time_lines(self) -> Iterator[str]:
+        yield f"id: {flow(one_or_list(self._id_paths))}"
+        if KEY in self._id_paths:
+            key_formats = Counter(record.key_format for record in self._records if KEY in record.fields)
+            [(key_format, _)] = key_formats.most_common(1)
+            if key_format != "text":
+                yield f"key_format: {key_format}"
+        if self._time_path:
+            yield f"time: {flow(self._time_path)}"
+
+    def _search_and_redact_lines(self) -> Iterator[str]:
+        compared_paths = [
+            condition.path
+            for record_type in _record_types_of(self._log.activities)
+            for condition in record_type.conditions
+            if condition.values
+        ]
+        needed_paths = [*self._id_paths, *self._correlation.alias_paths.values(), *compared_paths]
+        redact = suggestions.personal_fields(self._records, needed_paths)
+        search = [
+            path
+            for path in suggestions.search_fields(self._log, self._id_paths)
+            if not any(suggestions.is_within(path, redacted) for redacted in redact)
+        ]
+        if search:
+            yield f"search: {flow(search)}"
+        if redact:
+            yield f"redact: {flow(redact)}  # these look personal; add any others"
+
+    def _timeout_lines(self, key: str, awaited: list[Activity]) -> Iterator[str]:
+        if waits := self._log.waits_before(awaited):
+            yield f"{key}: {suggestions.timeout_for(waits)}  # longest wait seen: {describe_span(waits[-1])}"
+
+    def _also_lines(self) -> Iterator[str]:
+        record_types = [*self._informational, *_record_types_of(self._model.also)]
+        if record_types:
+            yield UNSURE + "These records belong to the sagas, but no effect on their state was found."
+            yield "also:"
+        for record_type in generalise(record_types):
+            yield f"  - {flow(self._match(record_type, {}))}"
+
+    def _dead_letter_lines(self) -> Iterator[str]:
+        if self._dead_letter_topics:
+            yield "dead_letters:"
+        for source in self._dead_letter_topics:
+            entry = {"topic": source.topic.removeprefix(self._topic_prefix), "format": source.format, **source.options}
+            yield f"  - {flow(entry)}"
+
+    def _stage_lines(self, stage: StageModel) -> Iterator[str]:
+        if stage.kind == "step":
+            yield from self._step_lines(stage.steps[0])
+            return
+        yield f"- {stage.kind}:"
+        for branch in stage.branches:
+            lines = [line for step in branch for line in self._step_lines(step)]
+            if len(branch) > 1:
+                lines = ["- steps:", *_indent(4, lines)]
+            yield from _indent(4, lines)
+
+    def _step_lines(self, step: StepModel) -> Iterator[str]:
+        yield f"- name: {flow(self._step_names[step])}"
+        lines = [UNSURE + doubt for doubt in step.doubts]
+        if step.optional:
+            lines.append("optional: true  # some sagas ended well without it")
+        lines += self._timeout_lines("timeout", step.forward)
+        for signal in SIGNALS:
+            lines += self._signal_lines(signal, step.activities(signal), of_step=True)
+        yield from _indent(2, lines)
+
+    def _signal_lines(self, signal: str, activities: list[Activity], *, of_step: bool) -> Iterator[str]:
+        """Yield a signal's matches, after a warning if they are ambiguous or rest on very few records."""
+        if not activities:
+            return
+        records = [record for activity in activities for record in activity.records]
+        extra_keys: dict[str, Value] = {}
+        if signal == "failed":
+            opening = self._model.steps[0].forward
+            opening_paths = set(paths_of(record for activity in opening for record in activity.records))
+            new_paths = [path for path in paths_of(records) if path not in opening_paths]
+            if error_path := find_error_field(records, new_paths):
+                extra_keys["error"] = error_path
+        elif signal == "completed" and of_step:
+            if result_path := suggestions.result_field(activities[0], self._log):
+                extra_keys["result"] = result_path
+        record_types = generalise(_record_types_of(activities))
+        if any(record_type.ambiguous for record_type in record_types) and not self._is_reused(activities[0].record_type):
+            yield UNSURE + "Another saga type has these records too. Tell them apart with `where`."
+        elif len(records) in _RARE_COUNTS:
+            yield UNSURE + f"Seen only {_RARE_COUNTS[len(records)]}."
+        matches = [self._match(record_type, extra_keys) for record_type in record_types]
+        yield f"{signal}: {flow(one_or_list(matches))}"
+
+    def _is_reused(self, record_type: RecordType) -> bool:
+        """Tell whether several signals of the steps have this record type, as they have a generic reply."""
+        activities = (activity for step in self._model.steps for activity in step.activities(*SIGNALS))
+        return sum(record_type in activity.record_types for activity in activities) > 1
+
+    def _match(self, record_type: RecordType, extra_keys: dict[str, Value]) -> Value:
+        """Return the match for a record type: a mapping, or the bare topic where that says it all."""
+        topic = record_type.topic.removeprefix(self._topic_prefix)
+        match: dict[str, Value] = {"topic": topic, **_condition_keys(record_type.needed_conditions())}
+        own_id_paths = self._correlation.id_paths.get(record_type.topic, self._id_paths)
+        if any(record.first_text(self._id_paths) != record.first_text(own_id_paths) for record in record_type.records):
+            match["id"] = one_or_list(own_id_paths)
+        alias_path = self._correlation.alias_paths.get(record_type.topic)
+        if alias_path and any(alias_path in record.fields for record in record_type.records):
+            match["alias"] = alias_path
+        match |= extra_keys
+        return match if len(match) > 1 else topic
+
+
+def _condition_keys(conditions: list[FieldCondition]) -> dict[str, Value]:
+    """Spell conditions as a match's `where`, `has` and `lacks`."""
+    where: dict[str, Value] = {}
+    for condition in conditions:
+        if condition.operator == "filled":
+            where[condition.path] = {"pattern": r"\S"}
+        elif condition.operator == "is":
+            where[condition.path] = one_or_list(condition.values)
+        elif condition.operator == "prefix":
+            where[condition.path] = {"prefix": condition.values[0]}
+    keys: dict[str, Value] = {"where": where} if where else {}
+    for operator in ("has", "lacks"):
+        if paths := [condition.path for condition in conditions if condition.operator == operator]:
+            keys[operator] = paths
+    return keys
+
+
+def _record_types_of(activities: Iterable[Activity]) -> list[RecordType]:
+    return [record_type for activity in activities for record_type in activity.record_types]
+
+
+def _indent(spaces: int, lines: Iterable[str]) -> list[str]:
+    return [" " * spaces + line for line in lines]

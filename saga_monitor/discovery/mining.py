@@ -1,0 +1,98 @@
+"""Builds the process model of one saga type from its event log."""
+
+from saga_monitor.discovery import keywords
+from saga_monitor.discovery.compensations import CompensationAssigner
+from saga_monitor.discovery.event_log import Activity, EventLog
+from saga_monitor.discovery.failures import assign_failures, find_failures
+from saga_monitor.discovery.forward_steps import ForwardStepBuilder
+from saga_monitor.discovery.happy_path import HappyPath, find_happy_path
+from saga_monitor.discovery.process_model import ProcessModel
+from saga_monitor.discovery.similarity import Similarity
+
+# A saga keeps at least two stages when its last one becomes its ending.
+_MIN_STAGES_WITH_ENDING = 3
+
+
+def mine_model(log: EventLog) -> tuple[ProcessModel, EventLog]:
+    """Return the model, and the log that it refers to. That replaces `log`, since activities may have been merged."""
+    happy_path = find_happy_path(log)
+    if equivalents := _equivalent_activities(log, happy_path):
+        log = log.merged(equivalents)
+        happy_path = find_happy_path(log)
+    similarity = Similarity(log)
+    failures = find_failures(log, happy_path, similarity)
+    compensations = [activity for activity in happy_path.rollback if activity not in failures]
+
+    stages = ForwardStepBuilder(log, happy_path, similarity, failures).stages()
+    model = ProcessModel(stages, also=list(happy_path.informational))
+    if all(step.optional for step in model.steps):
+        model.steps[0].optional = False
+    assign_failures(model, log, similarity, failures)
+    _turn_last_step_into_ending(model)
+    CompensationAssigner(model, log, similarity, compensations, failures).assign()
+    _disambiguate_compensation_replies(model)
+    _demote_ambiguous_endings(model)
+
+    if happy_path.doubtful:
+        model.doubts.append(
+            "Another way through these sagas looked nearly as much like success. Check the steps' order."
+        )
+    if not happy_path.rollback:
+        model.doubts.append("No saga in the sample failed, so `failed` and `compensated` are missing. Add them.")
+    return model, log
+
+
+def _equivalent_activities(log: EventLog, happy_path: HappyPath) -> list[list[Activity]]:
+    """Return the sets of activities that a mere detail told apart: no saga has two of a set, and they play one role."""
+    failures = find_failures(log, happy_path, Similarity(log))
+    forward = set(happy_path.forward)
+    compensations = set(happy_path.rollback).difference(failures)
+    return [
+        siblings
+        for siblings in log.exclusive_siblings()
+        if forward.issuperset(siblings) or compensations.issuperset(siblings)
+    ]
+
+
+def _turn_last_step_into_ending(model: ProcessModel) -> None:
+    """Make the last step the saga's `completed`, if it only reports that the saga ended well.
+
+    Nobody asks for such a step, and it cannot fail.
+    """
+    last_step = model.steps[-1]
+    if len(model.stages) < _MIN_STAGES_WITH_ENDING or model.stages[-1].kind != "step":
+        return
+    if last_step.optional or list(last_step.signals) != ["completed"]:
+        return
+    ending = last_step.forward[0]
+    opening = model.steps[0].forward[0]
+    uses_other_topics = any(other.topic != ending.topic for other in model.forward_except(last_step))
+    returns_to_first_topic = ending.topic == opening.topic and uses_other_topics
+    is_ending = keywords.ENDING.match(ending.names[-1]) or returns_to_first_topic or model.steps[-2].has_command
+    if is_ending and not all(step.optional for step in model.steps[:-1]):
+        model.stages.pop()
+        model.completed = last_step.forward
+
+
+def _disambiguate_compensation_replies(model: ProcessModel) -> None:
+    """Keep a generic reply to a compensation from passing for the success of the step that failed."""
+    success_types = {activity.record_type for step in model.steps for activity in step.activities("completed")}
+    affected = [
+        step
+        for step in model.steps
+        if any(activity.record_type in success_types for activity in step.activities("compensated"))
+    ]
+    for step in affected:
+        if step.has_command:
+            step.signals["started"] += step.activities("compensating")
+            step.doubts.append("Its undo gets the same reply as its command, so it is under `started` too.")
+    if len(affected) == 1:
+        del affected[0].signals["compensated"]
+
+
+def _demote_ambiguous_endings(model: ProcessModel) -> None:
+    """Move to `also` the endings that other saga types share, which would make a saga of this type out of theirs."""
+    for endings in (model.completed, model.failed):
+        if any(record_type.ambiguous for activity in endings for record_type in activity.record_types):
+            model.also += endings
+            endings.clear()
