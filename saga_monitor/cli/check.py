@@ -9,9 +9,9 @@ from click.core import ParameterSource
 from saga_monitor.cli.options import CLUSTER, READING, catalog_from_settings, current_settings, setting_flags
 from saga_monitor.cli.progress import dumps_with_progress
 from saga_monitor.cli.traffic import limit_flag, print_report, sample_cluster, topics_flag
-from saga_monitor.discovery.coverage_report import Section, counted, definition_problems, unassigned_records, summary
-from saga_monitor.discovery.near_misses import closest
 from saga_monitor.discovery.coverage import Coverage
+from saga_monitor.discovery.coverage_report import Section, counted, definition_problems, summary, unassigned_records
+from saga_monitor.discovery.near_misses import closest
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import Micros

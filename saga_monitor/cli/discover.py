@@ -12,9 +12,9 @@ from saga_monitor.cli.options import CLUSTER, current_settings, setting_flags
 from saga_monitor.cli.progress import dumps_with_progress, progress_bars, warn
 from saga_monitor.cli.traffic import limit_flag, print_report, sample_cluster, topics_flag
 from saga_monitor.config.errors import InputError
-from saga_monitor.discovery.coverage_report import counted, unassigned_records, summary
-from saga_monitor.discovery.drafting import Draft, draft_definitions, explain_no_drafts
 from saga_monitor.discovery.coverage import Coverage
+from saga_monitor.discovery.coverage_report import counted, summary, unassigned_records
+from saga_monitor.discovery.drafting import Draft, draft_definitions, explain_no_drafts
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.formats.decoding import build_decoder

@@ -195,7 +195,9 @@ class CompensationAssigner:
             step.signals["compensated"] = activities[1:] or generic_replies[:1]
         elif activities:
             names = activities[0].names
-            is_command = keywords.COMMAND.match(*names) or (step.has_command and not keywords.PAST_TENSE.match(names[-1]))
+            is_command = keywords.COMMAND.match(*names) or (
+                step.has_command and not keywords.PAST_TENSE.match(names[-1])
+            )
             step.signals["compensating" if is_command else "compensated"] = activities
 
 

@@ -165,7 +165,9 @@ class CorrelationSearch:
             if all(len(text) >= _DISTINCTIVE_LENGTH for text in ids):
                 convincing = hits > 0 and hits >= _MIN_DISTINCTIVE_HIT_RATE * len(values)
             else:
-                convincing = len(ids) > 1 and _MIN_HIT_RATE * len(records) <= hits <= _MAX_RECORDS_PER_SHORT_ID * len(ids)
+                convincing = len(ids) > 1 and _MIN_HIT_RATE * len(records) <= hits <= _MAX_RECORDS_PER_SHORT_ID * len(
+                    ids
+                )
             if convincing:
                 rough_coverage = round(hits / len(records), 1)
                 ranked.append((-rough_coverage, median(time_gaps), path.startswith("$"), path))

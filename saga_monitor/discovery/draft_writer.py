@@ -50,9 +50,12 @@ class DraftWriter:
     def text(self, name: str) -> str:
         """Return the whole file, for a saga type of this name."""
         model = self._model
-        compensations = [activity for step in model.steps for activity in step.activities("compensating", "compensated")]
+        compensations = [
+            activity for step in model.steps for activity in step.activities("compensating", "compensated")
+        ]
+        saga_count = len(self._log.traces)
         lines = [
-            f"# Drafted by `saga-monitor discover` from {len(self._log.traces):,} sagas. Read it before you rely on it.",
+            f"# Drafted by `saga-monitor discover` from {saga_count:,} sagas. Read it before you rely on it.",
             *(UNSURE + doubt for doubt in model.doubts),
             "version: 1",
             f"saga: {flow(name)}",
@@ -151,10 +154,13 @@ class DraftWriter:
             if error_path := find_error_field(records, new_paths):
                 extra_keys["error"] = error_path
         elif signal == "completed" and of_step:
-            if result_path := suggestions.result_field(activities[0], self._log):
+            result_path = suggestions.result_field(activities[0], self._log)
+            if result_path:
                 extra_keys["result"] = result_path
         record_types = generalise(_record_types_of(activities))
-        if any(record_type.ambiguous for record_type in record_types) and not self._is_reused(activities[0].record_type):
+        if any(record_type.ambiguous for record_type in record_types) and not self._is_reused(
+            activities[0].record_type
+        ):
             yield UNSURE + "Another saga type has these records too. Tell them apart with `where`."
         elif len(records) in _RARE_COUNTS:
             yield UNSURE + f"Seen only {_RARE_COUNTS[len(records)]}."

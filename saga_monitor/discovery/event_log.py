@@ -166,7 +166,9 @@ class EventLog:
         remaining = list(activities)
         predecessors = {
             activity: {
-                other for other in remaining if self._times_before[other, activity] > self._times_before[activity, other]
+                other
+                for other in remaining
+                if self._times_before[other, activity] > self._times_before[activity, other]
             }
             for activity in remaining
         }
@@ -236,7 +238,9 @@ def build_event_log(
             if record_type in informational or (is_reply and command is None):
                 continue
             reply_to = command if is_reply else None
-            activity = activities.setdefault((record_type, reply_to), Activity(len(activities), [record_type], reply_to))
+            activity = activities.setdefault(
+                (record_type, reply_to), Activity(len(activities), [record_type], reply_to)
+            )
             if not is_reply:
                 command = activity
             activity.records.append(record)

@@ -30,7 +30,8 @@ _MAX_UNANSWERED = 0.15
 _PAIR_THRESHOLD = 0.9
 # This outweighs all other evidence.
 _CERTAIN = 10.0
-# What the two share with no other activity. Neighbouring events share topics, ids and fields too, so those weigh little.
+# These weigh what the two share with no other activity. Neighbouring events share topics, ids and fields too, so
+# those weigh little.
 _RESEMBLANCE_WEIGHTS = {
     FeatureType.LABEL: 2.5,
     FeatureType.WORD: 1.0,
@@ -122,7 +123,9 @@ class ForwardStepBuilder:
         return blocks
 
     def _is_concurrent(self, activity: Activity, block: list[Activity]) -> bool:
-        return any(self._log.together(member, activity) and not self._log.precedes(member, activity) for member in block)
+        return any(
+            self._log.together(member, activity) and not self._log.precedes(member, activity) for member in block
+        )
 
     def _sent_together(self, commands: list[Activity], replies: list[Activity]) -> bool:
         """Tell whether these are the commands of one parallel group with these replies."""

@@ -51,7 +51,9 @@ RETRY = Keywords(r"retry retries")
 AUDIT = Keywords(r"audit logs? heartbeats? metrics? analytics")
 PERSONAL = Keywords(r"e?mail phone address password secret iban ssn cvv pan card passport birth\w*")
 # These words are in the names of all steps alike.
-FILLER = Keywords(r"in out events? topics? commands? cmds? requests? req reply replies responses? service saga v com org")
+FILLER = Keywords(
+    r"in out events? topics? commands? cmds? requests? req reply replies responses? service saga v com org"
+)
 
 
 @lru_cache(maxsize=8192)

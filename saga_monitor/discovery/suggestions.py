@@ -51,7 +51,9 @@ def time_field(sagas: list[Saga]) -> str | None:
     kafka_instants = sum(len({record.raw.time for record in saga}) for saga in sagas)
     for path in paths_of(records[:_RECORDS_FOR_TIME_PATHS]):
         times = {record: record.stated_time(path) for record in records}
-        agreement = fraction(time is not None and abs(time - record.raw.time) < MINUTE for record, time in times.items())
+        agreement = fraction(
+            time is not None and abs(time - record.raw.time) < MINUTE for record, time in times.items()
+        )
         if agreement > _MIN_TIME_AGREEMENT:
             stated_instants = sum(len({times[record] for record in saga}) for saga in sagas)
             if stated_instants >= _MIN_TIME_RESOLUTION * kafka_instants:
@@ -157,7 +159,9 @@ def saga_name(model: ProcessModel, id_paths: list[str], topic_prefix: str) -> st
             return _identifier(text) or "saga"
     names = [name for activity in (*model.completed, opening) for name in _candidate_names(activity, topic_prefix)]
     for name in (*names, *id_paths):
-        nouns = [word for word in name.split("_") if not (keywords.PAST_TENSE.match(word) or keywords.ENDING.match(word))]
+        nouns = [
+            word for word in name.split("_") if not (keywords.PAST_TENSE.match(word) or keywords.ENDING.match(word))
+        ]
         if subject := _identifier("_".join(nouns)):
             return subject
     return "saga"
