@@ -1,4 +1,4 @@
-"""Clears an outage's dead letters on real servers, and checks the provider's own books: `python -m harness.outage`."""
+"""Clears an outage's dead letters on real servers, and counts the provider's refunds: `python -m harness.outage`."""
 
 import json
 import sys
@@ -17,6 +17,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 
 from harness.monitor import Api, Monitor
 from harness.servers import Kafka, KafkaCluster, Postgres, Redis, wait_until
+from saga_monitor.domain.states import BulkStatus
 
 DEFINITION = """
 version: 1
@@ -32,15 +33,18 @@ dead_letters:
 _TOPICS = ("paid", "refund", "refunded", "shipped", "lost", "refund-dlt")
 _PARTITIONS = 3
 _OTHER_CAUSES = ("card {id} has expired", "the account is closed", "currency not supported")
-_PATIENCE = 900
+_TIMEOUT_SECONDS = 900
+# The measured rate of retries may differ from the requested one by this fraction.
+_RATE_TOLERANCE = 0.1
 
 
 class Provider(threading.Thread):
-    """Refunds whatever it is asked to, as often as it is asked, unless it is down."""
+    """A payment provider that refunds whatever it is asked to, as often as it is asked, unless it is down."""
 
     def __init__(self, address: str, prefix: str) -> None:
         super().__init__(daemon=True)
-        self.down, self.stopping = True, False
+        self.down = True
+        self.stopping = False
         self.refunds: Counter[str] = Counter()
         self.retry_times: list[float] = []
         self._prefix = prefix
@@ -59,13 +63,15 @@ class Provider(threading.Thread):
         self._consumer.close()
 
     def _handle(self, message: Any) -> None:
+        """Refund an order, or dead-letter the request as Spring does, with an error text that varies."""
         order = json.loads(message.value())
         if message.headers():
             self.retry_times.append(message.timestamp()[1] / 1000)
         if not (self.down or order["fault"]):
             self.refunds[order["id"]] += 1
             return self.send("refunded", order)
-        host, moment = f"psp-{message.offset() % 7}.example.com:443", time.strftime("%Y-%m-%dT%H:%M:%SZ")
+        host = f"psp-{message.offset() % 7}.example.com:443"
+        moment = time.strftime("%Y-%m-%dT%H:%M:%SZ")
         error = (
             order["fault"]
             or f"Refund {uuid.uuid4()} failed at {moment}: {host} gave no answer in {message.offset()} ms"
@@ -77,6 +83,8 @@ class Provider(threading.Thread):
 
 @dataclass
 class Result:
+    """What `clear_outage` saw. `during_outage` and `after_outage` are the two bulk retries, as the API returns them."""
+
     group_sizes: list[int]
     during_outage: dict[str, Any]
     sent_during_outage: int
@@ -89,52 +97,69 @@ class Result:
 
 
 def clear_outage(folder: Path, kafka: KafkaCluster, stores: dict[str, str], letters: int, rate: float) -> Result:
+    """Dead-letter `letters` refunds, and bulk-retry them while the provider is down and again when it is back.
+
+    The `work` process is killed and replaced halfway through the second bulk retry. A few letters have other causes,
+    and must stay open.
+    """
     prefix = f"outage-{uuid.uuid4().hex[:8]}."
     kafka.create_topics(*(prefix + topic for topic in _TOPICS), partitions=_PARTITIONS)
     (folder / "definitions").mkdir()
     (folder / "definitions" / "order.yaml").write_text(DEFINITION)
-    provider, others = Provider(kafka.address, prefix), 3 * len(_OTHER_CAUSES)
+    provider = Provider(kafka.address, prefix)
+    other_letters = 3 * len(_OTHER_CAUSES)
     settings = {"KAFKA": kafka.address, "DEFINITIONS": str(folder / "definitions"), "TOPIC_PREFIX": prefix, **stores}
     with Monitor(folder, **settings) as monitor, ExitStack() as stack:
         provider.start()
         stack.callback(provider.join)
         stack.callback(setattr, provider, "stopping", True)
-        for number in range(letters + others):
-            fault = _OTHER_CAUSES[number % len(_OTHER_CAUSES)].format(id=number) if number < others else ""
+        for number in range(letters + other_letters):
+            fault = _OTHER_CAUSES[number % len(_OTHER_CAUSES)].format(id=number) if number < other_letters else ""
             for topic in ("paid", "lost", "refund"):
                 provider.send(topic, {"id": f"order-{number}", "fault": fault})
-        [work], api = monitor.start_roles()["work"], monitor.api
-        wait_until(lambda: sum(_sizes(api)) == letters + others, "every letter", timeout=_PATIENCE, interval=1)
+        [work] = monitor.start_roles()["work"]
+        api = monitor.api
+        wait_until(
+            lambda: sum(_group_sizes(api)) == letters + other_letters,
+            "every letter",
+            timeout=_TIMEOUT_SECONDS,
+            interval=1,
+        )
         monitor.wait_until_ready()
-        sizes, request = _sizes(api), {"group": api.read("/dead-letter-groups")["items"][0]["id"], "rate": rate}
+        sizes = _group_sizes(api)
+        request = {"group": api.read("/dead-letter-groups")["items"][0]["id"], "rate": rate}
 
-        halted = _ended(api, api.post("/bulk-retries", json=request).raise_for_status().json())
-        canaries, provider.down = len(provider.retry_times), False
+        halted = _wait_for_end(api, api.post("/bulk-retries", json=request).raise_for_status().json())
+        canaries = len(provider.retry_times)
+        provider.down = False
 
         bulk = api.post("/bulk-retries", json=request).raise_for_status().json()
-        wait_until(lambda: len(provider.retry_times) >= letters // 2, "half of the retries", timeout=_PATIENCE)
+        wait_until(lambda: len(provider.retry_times) >= letters // 2, "half of the retries", timeout=_TIMEOUT_SECONDS)
         work.kill()
         killed_at = time.time()
         monitor.start("work")
-        done = _ended(api, bulk)
-        still_open = sum(_sizes(api))
+        done = _wait_for_end(api, bulk)
+        still_open = sum(_group_sizes(api))
     times = sorted(provider.retry_times[canaries:])
-    before, after = [at for at in times if at <= killed_at], [at for at in times if at > killed_at]
+    before = [sent_at for sent_at in times if sent_at <= killed_at]
+    after = [sent_at for sent_at in times if sent_at > killed_at]
     # The few that were in doubt at the kill wait out their timeout, which in a short run is after all the others.
     rates = _rate(before[bulk["canary"] :]), _rate(after[: len(after) * 95 // 100])
     return Result(sizes, halted, canaries, done, len(times), provider.refunds, still_open, *rates)
 
 
-def _sizes(api: Api) -> list[int]:
+def _group_sizes(api: Api) -> list[int]:
     return [group["count"] for group in api.items("/dead-letter-groups")]
 
 
-def _ended(api: Api, bulk: dict[str, Any]) -> dict[str, Any]:
-    def ended() -> dict[str, Any] | None:
-        found: dict[str, Any] = api.read(f"/bulk-retries/{bulk['id']}")
-        return found if found["status"] != "running" and not found["retrying"] else None
+def _wait_for_end(api: Api, bulk: dict[str, Any]) -> dict[str, Any]:
+    """Wait until a bulk retry has stopped and has no retry in flight, and return it."""
 
-    return wait_until(ended, "the bulk retry's end", timeout=_PATIENCE, interval=0.5)
+    def ended() -> dict[str, Any] | None:
+        current: dict[str, Any] = api.read(f"/bulk-retries/{bulk['id']}")
+        return current if current["status"] != BulkStatus.RUNNING and not current["retrying"] else None
+
+    return wait_until(ended, "the bulk retry's end", timeout=_TIMEOUT_SECONDS, interval=0.5)
 
 
 def _rate(times: list[float]) -> float:
@@ -149,20 +174,22 @@ def main(letters: int, rate: float) -> None:
     with tempfile.TemporaryDirectory() as folder, Kafka() as kafka, Postgres() as postgres, Redis() as redis:
         stores = {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url}
         result = clear_outage(Path(folder), kafka, stores, letters, rate)
-    halted, done, rates = result.during_outage, result.after_outage, (result.rate_before_kill, result.rate_after_kill)
+    halted = result.during_outage
+    done = result.after_outage
+    rates = (result.rate_before_kill, result.rate_after_kill)
     checks = {
         f"groups of {result.group_sizes}": result.group_sizes[0] == letters,
         f"in the outage: {halted['status']} after {result.sent_during_outage} sends": (
-            (halted["status"], result.sent_during_outage) == ("halted", halted["canary"])
+            (halted["status"], result.sent_during_outage) == (BulkStatus.HALTED, halted["canary"])
         ),
         f"after it, with `work` killed midway: {done['status']}, {done['recovered']} recovered": (
-            (done["status"], done["recovered"]) == ("done", letters)
+            (done["status"], done["recovered"]) == (BulkStatus.DONE, letters)
         ),
         f"{result.sent_after_outage} sends refunded {len(result.refunds)} orders": (
             result.sent_after_outage == len(result.refunds) == letters
         ),
         f"asked for {rate:g} a second: {rates[0]:.1f} before the kill, {rates[1]:.1f} after": (
-            all(abs(each / rate - 1) <= 0.1 for each in rates)
+            all(abs(measured / rate - 1) <= _RATE_TOLERANCE for measured in rates)
         ),
     }
     for text, holds in checks.items():

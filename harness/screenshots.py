@@ -25,20 +25,27 @@ _ROOT = Path(__file__).parent.parent
 _CASES = [_ROOT / "tests/cases" / name for name in ("orchestrator", "task-choreography")]
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _SAGAS = 1200
+# These make the hour look like that of a healthy system.
+_FAILED_SHARE = 0.06
+_TYPICAL_DURATION_MS = 4000
+_DURATION_SPREAD = 0.4
 _MINUTE_MS = 60_000
-_PATIENCE_MS = 180_000
+_TIMEOUT_MS = 180_000
 
 Lines = list[dict[str, Any]]
 
 
 def main() -> None:
+    """Import the traffic into a monitor of its own, and photograph its pages with Chromium."""
     program = find_program("chromium", "chromium-browser", "google-chrome", install="Chromium (Debian: chromium)")
-    expect.set_options(timeout=_PATIENCE_MS)
+    expect.set_options(timeout=_TIMEOUT_MS)
     with tempfile.TemporaryDirectory() as name, MockKafka() as kafka:
         folder = Path(name)
         for case in _CASES:
             shutil.copytree(case / "definitions", folder / "definitions", dirs_exist_ok=True)
-        lines = (json.dumps(line | {"offset": offset}) for offset, line in enumerate(_an_hour(random.Random(1))))
+        lines = (
+            json.dumps(line | {"offset": offset}) for offset, line in enumerate(_hour_of_traffic(random.Random(1)))
+        )
         (folder / "dump").write_text("\n".join(lines))
         with Monitor(folder, DEFINITIONS=folder / "definitions", MAX_LAG="5m") as monitor:
             monitor.run("import", folder / "dump")
@@ -48,13 +55,13 @@ def main() -> None:
                 page = browser.new_page(
                     base_url=monitor.url, viewport={"width": 1440, "height": 790}, timezone_id="UTC"
                 )
-                page.set_default_timeout(_PATIENCE_MS)
+                page.set_default_timeout(_TIMEOUT_MS)
                 monitor.wait_until_ready()
-                page.request.get(monitor.sign_in_link, timeout=_PATIENCE_MS)
-                _picture(page)
+                page.request.get(monitor.sign_in_link, timeout=_TIMEOUT_MS)
+                _take_screenshots(page)
 
 
-def _picture(page: Page) -> None:
+def _take_screenshots(page: Page) -> None:
     def save(name: str, url: str) -> None:
         page.goto(url)
         expect(page.locator("#live")).to_have_text("Live")
@@ -62,28 +69,32 @@ def _picture(page: Page) -> None:
 
     save("overview", "/?range=1h")
     sagas = map(json.loads, page.request.get("/sagas.jsonl?state=compensating&stuck=true").text().splitlines())
-    held = max(sagas, key=lambda saga: (saga["dead_letters"], saga["type"] == "order_fulfillment"))
-    save("saga", f"/sagas/{held['type']}/{held['id']}")
+    blocked = max(sagas, key=lambda saga: (saga["dead_letters"], saga["type"] == "order_fulfillment"))
+    save("saga", f"/sagas/{blocked['type']}/{blocked['id']}")
     page.emulate_media(color_scheme="dark")
     save("type", "/types/order_fulfillment?range=1h")
 
 
-def _an_hour(chance: random.Random) -> Iterator[dict[str, Any]]:
-    now, samples = int(time.time() * 1000), _samples()
+def _hour_of_traffic(rng: random.Random) -> Iterator[dict[str, Any]]:
+    """Yield the dump lines of an hour of sagas that end, and of a few recent ones that are in trouble."""
+    now = int(time.time() * 1000)
+    samples = _samples()
     for number in range(_SAGAS):
-        share = number / _SAGAS
-        began = now - round(61 * _MINUTE_MS * (1 - share - math.sin(share * 2 * math.pi) / 16))
-        by_type = samples["failed" if chance.random() < 0.06 else "completed"]
-        lines = chance.choice(by_type[chance.choice(sorted(by_type))])
-        took = lines[-1]["ts"] - lines[0]["ts"]
-        copy = _copy(lines, began, min(1, 4000 / (took or 1)) * chance.lognormvariate(0, 0.4), chance)
+        progress = number / _SAGAS
+        # The sine makes the rate swell and ebb, so that the charts are not flat.
+        began = now - round(61 * _MINUTE_MS * (1 - progress - math.sin(progress * 2 * math.pi) / 16))
+        by_type = samples["failed" if rng.random() < _FAILED_SHARE else "completed"]
+        lines = rng.choice(by_type[rng.choice(sorted(by_type))])
+        duration_ms = lines[-1]["ts"] - lines[0]["ts"]
+        pace = min(1, _TYPICAL_DURATION_MS / (duration_ms or 1)) * rng.lognormvariate(0, _DURATION_SPREAD)
+        copy = _copy(lines, began, pace, rng)
         yield from (line for line in copy if line["ts"] < now)
     for lines in (lines for of_type in samples["troubled"].values() for lines in of_type):
-        yield from _copy(lines, now - chance.randint(8 * _MINUTE_MS, 16 * _MINUTE_MS), 1, chance)
+        yield from _copy(lines, now - rng.randint(8 * _MINUTE_MS, 16 * _MINUTE_MS), 1, rng)
 
 
 def _samples() -> dict[str, dict[str, list[Lines]]]:
-    """The records of each saga, by how it ended and by its type."""
+    """Return the records of each saga in the cases, by how it ended and by its type."""
     samples: dict[str, dict[str, list[Lines]]] = defaultdict(lambda: defaultdict(list))
     for case in _CASES:
         traffic = (case / "traffic.jsonl").read_text().splitlines()
@@ -95,11 +106,11 @@ def _samples() -> dict[str, dict[str, list[Lines]]]:
     return samples
 
 
-def _copy(lines: Lines, began: int, pace: float, chance: random.Random) -> Iterator[dict[str, Any]]:
-    """The same saga at another time, with new ids."""
-    ids: dict[str, str] = defaultdict(lambda: str(uuid.UUID(int=chance.getrandbits(128), version=4)))
+def _copy(lines: Lines, began: int, pace: float, rng: random.Random) -> Iterator[dict[str, Any]]:
+    """Yield the same saga from another start, with new ids and its gaps multiplied by `pace`."""
+    ids: dict[str, str] = defaultdict(lambda: str(uuid.UUID(int=rng.getrandbits(128), version=4)))
     for line in lines:
-        renamed = json.loads(_UUID.sub(lambda found: ids[found[0]], json.dumps(line)))
+        renamed = json.loads(_UUID.sub(lambda match: ids[match[0]], json.dumps(line)))
         yield renamed | {"ts": began + round((line["ts"] - lines[0]["ts"]) * pace)}
 
 

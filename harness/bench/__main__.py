@@ -1,4 +1,4 @@
-"""`python -m harness.bench`."""
+"""Runs the benchmarks that the flags select, and prints their report: `python -m harness.bench`."""
 
 import os
 import platform
@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 import click
 
-from harness.bench.measures import Bench
+from harness.bench.benchmarks import Benchmarks
+from harness.bench.environment import Environment
 from harness.bench.report import Report
-from harness.bench.rig import Rig
 
 _PARTS = ("ingest", "embedded", "scale")
 
@@ -22,10 +22,10 @@ def main(sagas: int, rounds: int, only: tuple[str, ...]) -> None:
     report = Report()
     report.note("Machine", f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     with ExitStack() as stack:
-        bench = Bench(Rig(stack), report, sagas, rounds)
+        benchmarks = Benchmarks(Environment(stack), report, sagas, rounds)
         for part in _PARTS:
             if not only or part in only:
-                getattr(bench, part)()
+                getattr(benchmarks, part)()
     click.echo(report.markdown())
 
 

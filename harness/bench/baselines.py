@@ -1,7 +1,7 @@
-"""The two ends between which ingest lies, each a process on the monitor's own tables and consumer settings.
+"""Runs one of the two baselines between which ingest lies, on the monitor's own tables and consumer settings.
 
-`plain` is the tracker that a Django team would write first: the ORM, and a transaction for each record. It shares
-the monitor's matching and fold. `copy` stores the records and nothing else, which no tracker can beat.
+`plain` is the tracker that a Django team would write first: the ORM, and a transaction for each record. It shares the
+monitor's matching and fold. `copy` stores the records and nothing else, which no tracker can beat.
 """
 
 import sys
@@ -22,10 +22,12 @@ from saga_monitor.store import clock, record_rows  # noqa: E402
 from saga_monitor.store.models import Saga, StoredRecord, Stream  # noqa: E402
 from saga_monitor.store.saga_rows import pack, unpack_summary  # noqa: E402
 
-_BATCH = 5000
+# A batch is large enough that the commit costs little, and ends early once Kafka has been quiet for one poll.
+_MAX_BATCH = 5000
+_POLL_SECONDS = 0.02
 
 catalog = catalog_from_settings()
-streams = {
+stream_ids = {
     (topic, number): Stream.objects.create(source="baseline", topic=topic, partition=number).pk
     for topic in catalog.topics
     for number in range(PARTITIONS)
@@ -33,8 +35,10 @@ streams = {
 
 
 def plain(records: list[Record]) -> None:
+    """Store each record, and update its saga, in a transaction of its own."""
     for record in records:
-        stream_id, now = streams[record.topic, record.partition], clock.now()
+        stream_id = stream_ids[record.topic, record.partition]
+        now = clock.now()
         with transaction.atomic():
             saga = None
             for event in catalog.read(record).events:
@@ -43,8 +47,11 @@ def plain(records: list[Record]) -> None:
                 summary = unpack_summary(saga.summary)
                 summary.absorb([event])
                 if verdict := judge(event.definition, summary, now):
-                    saga.state, saga.started_at, saga.due_at = verdict.state, verdict.started_at, verdict.deadline
-                saga.summary, saga.stored_at = pack(summary), now
+                    saga.state = verdict.state
+                    saga.started_at = verdict.started_at
+                    saga.due_at = verdict.deadline
+                saga.summary = pack(summary)
+                saga.stored_at = now
                 saga.save()
             content = {"key": record.key, "value": record.value, "headers": record_rows.pack_headers(record.headers)}
             StoredRecord.objects.create(
@@ -54,18 +61,22 @@ def plain(records: list[Record]) -> None:
 
 
 def copy(records: list[Record]) -> None:
+    """Store the records in one statement, and track no sagas."""
     now = clock.now()
     with transaction.atomic():
-        record_rows.insert([record_rows.new_row(it, streams[it.topic, it.partition], now, None) for it in records])
+        record_rows.insert(
+            [record_rows.new_row(record, stream_ids[record.topic, record.partition], now, None) for record in records]
+        )
 
 
 def main(store: Callable[[list[Record]], None]) -> None:
+    """Read the topics from their start and pass each batch to `store`, until the process is killed."""
     reader = Reader(Connection.from_settings(current_settings()), "baseline", lambda _: 0, None, {})
-    reader.take(streams)
+    reader.take(stream_ids)
     while True:
         records: list[Record] = []
-        while len(records) < _BATCH and (fetched := reader.read(0.02, clock.now)[0]):
-            records += [record for each in fetched for record in each.records]
+        while len(records) < _MAX_BATCH and (fetched := reader.read(_POLL_SECONDS, clock.now)[0]):
+            records += [record for partition in fetched for record in partition.records]
         store(records)
 
 

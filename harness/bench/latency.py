@@ -1,4 +1,4 @@
-"""The time from a record's produce call to its saga's arrival, under steady traffic."""
+"""Measures the time from a record's produce call to its saga's arrival, under steady traffic."""
 
 import gc
 import json
@@ -10,8 +10,8 @@ from contextlib import closing, contextmanager
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 from websockets.sync.client import connect
 
-from harness.bench.rig import Rig
-from harness.bench.steady_load import play
+from harness.bench.environment import Environment
+from harness.bench.load_generator import produce_on_schedule
 from harness.bench.traffic import PARTITIONS, RECORDS_A_SAGA, Traffic
 from harness.monitor import Monitor
 from harness.servers import wait_until
@@ -24,21 +24,27 @@ Arrivals = dict[str, float]
 """When each saga was first heard of, in seconds from the epoch."""
 
 
-def latencies(rig: Rig, traffic: Traffic, arrived: Arrivals, seconds: float) -> list[float]:
-    """In milliseconds, for the first record of each saga: its arrival cannot be mistaken for another's."""
+def latencies(environment: Environment, traffic: Traffic, arrived: Arrivals, seconds: float) -> list[float]:
+    """Produce steady traffic for `seconds`, and return each saga's latency in milliseconds.
+
+    Only a saga's first record is timed, because its arrival cannot be mistaken for another's. A listener fills
+    `arrived`.
+    """
     spacing = round(SECOND * RECORDS_A_SAGA / RECORDS_A_SECOND)
-    messages = list(traffic.messages(round((seconds + _WARM_UP_SECONDS) * SECOND / spacing), 0, spacing))
-    # A collection that walked these would pause the listener itself.
+    sagas = round((seconds + _WARM_UP_SECONDS) * SECOND / spacing)
+    messages = list(traffic.messages(sagas, 0, spacing))
+    # A garbage collection that walked these would pause the listener itself.
     gc.freeze()
     starts = {message.key.decode(): message.time / SECOND for message in reversed(messages)}
-    began = play(rig.kafka.address, messages)
+    began = produce_on_schedule(environment.kafka.address, messages)
     wait_until(lambda: all(saga_id in arrived for saga_id in starts), "every saga to arrive")
-    # From when a record was due, so that a delay of the producer counts too.
-    return [(arrived[saga_id] - began - at) * 1000 for saga_id, at in starts.items() if at > _WARM_UP_SECONDS]
+    # Latency counts from when a record was due, so that a delay of the producer counts too.
+    return [(arrived[saga_id] - began - start) * 1000 for saga_id, start in starts.items() if start > _WARM_UP_SECONDS]
 
 
 @contextmanager
-def on_the_socket(monitor: Monitor) -> Iterator[Arrivals]:
+def websocket_arrivals(monitor: Monitor) -> Iterator[Arrivals]:
+    """Note when each saga first arrives on the monitor's websocket."""
     arrived: Arrivals = {}
     headers = {"Authorization": monitor.api.headers["Authorization"]}
     with connect(f"ws://127.0.0.1:{monitor.port}/ws/live", additional_headers=headers, max_size=None) as socket:
@@ -54,16 +60,23 @@ def on_the_socket(monitor: Monitor) -> Iterator[Arrivals]:
 
 
 @contextmanager
-def at_a_bare_consumer(rig: Rig, traffic: Traffic) -> Iterator[Arrivals]:
-    """What the producer and Kafka take by themselves."""
+def consumer_arrivals(environment: Environment, traffic: Traffic) -> Iterator[Arrivals]:
+    """Note when each saga first arrives at a plain consumer, which shows what the producer and Kafka alone take."""
     arrived: Arrivals = {}
-    leave = threading.Event()
+    stop = threading.Event()
 
     def listen() -> None:
-        with closing(Consumer({"bootstrap.servers": rig.kafka.address, "group.id": "bare"})) as consumer:
-            consumer.assign([TopicPartition(name, n, OFFSET_END) for name in traffic.topics for n in range(PARTITIONS)])
-            while not leave.is_set():
-                if (message := consumer.poll(0.1)) is not None and (key := message.key()):
+        with closing(Consumer({"bootstrap.servers": environment.kafka.address, "group.id": "bare"})) as consumer:
+            consumer.assign(
+                [
+                    TopicPartition(name, partition, OFFSET_END)
+                    for name in traffic.topics
+                    for partition in range(PARTITIONS)
+                ]
+            )
+            while not stop.is_set():
+                message = consumer.poll(0.1)
+                if message is not None and (key := message.key()):
                     arrived.setdefault(key.decode(), time.time())
 
     thread = threading.Thread(target=listen)
@@ -71,5 +84,5 @@ def at_a_bare_consumer(rig: Rig, traffic: Traffic) -> Iterator[Arrivals]:
     try:
         yield arrived
     finally:
-        leave.set()
+        stop.set()
         thread.join()

@@ -1,8 +1,8 @@
-"""A tracker on Quix Streams that stores the same records and states, with the monitor's own matching and fold.
+"""Tracks the same records and states on Quix Streams, with the monitor's own matching and fold.
 
 Records go straight to PostgreSQL by COPY. Their signals are regrouped by saga and folded in Quix's state, and each
-checkpoint writes the sagas that changed. It keeps no dead letters, search terms, counters or rollups, and delivers
-at least once.
+checkpoint writes the sagas that changed. It keeps no dead letters, search terms, counters or rollups, and delivers at
+least once.
 """
 
 import sys
@@ -26,8 +26,8 @@ catalog = Catalog(load_definitions(Path(definitions)))
 database = psycopg.connect(database_url, autocommit=True)
 
 
-class Collecting(BatchingSink):  # type: ignore[misc]
-    """One transaction for each checkpoint, and not one for each partition."""
+class CheckpointSink(BatchingSink):  # type: ignore[misc]
+    """A sink that stores in one transaction for each checkpoint, and not in one for each partition."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,18 +47,23 @@ class Collecting(BatchingSink):  # type: ignore[misc]
         raise NotImplementedError
 
 
-class RecordSink(Collecting):
+class RecordSink(CheckpointSink):
+    """Stores every record."""
+
     def store(self, cursor: psycopg.Cursor[Any], items: list[Any]) -> None:
         with cursor.copy("COPY quix_record FROM STDIN (FORMAT BINARY)") as copy:
             copy.set_types(["text", "int4", "int8", "int8", "text", "bytea", "bytea", "bytea"])
             for topic, partition, item in items:
-                saga, value = item.value["saga"], item.value["raw"]
+                saga = item.value["saga"]
+                value = item.value["raw"]
                 headers = msgspec.msgpack.encode(item.headers) if item.headers else None
                 copy.write_row((topic, partition, item.offset, item.timestamp, saga, item.key, value, headers))
         cursor.execute("UPDATE quix_progress SET stored = stored + %s", [len(items)])
 
 
-class SagaSink(Collecting):
+class SagaSink(CheckpointSink):
+    """Stores the latest state of each saga that changed."""
+
     def store(self, cursor: psycopg.Cursor[Any], items: list[Any]) -> None:
         rows = []
         for saga, signals in {item.value["saga"]: item.value["signals"] for _, _, item in items}.items():
@@ -76,6 +81,8 @@ class SagaSink(Collecting):
 
 
 def matcher(topic: str) -> Any:
+    """Return the function that matches one topic's records to their sagas and signals."""
+
     def match(value: bytes, key: bytes, timestamp: int, headers: Any) -> dict[str, Any]:
         record = Record(topic, 0, 0, timestamp * 1000, key, value, tuple(headers or ()))
         event = catalog.read(record).events[0]
@@ -87,12 +94,13 @@ def matcher(topic: str) -> Any:
 
 
 def fold(event: dict[str, Any], state: Any) -> dict[str, Any]:
+    """Add an event to its saga's signals in Quix's state, and return them all."""
     signals = {slot: SignalTimes(*times) for slot, times in state.get("signals", {}).items()}
     for slot in event["slots"]:
         record_signal(signals, slot, *event["times"])
-    plain = msgspec.to_builtins(signals)
-    state.set("signals", plain)
-    return {"saga": event["saga"], "signals": plain}
+    serialisable = msgspec.to_builtins(signals)
+    state.set("signals", serialisable)
+    return {"saga": event["saga"], "signals": serialisable}
 
 
 application = Application(
@@ -106,11 +114,12 @@ application = Application(
 )
 # Each topic on its own: joining them with `concat` has Quix align them in time, which this fold does not need and
 # which made the tracker many times slower.
-by_saga, records = application.topic(f"by-saga-{group}"), RecordSink()
+by_saga = application.topic(f"by-saga-{group}")
+record_sink = RecordSink()
 for name in sorted(catalog.topics):
     source = application.dataframe(application.topic(name, value_deserializer="bytes"))
     matched = source.apply(matcher(name), metadata=True)
-    matched.sink(records)
+    matched.sink(record_sink)
     signals_only = matched.apply(lambda event: {part: event[part] for part in ("saga", "slots", "times")})
     signals_only.to_topic(by_saga, key=lambda event: event["saga"])
 application.dataframe(by_saga).apply(fold, stateful=True).sink(SagaSink())

@@ -1,4 +1,4 @@
-"""The demo's mix of sagas, made straight from its definitions, far faster than its services could."""
+"""Generates the demo's mix of sagas straight from its definitions, far faster than its services could."""
 
 import heapq
 import json
@@ -17,14 +17,17 @@ from saga_monitor.domain.times import MILLISECOND, Micros, iso
 
 DEFINITIONS = Path(__file__).parents[2] / "participants" / "definitions"
 PARTITIONS = 3
+# This is the mean over the mix below.
 RECORDS_A_SAGA = 7.6
 
-# Of every hundred sagas. Five letters to a hundred give the 50,000 that a million sagas are measured with.
-_FATES = {"completes": 79, "rolls back": 15, "hangs": 1, "is dead-lettered": 5}
+# These are percentages. Five letters to a hundred give the 50,000 that a million sagas are measured with.
+_OUTCOME_WEIGHTS = {"completes": 79, "rolls back": 15, "hangs": 1, "is dead-lettered": 5}
 _ERRORS = ("503 from the provider", "Connection to db-{0}:5432 timed out after 30{0} ms", "Account {0} is locked")
 
 
 class Message(NamedTuple):
+    """A record to be produced. `time` comes first, so that messages sort by it."""
+
     time: Micros
     topic: str
     partition: int
@@ -34,80 +37,91 @@ class Message(NamedTuple):
 
 
 class Traffic:
+    """A repeatable source of sagas of the demo's types."""
+
     def __init__(self, seed: int) -> None:
         self._random = Random(seed)
         self.definitions = load_definitions(DEFINITIONS)
         self.topics = sorted({topic for definition in self.definitions for topic in definition.topics})
 
     def messages(self, sagas: int, first_start: Micros, spacing: Micros) -> Iterator[Message]:
-        """In order of time, so that many sagas are under way at once."""
-        under_way: list[Message] = []
+        """Yield the messages of sagas that start `spacing` apart, in order of time, so that many run at once."""
+        pending: list[Message] = []
         for number in range(sagas):
             start = first_start + number * spacing
             for message in self._saga(self.definitions[number % len(self.definitions)], start):
-                heapq.heappush(under_way, message)
-            while under_way and under_way[0].time <= start:
-                yield heapq.heappop(under_way)
-        yield from sorted(under_way)
+                heapq.heappush(pending, message)
+            while pending and pending[0].time <= start:
+                yield heapq.heappop(pending)
+        yield from sorted(pending)
 
     def message(self, definition: Definition, match: Match, saga_id: str, time: Micros) -> Message:
+        """Build a message that fits the match, with every field that the definition reads."""
         value: dict[str, Any] = {"amount": "120.50", "items": [{"sku": "A-1", "quantity": 2}]}
         headers: dict[str, str] = {}
 
-        def put(field: Field | None, text: str) -> None:
+        def set_field(field: Field | None, text: str) -> None:
             if field and field.header:
                 headers[field.header] = text
             elif field:
                 *parents, name = field.path.split(".")
-                place = value
+                container = value
                 for parent in parents:
-                    place = place.setdefault(parent, {})
-                place[name] = text
+                    container = container.setdefault(parent, {})
+                container[name] = text
 
-        put(definition.id[0], saga_id)
-        put(next(iter(definition.time), None), iso(time))
+        set_field(definition.id[0], saga_id)
+        set_field(next(iter(definition.time), None), iso(time))
         for index, field in enumerate((*definition.search, *definition.redact)):
-            put(field, f"{field.path[:3]}{index}-{saga_id[::-1]}")
+            set_field(field, f"{field.path[:3]}{index}-{saga_id[::-1]}")
         for condition in match.where:
-            put(condition.field, min(condition.values))
-        put(match.result, self._uuid())
-        put(match.error, "Refused by the provider")
+            set_field(condition.field, min(condition.values))
+        set_field(match.result, self._uuid())
+        set_field(match.error, "Refused by the provider")
         key = saga_id.encode()
         pairs = tuple((name, text.encode()) for name, text in headers.items())
         return Message(time, match.topic, zlib.crc32(key) % PARTITIONS, key, json.dumps(value).encode(), pairs)
 
     def _saga(self, definition: Definition, time: Micros) -> list[Message]:
-        [fate] = self._random.choices(list(_FATES), list(_FATES.values()))
-        saga_id, messages = self._uuid(), []
-        script = self._script(definition, fate)
+        [outcome] = self._random.choices(list(_OUTCOME_WEIGHTS), list(_OUTCOME_WEIGHTS.values()))
+        saga_id = self._uuid()
+        messages = []
+        script = self._script(definition, outcome)
         for match in script:
             messages.append(self.message(definition, match, saga_id, time))
             time += self._random.randrange(5, 150) * MILLISECOND
-        if fate == "is dead-lettered":
+        if outcome == "is dead-lettered":
             messages.append(self._letter(definition, messages[-1], time))
         return messages
 
-    def _script(self, definition: Definition, fate: str) -> list[Match]:
+    def _script(self, definition: Definition, outcome: str) -> list[Match]:
+        """Return the matches that a saga with this outcome fires, in order. It is always the last step that fails."""
         steps = list(definition.steps.values())
-        forward = [step.signals[each][0] for step in steps for each in ("started", "completed") if each in step.signals]
-        if fate == "completes":
+        forward = [
+            step.signals[signal][0] for step in steps for signal in ("started", "completed") if signal in step.signals
+        ]
+        if outcome == "completes":
             return [*forward, *definition.completed[:1]]
-        if fate == "hangs":
+        if outcome == "hangs":
             return forward[: len(forward) // 2]
         *done, last = steps
         script = [*forward[:-1], last.signals["failed"][0]]
-        undo = [
-            step.signals[each][0]
+        compensations = [
+            step.signals[signal][0]
             for step in reversed(done)
-            for each in ("compensating", "compensated")
-            if each in step.signals
+            for signal in ("compensating", "compensated")
+            if signal in step.signals
         ]
-        if fate == "is dead-lettered":
-            return script + undo[: any("compensating" in step.signals for step in done)]
-        return [*script, *undo, *definition.failed[:1]]
+        if outcome == "is dead-lettered":
+            # The last message is the one that is dead-lettered: the first compensating command, if there is any.
+            has_commands = any("compensating" in step.signals for step in done)
+            return script + compensations[:1] if has_commands else script
+        return [*script, *compensations, *definition.failed[:1]]
 
     def _letter(self, definition: Definition, original: Message, time: Micros) -> Message:
-        source, value = definition.dead_letters[0], json.loads(original.value)
+        """Build the dead letter of a message, in the format of the definition's first source."""
+        source = definition.dead_letters[0]
+        value = json.loads(original.value)
         if source.original_topic and source.original_value:
             value = {source.original_topic.path: original.topic, source.original_value.path: value}
         if source.error:

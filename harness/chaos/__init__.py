@@ -1,1 +1,6 @@
-"""Kills processes and servers under load, and checks that nothing was lost, counted twice or sent twice."""
+"""Kills processes and servers under load, and checks that nothing was lost, counted twice or sent twice.
+
+`run` drives one run in an `environment` of real servers. `services` produces the sagas of `scenarios`, `operators`
+retries their dead letters, and `viewers` watches. `schedule` picks the `faults`, some of which use `failpoints`, and
+`rounds` injects them. At the end `evidence` is gathered, `invariants` checks it, and `report` prints the result.
+"""

@@ -1,4 +1,4 @@
-"""`python -m harness.chaos`."""
+"""Runs the faults that the flags select, and prints the report: `python -m harness.chaos`."""
 
 import shutil
 import signal
@@ -10,11 +10,11 @@ from pathlib import Path
 import click
 
 from harness.chaos import schedule
+from harness.chaos.environment import start_environment
 from harness.chaos.faults import BY_NAME
 from harness.chaos.report import report, verdicts
 from harness.chaos.run import run
 from harness.chaos.sabotage import SABOTAGES
-from harness.chaos.stage import set_stage
 from harness.servers import NotInstalled
 
 
@@ -28,25 +28,26 @@ from harness.servers import NotInstalled
 def main(seed: int, faults: int, names: tuple[str, ...], rate: int, sabotage: str | None, mount: bool) -> None:
     """Kill the monitor's processes and its servers under load. Exits 1 where a guarantee did not hold."""
     try:
-        rounds = schedule.named(seed, names) if names else schedule.dealt(seed, faults)
+        rounds = schedule.named_rounds(seed, names) if names else schedule.random_rounds(seed, faults)
     except KeyError as error:
         raise click.UsageError(f"There is no fault {error}. These exist:\n" + "\n".join(BY_NAME)) from None
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    folder, began = Path(tempfile.mkdtemp(prefix="saga-chaos-")), time.monotonic()
+    folder = Path(tempfile.mkdtemp(prefix="saga-chaos-"))
+    began = time.monotonic()
 
     def tell(text: str) -> None:
         click.echo(f"{time.monotonic() - began:4.0f} s  {text}", err=True)
 
     tell(f"Starting Kafka, PostgreSQL, Redis and the monitor. Logs are in {folder}, and stay there after a failure.")
     try:
-        with set_stage(folder, sabotage, mount=mount) as stage:
+        with start_environment(folder, sabotage, mount=mount) as environment:
             broken = f", with the {sabotage} broken on purpose" if sabotage else ""
-            click.echo(f"Seed {seed}, {rate} sagas a second{broken}.\nThe full disk: {stage.postgres.method}.\n")
+            click.echo(f"Seed {seed}, {rate} sagas a second{broken}.\nThe full disk: {environment.postgres.method}.\n")
             try:
-                outcome = run(stage, rounds, seed, rate, tell)
+                outcome = run(environment, rounds, seed, rate, tell)
             finally:
                 for name in ("kafka", "postgres", "redis"):
-                    shutil.copy(getattr(stage, name).log, folder / f"{name}.log")
+                    shutil.copy(getattr(environment, name).log, folder / f"{name}.log")
     except NotInstalled as error:
         raise click.ClickException(str(error)) from None
     click.echo(report(outcome))

@@ -1,4 +1,4 @@
-"""A PostgreSQL whose disk can be filled, with no harm to the machine's."""
+"""Provides a PostgreSQL whose disk can be filled, with no harm to the machine's."""
 
 import contextlib
 import errno
@@ -16,7 +16,7 @@ _NO_SPACE = "No space left on device"
 
 
 class FillablePostgres(Postgres):
-    """Its data is on a tmpfs of its own. Where none can be mounted, a file-size limit stands in for a full disk."""
+    """A server whose data is on a tmpfs. Where none can be mounted, a file-size limit stands in for a full disk."""
 
     mounted = False
 
@@ -26,6 +26,7 @@ class FillablePostgres(Postgres):
 
     @property
     def method(self) -> str:
+        """How the disk is made full, in words for the report."""
         if self.mounted:
             return "a tmpfs of the run's own, filled up"
         return "no tmpfs is mounted, so a file-size limit on the run's PostgreSQL refuses its writes"
@@ -48,7 +49,10 @@ class FillablePostgres(Postgres):
 
     @contextlib.contextmanager
     def full(self) -> Iterator[None]:
-        """Enters once a write has failed. Afterwards a server that gave up is started, as systemd would."""
+        """Keep the disk full during the block, which is entered once a write has failed.
+
+        Afterwards a server that gave up is started again, as systemd would start it.
+        """
         with self._ballast() if self.mounted else self._size_limit():
             yield
         self.process.wait_for(lambda: not self.process.running or self._answers(), "PostgreSQL to recover or end")
@@ -61,7 +65,9 @@ class FillablePostgres(Postgres):
 
     @contextlib.contextmanager
     def _ballast(self) -> Iterator[None]:
-        ballast, refusals = self.folder / "data" / "ballast", self.process.output.count(_NO_SPACE)
+        """Fill the tmpfs with one file, topping it up until PostgreSQL logs that it has run out of space."""
+        ballast = self.folder / "data" / "ballast"
+        earlier_errors = self.process.output.count(_NO_SPACE)
         if not ballast.parent.is_mount():
             raise RuntimeError(f"{ballast.parent} is no longer a file system of its own")
         with ballast.open("wb", buffering=0) as file:
@@ -73,7 +79,7 @@ class FillablePostgres(Postgres):
                 except OSError as error:
                     if error.errno != errno.ENOSPC:
                         raise
-                return self.process.output.count(_NO_SPACE) > refusals
+                return self.process.output.count(_NO_SPACE) > earlier_errors
 
             wait_until(top_up, "PostgreSQL to run out of space", timeout=180)
         yield
@@ -81,6 +87,7 @@ class FillablePostgres(Postgres):
 
     @contextlib.contextmanager
     def _size_limit(self) -> Iterator[None]:
+        """Forbid the server's processes to write to files, and wait until that ends the server."""
         prlimit = find_program("prlimit", install="util-linux")
         with psycopg.connect(self.url) as connection:
             backends = [pid for (pid,) in connection.execute("SELECT pid FROM pg_stat_activity")]

@@ -1,4 +1,4 @@
-"""What Kafka, the store, the API and `/metrics` hold once the run has come to rest."""
+"""Collects what Kafka, the store, the API and `/metrics` hold once the run has come to rest."""
 
 import json
 import subprocess
@@ -11,19 +11,21 @@ import httpx
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
-from harness.chaos.actors import QUIET
-from harness.chaos.scripts import DEFINITIONS, PARTITIONS, TOPICS
-from harness.chaos.services import Said
-from harness.chaos.stage import Stage
+from harness.chaos.background import SILENT_LOGGER
+from harness.chaos.environment import Environment
+from harness.chaos.scenarios import DEFINITIONS, PARTITIONS, TOPICS
+from harness.chaos.services import ProducedRecord
 from harness.monitor import COMMAND, SAGA_FIELDS
 from saga_monitor.config.dumps import dump_line
 from saga_monitor.domain.record import Record
 
-StoredAs = tuple[str, int, int, bytes | None, bytes | None]
+StoredRecord = tuple[str, int, int, bytes | None, bytes | None]
 """Topic, partition, offset, key and value."""
 
 
-class SendRow(NamedTuple):
+class OutboxRow(NamedTuple):
+    """One outbox message, with the id of the audit entry that caused it."""
+
     action: str
     letter: int
     state: str
@@ -31,43 +33,54 @@ class SendRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
+    """All that the invariants are checked against."""
+
     in_kafka: list[Record]
-    in_store: Counter[StoredAs]
+    in_store: Counter[StoredRecord]
     replayed: dict[str, Any]
+    """The sagas by id, as `replay` computes them from the topics."""
     sagas: dict[str, Any]
+    """The sagas by id, as the API returns them."""
     metrics: list[list[Any]]
     """The samples of each web process."""
     letters: dict[int, Any]
     accepted: dict[str, int]
+    """The letter of each retry that the API accepted, by action id."""
     audited: set[str]
-    sends: list[SendRow]
+    """The ids of the retries in the audit log."""
+    sends: list[OutboxRow]
     """Oldest first."""
     flags: list[tuple[str, float]]
     """Every time that a saga was flagged as stuck."""
-    books: dict[str, list[Said]]
+    books: dict[str, list[ProducedRecord]]
+    """What the services produced, by saga id."""
 
 
-def gather(stage: Stage, accepted: dict[str, int], books: dict[str, list[Said]]) -> Evidence:
-    api, records = stage.apis[0], _read_topics(stage.kafka.address)
-    dump = stage.monitor.folder / "topics.jsonl"
+def gather(environment: Environment, accepted: dict[str, int], books: dict[str, list[ProducedRecord]]) -> Evidence:
+    """Read the evidence. `accepted` comes from the operators, and `books` from the services."""
+    api = environment.apis[0]
+    records = _read_topics(environment.kafka.address)
+    dump = environment.monitor.folder / "topics.jsonl"
     dump.write_bytes(b"".join(map(dump_line, records)))
-    replay = [*COMMAND, "replay", str(dump), "--definitions", str(DEFINITIONS), "--json"]
-    replayed = subprocess.run(replay, env=stage.roles["web"][0].env, capture_output=True, check=True).stdout
-    stored = """SELECT s.topic, s.partition, r.offset, r.key, r.value
+    replay_command = [*COMMAND, "replay", str(dump), "--definitions", str(DEFINITIONS), "--json"]
+    replayed = subprocess.run(
+        replay_command, env=environment.roles["web"][0].env, capture_output=True, check=True
+    ).stdout
+    records_query = """SELECT s.topic, s.partition, r.offset, r.key, r.value
                 FROM monitor_record r JOIN monitor_stream s ON s.id = r.stream_id"""
-    sends = """SELECT a.uid::text, s.letter_id, s.state
+    outbox_query = """SELECT a.uid::text, s.letter_id, s.state
                FROM monitor_send s JOIN monitor_action a ON a.id = s.action_id ORDER BY s.id"""
     return Evidence(
         in_kafka=records,
-        in_store=Counter(stage.select(stored)),
+        in_store=Counter(environment.select(records_query)),
         replayed=_by_id(map(json.loads, replayed.splitlines())),
         sagas=_by_id(api.items("/sagas")),
-        metrics=[_scrape(each.base_url.join("/metrics")) for each in stage.apis],
+        metrics=[_scrape(web_api.base_url.join("/metrics")) for web_api in environment.apis],
         letters={letter["id"]: letter for letter in api.items("/dead-letters")},
         accepted=accepted,
         audited={action["id"] for action in api.items("/audit") if action["action"] == "retry"},
-        sends=[SendRow(*row) for row in stage.select(sends)],
-        flags=stage.select("SELECT saga, raised_at FROM chaos_flag ORDER BY raised_at"),
+        sends=[OutboxRow(*row) for row in environment.select(outbox_query)],
+        flags=environment.select("SELECT saga, raised_at FROM chaos_flag ORDER BY raised_at"),
         books=books,
     )
 
@@ -82,22 +95,28 @@ def _scrape(url: httpx.URL) -> list[Any]:
 
 
 def _read_topics(address: str) -> list[Record]:
+    """Read every record of the run's topics."""
     settings = {"group.id": "evidence", "enable.auto.commit": False, "enable.partition.eof": True}
-    consumer = Consumer({"bootstrap.servers": address, "logger": QUIET, **settings})
-    records, unread = [], set(product(TOPICS, range(PARTITIONS)))
-    consumer.assign([TopicPartition(*place, 0) for place in unread])
+    consumer = Consumer({"bootstrap.servers": address, "logger": SILENT_LOGGER, **settings})
+    records = []
+    unread = set(product(TOPICS, range(PARTITIONS)))
+    consumer.assign([TopicPartition(*partition_id, 0) for partition_id in unread])
     try:
         while unread:
             message: Any = consumer.poll(120)
             if message is None:
                 raise TimeoutError(f"Kafka did not hand out {sorted(unread)}")
-            place = message.topic(), message.partition()
+            partition_id = message.topic(), message.partition()
             if not message.error():
-                timestamp, headers = message.timestamp()[1], tuple(message.headers() or ())
-                key, value = message.key(), message.value()
-                records.append(Record(*place, message.offset(), timestamp * 1000, key, value, headers, timestamp))
+                timestamp = message.timestamp()[1]
+                headers = tuple(message.headers() or ())
+                key = message.key()
+                value = message.value()
+                records.append(
+                    Record(*partition_id, message.offset(), timestamp * 1000, key, value, headers, timestamp)
+                )
             elif message.error().code() == KafkaError._PARTITION_EOF:
-                unread.discard(place)
+                unread.discard(partition_id)
             else:
                 raise KafkaException(message.error())
     finally:

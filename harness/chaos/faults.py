@@ -1,4 +1,4 @@
-"""The faults. Each is a context manager that is entered when the harm is done, and left once it is undone."""
+"""Defines the faults. Each is a context manager that is entered once the fault is injected, and ends it on exit."""
 
 import signal
 from collections.abc import Callable, Iterator
@@ -6,92 +6,110 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from harness.chaos.stage import Stage
-from harness.chaos.traps import Point
+from harness.chaos.environment import Environment
+from harness.chaos.failpoints import Failpoint
 from harness.servers import Server, wait_until
 
-_TRAP_SECONDS = 120
+_FAILPOINT_TIMEOUT_SECONDS = 120
 
 
 class Fault(NamedTuple):
+    """One kind of fault, under the name that `--round` takes."""
+
     name: str
-    harm: Callable[[Stage, int], AbstractContextManager[None]]
-    """Takes a number that chooses the victim, where there is a choice."""
+    inject: Callable[[Environment, int], AbstractContextManager[None]]
+    """Its second argument is a number that chooses the victim, where there is a choice."""
     seconds: tuple[float, float]
-    """The least and the most that it lasts."""
+    """The least and the most time that it lasts."""
 
 
-def _any_time(role: str, number: signal.Signals, stage: Stage, choice: int) -> AbstractContextManager[None]:
-    return stage.supervisor.signalled([stage.roles[role][choice % len(stage.roles[role])]], number)
+def _signal_one(
+    role: str, signal_number: signal.Signals, environment: Environment, choice: int
+) -> AbstractContextManager[None]:
+    """Signal one of a role's processes, wherever it happens to be."""
+    return environment.supervisor.signalled(
+        [environment.roles[role][choice % len(environment.roles[role])]], signal_number
+    )
 
 
-def _all(role: str, stage: Stage, _: int) -> AbstractContextManager[None]:
-    return stage.supervisor.signalled(stage.roles[role], signal.SIGKILL)
+def _kill_all(role: str, environment: Environment, _: int) -> AbstractContextManager[None]:
+    return environment.supervisor.signalled(environment.roles[role], signal.SIGKILL)
 
 
-def _trapped(role: str, number: signal.Signals, point: Point, stage: Stage, _: int) -> AbstractContextManager[None]:
-    stage.traps.arm(point, number)
-    pid = wait_until(lambda: stage.traps.caught(point), f"{role} to be {point}", timeout=_TRAP_SECONDS)
-    return stage.supervisor.signalled(stage.supervisor.with_id(pid), number)
+def _signal_at_failpoint(
+    role: str, signal_number: signal.Signals, point: Failpoint, environment: Environment, _: int
+) -> AbstractContextManager[None]:
+    """Arm a failpoint, and take over the process that reaches it and signals itself."""
+    environment.failpoints.arm(point, signal_number)
+    pid = wait_until(
+        lambda: environment.failpoints.caught(point), f"{role} to be {point}", timeout=_FAILPOINT_TIMEOUT_SECONDS
+    )
+    return environment.supervisor.signalled(environment.supervisor.with_pid(pid), signal_number)
 
 
 @contextmanager
-def _restarted(name: str, end: str, stage: Stage, _: int) -> Iterator[None]:
-    server: Server = getattr(stage, name)
-    getattr(server, end)()
+def _server_down(name: str, stop_method: str, environment: Environment, _: int) -> Iterator[None]:
+    """Keep a server down during the block. `stop_method` is `kill` or `stop`."""
+    server: Server = getattr(environment, name)
+    getattr(server, stop_method)()
     yield
     server.start()
 
 
-# Past the consumer group's session timeout, and past the time after which a send is looked into.
-_PAST_SESSION, _PAST_CLAIM = (9, 12), (18, 20)
-_MOMENT, _WHILE = (0.2, 2), (1, 5)
+# Each duration is the least and the most seconds that a fault lasts.
+_BRIEF = (0.2, 2)
+_LONGER = (1, 5)
+# This outlasts the consumer group's session timeout.
+_PAST_SESSION = (9, 12)
+# This outlasts the time after which a claimed outbox message is looked into.
+_PAST_CLAIM = (18, 20)
 
 
-def _kill(role: str, point: Point | None = None) -> Fault:
+def _kill(role: str, point: Failpoint | None = None) -> Fault:
     if point:
-        return Fault(f"kill {role} {point}", partial(_trapped, role, signal.SIGKILL, point), _MOMENT)
-    return Fault(f"kill {role}", partial(_any_time, role, signal.SIGKILL), _MOMENT)
+        return Fault(f"kill {role} {point}", partial(_signal_at_failpoint, role, signal.SIGKILL, point), _BRIEF)
+    return Fault(f"kill {role}", partial(_signal_one, role, signal.SIGKILL), _BRIEF)
 
 
-def _freeze(role: str, point: Point | None = None, seconds: tuple[float, float] = _PAST_SESSION) -> Fault:
+def _freeze(role: str, point: Failpoint | None = None, seconds: tuple[float, float] = _PAST_SESSION) -> Fault:
     if point:
-        return Fault(f"freeze {role} {point}", partial(_trapped, role, signal.SIGSTOP, point), seconds)
-    return Fault(f"freeze {role}", partial(_any_time, role, signal.SIGSTOP), seconds)
+        return Fault(f"freeze {role} {point}", partial(_signal_at_failpoint, role, signal.SIGSTOP, point), seconds)
+    return Fault(f"freeze {role}", partial(_signal_one, role, signal.SIGSTOP), seconds)
 
 
 BY_TARGET = {
     "ingest": [
         _kill("ingest"),
-        _kill("ingest", Point.BEFORE_COMMIT),
-        _kill("ingest", Point.AFTER_COMMIT),
-        Fault("kill every ingest", partial(_all, "ingest"), _WHILE),
+        _kill("ingest", Failpoint.BEFORE_COMMIT),
+        _kill("ingest", Failpoint.AFTER_COMMIT),
+        Fault("kill every ingest", partial(_kill_all, "ingest"), _LONGER),
         _freeze("ingest"),
-        _freeze("ingest", Point.BEFORE_BATCH),
-        _freeze("ingest", Point.BEFORE_COMMIT),
+        _freeze("ingest", Failpoint.BEFORE_BATCH),
+        _freeze("ingest", Failpoint.BEFORE_COMMIT),
     ],
     "work": [
         _kill("work"),
-        _kill("work", Point.BEFORE_PRODUCE),
-        _kill("work", Point.AFTER_PRODUCE),
-        Fault("kill every work", partial(_all, "work"), _WHILE),
+        _kill("work", Failpoint.BEFORE_PRODUCE),
+        _kill("work", Failpoint.AFTER_PRODUCE),
+        Fault("kill every work", partial(_kill_all, "work"), _LONGER),
         _freeze("work"),
-        _freeze("work", Point.BEFORE_PRODUCE, _PAST_CLAIM),
+        _freeze("work", Failpoint.BEFORE_PRODUCE, _PAST_CLAIM),
     ],
     "web": [_kill("web"), _freeze("web")],
     "kafka": [
-        Fault("kill Kafka", partial(_restarted, "kafka", "kill"), _MOMENT),
-        Fault("restart Kafka", partial(_restarted, "kafka", "stop"), _MOMENT),
+        Fault("kill Kafka", partial(_server_down, "kafka", "kill"), _BRIEF),
+        Fault("restart Kafka", partial(_server_down, "kafka", "stop"), _BRIEF),
     ],
     "postgres": [
-        Fault("crash PostgreSQL", partial(_restarted, "postgres", "kill"), _WHILE),
-        Fault("restart PostgreSQL", partial(_restarted, "postgres", "stop"), _WHILE),
-        Fault("fill the store's disk", lambda stage, _: stage.postgres.full(), (4, 8)),
+        Fault("crash PostgreSQL", partial(_server_down, "postgres", "kill"), _LONGER),
+        Fault("restart PostgreSQL", partial(_server_down, "postgres", "stop"), _LONGER),
+        Fault("fill the store's disk", lambda environment, _: environment.postgres.full(), (4, 8)),
     ],
     "redis": [
-        Fault("kill Redis", partial(_restarted, "redis", "kill"), (1, 9)),
-        Fault("restart Redis", partial(_restarted, "redis", "stop"), (1, 9)),
+        Fault("kill Redis", partial(_server_down, "redis", "kill"), (1, 9)),
+        Fault("restart Redis", partial(_server_down, "redis", "stop"), (1, 9)),
     ],
 }
+# While one of these lasts, ingest is not expected to go on.
 STOP_INGEST = {fault.name for target in ("ingest", "kafka", "postgres") for fault in BY_TARGET[target]}
 BY_NAME = {fault.name: fault for faults in BY_TARGET.values() for fault in faults}

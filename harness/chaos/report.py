@@ -1,14 +1,15 @@
-"""The outcome, as text."""
+"""Writes a run's outcome as text."""
 
 from collections import Counter
 
 from harness.chaos.run import Outcome
 
 TARGET_SECONDS = 15
-_MOST_SHOWN = 5
+_MAX_BREACHES_SHOWN = 5
 
 
 def verdicts(outcome: Outcome) -> dict[str, list[str]]:
+    """Return the breaches of each invariant and of the target for recovery. What held has an empty list."""
     late = [
         f"{max(times):.1f} s after: {name}" for name, times in outcome.recoveries.items() if max(times) > TARGET_SECONDS
     ]
@@ -16,21 +17,24 @@ def verdicts(outcome: Outcome) -> dict[str, list[str]]:
 
 
 def report(outcome: Outcome) -> str:
-    seen = outcome.evidence
+    """Return the table of recovery times, the run's totals, and a line for each verdict."""
+    evidence = outcome.evidence
     width = max(map(len, ["Fault", *outcome.recoveries]))
-    sends = ", ".join(f"{count:,} {state}" for state, count in Counter(s.state for s in seen.sends).most_common())
+    sends = ", ".join(
+        f"{count:,} {state}" for state, count in Counter(send.state for send in evidence.sends).most_common()
+    )
     lines = [
         f"{'Fault':<{width}}  Times  Longest until ingest went on",
-        *(f"{name:<{width}}  {len(it):5}  {max(it):.1f} s" for name, it in sorted(outcome.recoveries.items())),
+        *(f"{name:<{width}}  {len(times):5}  {max(times):.1f} s" for name, times in sorted(outcome.recoveries.items())),
         "",
-        f"{sum(map(len, outcome.recoveries.values()))} faults, {len(seen.books):,} sagas, "
-        f"{len(seen.in_kafka):,} records, {len(seen.flags):,} stuck flags.",
-        f"{len(seen.audited):,} retries: {sends or 'none'}.",
+        f"{sum(map(len, outcome.recoveries.values()))} faults, {len(evidence.books):,} sagas, "
+        f"{len(evidence.in_kafka):,} records, {len(evidence.flags):,} stuck flags.",
+        f"{len(evidence.audited):,} retries: {sends or 'none'}.",
         f"Sockets and pages caught up at most {outcome.longest_catching_up:.1f} s after ingest.",
         f"{outcome.refused_starts} starts met an absent store, and were repeated by the supervisor.",
         "",
     ]
     for name, breaches in verdicts(outcome).items():
         lines.append(f"FAILED  {name}: {len(breaches):,} breaches" if breaches else f"ok      {name}")
-        lines += [f"          {breach}" for breach in breaches[:_MOST_SHOWN]]
+        lines += [f"          {breach}" for breach in breaches[:_MAX_BREACHES_SHOWN]]
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Plays one round of faults, and times how long the monitor takes to go on."""
+"""Injects one round of faults, and times how long the monitor takes to recover."""
 
 import time
 from collections.abc import Sequence
@@ -10,18 +10,21 @@ from typing import Any, NamedTuple
 import httpx
 import psycopg
 
+from harness.chaos.environment import Environment
 from harness.chaos.faults import STOP_INGEST
-from harness.chaos.schedule import Planned, Round
-from harness.chaos.scripts import PARTITIONS, TOPICS
-from harness.chaos.services import patient_producer
-from harness.chaos.stage import Stage
+from harness.chaos.scenarios import PARTITIONS, TOPICS
+from harness.chaos.schedule import PlannedFault, Round
+from harness.chaos.services import durable_producer
 from harness.chaos.viewers import Viewer, states_since
 from harness.servers import wait_until
+from saga_monitor.domain.states import SagaState
 
-PATIENCE_SECONDS = 180
+WAIT_SECONDS = 180
 
 
-class _Span(NamedTuple):
+class _FaultTimes(NamedTuple):
+    """The times of one fault, on the monotonic clock."""
+
     began: float
     ended: float
     stored: float
@@ -29,7 +32,9 @@ class _Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Played:
+class RoundResult:
+    """What one round measured."""
+
     recoveries: list[tuple[str, float]]
     """For each fault, the seconds that ingest took to go on, less those in which another fault stopped it."""
     catching_up: float
@@ -38,68 +43,78 @@ class Played:
     """Sockets and pages that never did."""
 
 
-def play(stage: Stage, round_: Round, viewers: Sequence[Viewer], first_saga: str) -> Played:
+def run_round(environment: Environment, round_: Round, viewers: Sequence[Viewer], first_saga: str) -> RoundResult:
+    """Inject the round's faults together, then wait for ingest and the viewers to catch up.
+
+    The viewers must come to show the sagas that have ended, from `first_saga` on.
+    """
     # Not a `with`, which would make Ctrl-C wait for the faults to end.
     pool = ThreadPoolExecutor(len(round_))
-    spans = list(pool.map(lambda planned: _inflict(stage, planned), round_))
+    fault_times = list(pool.map(lambda planned: _inject(environment, planned), round_))
     pool.shutdown()
-    by_name = {planned.fault.name: span for planned, span in zip(round_, spans, strict=True)}
-    outages = [span for name, span in by_name.items() if name in STOP_INGEST]
-    recoveries = [(name, _calm_seconds(span, outages)) for name, span in by_name.items()]
+    by_name = {planned.fault.name: times for planned, times in zip(round_, fault_times, strict=True)}
+    outages = [times for name, times in by_name.items() if name in STOP_INGEST]
+    recoveries = [(name, _recovery_seconds(times, outages)) for name, times in by_name.items()]
 
     began = time.monotonic()
+    # The list keeps an empty answer from counting as none.
     [states] = wait_until(
-        lambda: [states_since(stage.apis[0], first_saga)],
+        lambda: [states_since(environment.apis[0], first_saga)],
         "the API",
-        timeout=PATIENCE_SECONDS,
+        timeout=WAIT_SECONDS,
         ignoring=(httpx.HTTPError,),
     )
-    ended = {id_: state for id_, state in states.items() if state in ("completed", "failed")}
+    ended = {saga_id: state for saga_id, state in states.items() if state in (SagaState.COMPLETED, SagaState.FAILED)}
     behind = []
     for viewer in viewers:
         try:
-            wait_until(lambda: viewer.shows(ended), timeout=PATIENCE_SECONDS / 2)  # noqa: B023
+            wait_until(lambda: viewer.shows(ended), timeout=WAIT_SECONDS / 2)  # noqa: B023
         except TimeoutError:
             behind.append(f"{viewer.path} did not catch up after: {', '.join(name for name, _ in recoveries)}")
-    return Played(recoveries, time.monotonic() - began, behind)
+    return RoundResult(recoveries, time.monotonic() - began, behind)
 
 
-def _inflict(stage: Stage, planned: Planned) -> _Span:
+def _inject(environment: Environment, planned: PlannedFault) -> _FaultTimes:
+    """Inject one fault for its planned time, and wait until ingest has recovered."""
     time.sleep(planned.delay)
-    harm = planned.fault.harm(stage, planned.choice)
+    inject = planned.fault.inject(environment, planned.choice)
     began = time.monotonic()
-    with harm:
+    with inject:
         time.sleep(planned.seconds)
     ended = time.monotonic()
-    wait_for_ingest(stage, f"ingest to go on after: {planned.fault.name}")
-    return _Span(began, ended, time.monotonic())
+    wait_for_ingest(environment, f"ingest to go on after: {planned.fault.name}")
+    return _FaultTimes(began, ended, time.monotonic())
 
 
-def wait_for_ingest(stage: Stage, what: str) -> None:
+def wait_for_ingest(environment: Environment, what: str) -> None:
     """Write a record that matches no saga to every partition, and wait until the store has them all."""
-    producer, offsets = patient_producer(stage.kafka.address), {}
+    producer = durable_producer(environment.kafka.address)
+    offsets = {}
 
-    def note(error: object, message: Any) -> None:
+    def on_delivery(error: object, message: Any) -> None:
         if not error:
             offsets[message.topic(), message.partition()] = message.offset()
 
-    places = list(product(TOPICS, range(PARTITIONS)))
-    for topic, partition in places:
-        producer.produce(topic, b'{"probe": true}', partition=partition, on_delivery=note)
-    producer.flush(PATIENCE_SECONDS)
-    if len(offsets) < len(places):
+    partition_ids = list(product(TOPICS, range(PARTITIONS)))
+    for topic, partition in partition_ids:
+        producer.produce(topic, b'{"probe": true}', partition=partition, on_delivery=on_delivery)
+    producer.flush(WAIT_SECONDS)
+    if len(offsets) < len(partition_ids):
         raise TimeoutError(f"Kafka took no record while the run waited for {what}")
 
     def stored() -> bool:
-        rows = stage.select("SELECT topic, partition, position FROM monitor_stream")
-        return {row[:2] for row in rows if row[2] > offsets[row[:2]]} == set(places)
+        rows = environment.select("SELECT topic, partition, position FROM monitor_stream")
+        past_probe = {(topic, number) for topic, number, position in rows if position > offsets[topic, number]}
+        return past_probe == set(partition_ids)
 
-    wait_until(stored, what, timeout=PATIENCE_SECONDS, interval=0.4, ignoring=(psycopg.OperationalError,))
+    wait_until(stored, what, timeout=WAIT_SECONDS, interval=0.4, ignoring=(psycopg.OperationalError,))
 
 
-def _calm_seconds(span: _Span, outages: Sequence[_Span]) -> float:
-    calm, since = 0.0, span.ended
+def _recovery_seconds(times: _FaultTimes, outages: Sequence[_FaultTimes]) -> float:
+    """Return the time from a fault's end until ingest went on, less the time in which other faults stopped it."""
+    seconds = 0.0
+    since = times.ended
     for other in sorted(outages):
-        calm += max(0, min(other.began, span.stored) - since)
+        seconds += max(0, min(other.began, times.stored) - since)
         since = max(since, other.ended)
-    return calm + max(0, span.stored - since)
+    return seconds + max(0, times.stored - since)

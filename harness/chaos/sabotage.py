@@ -1,4 +1,4 @@
-"""Ways to break the monitor on purpose, which show that the run can fail. The monitor has no such switch."""
+"""Breaks the monitor on purpose, to show that the run can fail. The monitor itself has no such switch."""
 
 import pkgutil
 import time
@@ -17,16 +17,19 @@ def wrap(target: str, wrapper: Callable[..., Any]) -> None:
 
 
 def _commit_positions_first(real: Any, positions: Any) -> None:
+    """Commit Kafka's positions apart from their batch, so that a kill loses records."""
     real(positions)
     with connection.cursor() as cursor:
         cursor.execute("COMMIT AND CHAIN")
 
 
 def _take_all_as_read(real: Any, watermarks: Any, topics: Any) -> int:
+    """Use the clock as the watermark, so that an outage makes sagas look stuck."""
     return time.time_ns() // 1000
 
 
 def _find_nothing(real: Any, *arguments: Any) -> Any:
+    """Hide what a delivery check found, so that a retry is sent twice."""
     search = real(*arguments)
     search.found.clear()
     return search

@@ -1,4 +1,4 @@
-"""Which faults come when. It follows from the seed alone."""
+"""Decides which faults come when, from the seed alone."""
 
 from collections.abc import Iterator, Sequence
 from random import Random
@@ -9,48 +9,62 @@ from harness.chaos.faults import BY_NAME, BY_TARGET, Fault
 T = TypeVar("T")
 
 # The faults of one round overlap. No two have one target.
-_ROUNDS = (
+_ROUND_TARGETS = (
     ("ingest", "work", "web", "redis"),
     ("ingest", "work", "web", "postgres"),
     ("ingest", "work", "kafka", "redis"),
     ("ingest", "work", "web", "postgres", "redis"),
     ("ingest", "work", "web", "kafka", "postgres"),
 )
-_SERVERS = ("kafka", "postgres")
+# Each fault starts at a random time within this many seconds.
+_SPREAD_SECONDS = 2
+# These servers go last, since no process reaches a failpoint while one of them is unavailable.
+_DELAYS = {"kafka": _SPREAD_SECONDS, "postgres": _SPREAD_SECONDS}
 
 
-class Planned(NamedTuple):
+class PlannedFault(NamedTuple):
+    """A fault with its delay from the round's start, its duration, and the number that chooses its victim."""
+
     fault: Fault
     delay: float
     seconds: float
     choice: int
 
 
-Round = list[Planned]
+Round = list[PlannedFault]
 
 
-def dealt(seed: int, count: int) -> list[Round]:
-    """Whole rounds of at least `count` faults. Every kind comes once before any of its target comes twice."""
+def random_rounds(seed: int, count: int) -> list[Round]:
+    """Return whole rounds with at least `count` faults. Each fault comes once before any of its target comes twice."""
     random = Random(seed)
-    decks = {target: _deck(random, faults) for target, faults in BY_TARGET.items()}
-    shapes = _deck(random, _ROUNDS)
+    faults_by_target = {target: _shuffled_forever(random, faults) for target, faults in BY_TARGET.items()}
+    round_targets = _shuffled_forever(random, _ROUND_TARGETS)
     rounds: list[Round] = []
     while sum(map(len, rounds)) < count:
-        # Servers go last, since no process reaches a trap while one of them is away.
-        rounds.append([_plan(random, next(decks[each]), 2 * (each in _SERVERS)) for each in next(shapes)])
+        rounds.append(
+            [_plan(random, next(faults_by_target[target]), _DELAYS.get(target, 0)) for target in next(round_targets)]
+        )
     return rounds
 
 
-def named(seed: int, names: Sequence[str]) -> list[Round]:
-    """One round for each name. Faults that are to overlap are joined by ` + `."""
+def named_rounds(seed: int, names: Sequence[str]) -> list[Round]:
+    """Return one round for each name. Faults that are to overlap are joined by ` + `."""
     random = Random(seed)
-    return [[_plan(random, BY_NAME[name], 0) for name in each.split(" + ")] for each in names]
+    return [[_plan(random, BY_NAME[name], 0) for name in round_name.split(" + ")] for round_name in names]
 
 
-def _plan(random: Random, fault: Fault, delay: float) -> Planned:
-    return Planned(fault, delay + random.uniform(0, 2), random.uniform(*fault.seconds), random.randrange(100))
+# Aliases, for the tests that use these names.
+dealt = random_rounds
+named = named_rounds
 
 
-def _deck(random: Random, cards: Sequence[T]) -> Iterator[T]:
+def _plan(random: Random, fault: Fault, delay: float) -> PlannedFault:
+    return PlannedFault(
+        fault, delay + random.uniform(0, _SPREAD_SECONDS), random.uniform(*fault.seconds), random.randrange(100)
+    )
+
+
+def _shuffled_forever(random: Random, items: Sequence[T]) -> Iterator[T]:
+    """Yield the items endlessly, each once in a random order before any comes again."""
     while True:
-        yield from random.sample(cards, len(cards))
+        yield from random.sample(items, len(items))

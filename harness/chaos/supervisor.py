@@ -6,43 +6,50 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from harness.chaos.actors import Actor
+from harness.chaos.background import BackgroundLoop
 from harness.servers import Process
 
-_STORE_AWAY = re.compile("names a store that cannot be opened|Error: the store failed")
+_STORE_UNAVAILABLE = re.compile("names a store that cannot be opened|Error: the store failed")
+# The log spans restarts, so only this many characters at its end are about the last exit.
+_LOG_TAIL = 800
 
 
-class Supervisor(Actor):
+class Supervisor(BackgroundLoop):
+    """Restarts any process that ends by itself. One that a fault killed is restarted when that fault ends."""
+
     def __init__(self, processes: Sequence[Process]) -> None:
         super().__init__()
         self.refused_starts = 0
-        """How often a process ended because the store was away as it started."""
+        """How often a process ended because the store was unavailable as it started."""
         self.crashes: list[str] = []
         """Any other end that no fault caused."""
         self._processes = processes
         self._lock = threading.Lock()
 
-    def turn(self) -> None:
+    def tick(self) -> None:
         with self._lock:
             for process in self._processes:
-                if not process.running and (code := process.wait()) != -signal.SIGKILL:
-                    if code > 0 and _STORE_AWAY.search(process.output[-800:]):
+                if process.running:
+                    continue
+                exit_code = process.wait()
+                if exit_code != -signal.SIGKILL:
+                    if exit_code > 0 and _STORE_UNAVAILABLE.search(process.output[-_LOG_TAIL:]):
                         self.refused_starts += 1
                     else:
-                        self.crashes.append(f"a process ended by itself with {code}: see {process.log.name}")
+                        self.crashes.append(f"a process ended by itself with {exit_code}: see {process.log.name}")
                     process.start()
         self.stopping.wait(0.5)
 
-    def with_id(self, pid: int) -> list[Process]:
+    def with_pid(self, pid: int) -> list[Process]:
         with self._lock:
             return [process for process in self._processes if process.pid == pid]
 
     @contextmanager
-    def signalled(self, processes: Sequence[Process], number: signal.Signals) -> Iterator[None]:
-        """They stay killed or frozen until the block ends."""
-        self._signal(processes, number)
+    def signalled(self, processes: Sequence[Process], signal_number: signal.Signals) -> Iterator[None]:
+        """Keep the processes killed or frozen until the block ends."""
+        self._signal(processes, signal_number)
         yield
-        if number == signal.SIGKILL:
+        if signal_number == signal.SIGKILL:
             with self._lock:
                 for process in processes:
                     process.kill()
@@ -50,8 +57,8 @@ class Supervisor(Actor):
         else:
             self._signal(processes, signal.SIGCONT)
 
-    def _signal(self, processes: Sequence[Process], number: signal.Signals) -> None:
+    def _signal(self, processes: Sequence[Process], signal_number: signal.Signals) -> None:
         with self._lock:
             for process in processes:
                 if process.running:
-                    process.signal(number)
+                    process.signal(signal_number)

@@ -1,4 +1,4 @@
-"""`python -m harness.ground_truth`"""
+"""Runs the comparison and prints its report: `python -m harness.ground_truth`."""
 
 import logging
 import tempfile
@@ -9,7 +9,7 @@ import click
 from harness.ground_truth.run import run
 from harness.servers import NotInstalled
 
-_MOST_SHOWN = 20
+_MAX_PROBLEMS_SHOWN = 20
 
 
 @click.command()
@@ -32,8 +32,8 @@ def main(sagas: int, seed: int, rate: float, kills: int) -> None:
     click.echo(f"Dead letters: {dict(report.letters)}, after {report.retries} retries")
     click.echo(f"Killed: {', '.join(report.killed) or 'nothing'}")
     click.echo(f"Took {report.seconds:.0f} s")
-    for title, faults in ("Imbalances", report.imbalances), ("Differences from the monitor", report.differences):
-        click.echo("\n  ".join([f"{title}: {len(faults)}", *faults[:_MOST_SHOWN]]))
+    for title, problems in ("Imbalances", report.imbalances), ("Differences from the monitor", report.differences):
+        click.echo("\n  ".join([f"{title}: {len(problems)}", *problems[:_MAX_PROBLEMS_SHOWN]]))
     raise SystemExit(1 if report.imbalances or report.differences else 0)
 
 

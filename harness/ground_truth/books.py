@@ -1,4 +1,4 @@
-"""What the services' own tables say: how each saga ended, and where the money and the stock are."""
+"""Reads the services' own tables: how each saga ended, and where the money and the stock are."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ ENDED = ("completed", "failed")
 
 _SUPPLIERS = (bookings.flight, bookings.hotel, bookings.car)
 
-# The rows that mean "this is still in force", by the status that says so.
-_IN_FORCE = {
+# In each table, the status of a row whose effect has not been compensated.
+_STANDING_STATUS = {
     users.assignments: "assigned",
     inventory.reservations: "held",
     payment.payments: "charged",
@@ -35,57 +35,62 @@ EFFECTS_OF_A_COMPLETED = {
 
 
 def statuses(db: Connection) -> dict[str, tuple[str, str]]:
-    """Each saga's type and status by its id, from the service that owns it."""
+    """Return each saga's type and status by its id, from the service that owns it."""
     owners = {"task_assignment": tasks.tasks, "order": orders.orders, "travel_booking": trips.trips}
-    found = {row.saga_id: (row.plan, row.status) for row in db.execute(orchestrations.select())}
+    by_saga = {row.saga_id: (row.plan, row.status) for row in db.execute(orchestrations.select())}
     for saga_type, table in owners.items():
-        found |= {row.saga_id: (saga_type, row.status) for row in db.execute(table.select())}
-    return found
+        by_saga |= {row.saga_id: (saga_type, row.status) for row in db.execute(table.select())}
+    return by_saga
 
 
 def steps(db: Connection) -> dict[str, dict[str, str]]:
-    """Whether each step of each saga was done, refused or undone, from the service that ran it."""
-    found: dict[str, dict[str, str]] = {}
+    """Return whether each step of each saga was done, refused or undone, from the service that ran it."""
+    by_saga: dict[str, dict[str, str]] = {}
     keys = idempotency_keys.c
     for saga_id, step, state in db.execute(select(keys.saga_id, keys.step, keys.state)):
-        found.setdefault(saga_id, {})[step] = state
-    return found
+        by_saga.setdefault(saga_id, {})[step] = state
+    return by_saga
 
 
 def effects(db: Connection) -> dict[str, dict[str, int]]:
-    """How many effects of each kind each saga has in force."""
+    """Count the effects of each kind that each saga has left standing."""
     counts: Counter[tuple[str, str]] = Counter()
-    for table, status in _IN_FORCE.items():
+    for table, status in _STANDING_STATUS.items():
         effect = table.c.get("reservation_id", next(iter(table.primary_key)))  # One reservation, many lines.
-        in_force = select(table.c.saga_id, effect).where(table.c.status == status).distinct()
-        counts.update((saga_id, table.name) for saga_id, _ in db.execute(in_force))
+        standing = select(table.c.saga_id, effect).where(table.c.status == status).distinct()
+        counts.update((saga_id, table.name) for saga_id, _ in db.execute(standing))
     for posting in db.execute(accounts.postings.select()):
         kind = posting.kind.removesuffix(" reversed")
         counts[posting.saga_id, kind] += 1 if kind == posting.kind else -1
-    found: dict[str, dict[str, int]] = {}
+    by_saga: dict[str, dict[str, int]] = {}
     for (saga_id, kind), count in counts.items():
         if count:
-            found.setdefault(saga_id, {})[kind] = count
-    return found
+            by_saga.setdefault(saga_id, {})[kind] = count
+    return by_saga
 
 
 def imbalances(db: Connection) -> Iterator[str]:
-    """Where something was made or lost. For a system at rest: a transfer under way is in neither account."""
-    in_force = effects(db)
+    """Yield a sentence wherever something was made or lost.
+
+    The system must be at rest, since a transfer under way is in neither account.
+    """
+    standing = effects(db)
     for saga_id, (saga_type, status) in statuses(db).items():
         expected = EFFECTS_OF_A_COMPLETED[saga_type] if status == "completed" else {}
-        if in_force.get(saga_id, {}) != expected:
-            yield f"{saga_type} {saga_id} is {status}, with {in_force.get(saga_id, {})} in force"
+        if standing.get(saga_id, {}) != expected:
+            yield f"{saga_type} {saga_id} is {status}, with {standing.get(saga_id, {})} in force"
 
     def total(column: ColumnElement[Any], where: ColumnElement[bool]) -> int:
         return int(db.scalar(select(func.sum(column)).where(where)) or 0)
 
     def compare(table: Table, column: str, held: int) -> Iterator[str]:
         opening = sum(row[column] for service in SERVICES.values() for row in service.opening_rows.get(table, ()))
-        if (found := total(table.c[column], true()) + held) != opening:
-            yield f"{table.name}: {opening} at the start, {found} now"
+        current = total(table.c[column], true()) + held
+        if current != opening:
+            yield f"{table.name}: {opening} at the start, {current} now"
 
-    charges, lines = payment.payments.c, inventory.reservations.c
+    charges = payment.payments.c
+    lines = inventory.reservations.c
     yield from compare(accounts.accounts, "cents", held=0)
     yield from compare(payment.cards, "cents", held=total(charges.cents, charges.status == "charged"))
     yield from compare(inventory.stock, "available", held=total(lines.quantity, lines.status == "held"))

@@ -1,4 +1,4 @@
-"""Where the monitor's saga objects differ from the services' own tables."""
+"""Compares the monitor's sagas with the services' own tables."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,15 +6,20 @@ from typing import Any
 from sqlalchemy import Connection
 
 from harness.ground_truth import books
+from saga_monitor.domain.states import StepStatus
 
-_STEP_STATUS = {"done": "completed", "refused": "failed", "undone": "compensated"}
+_STEP_STATUS = {
+    "done": StepStatus.COMPLETED.value,
+    "refused": StepStatus.FAILED.value,
+    "undone": StepStatus.COMPENSATED.value,
+}
 
 # A step may really answer after its timeout. Any other finding would blame services that kept the rules.
 _POSSIBLE_FINDINGS = {"late_success"}
 
 
 def differences(db: Connection, sagas: Iterable[dict[str, Any]]) -> Iterator[str]:
-    """For a system at rest, in which every saga has ended."""
+    """Yield a sentence for each difference. The system must be at rest, with every saga ended."""
     monitored = {(saga["type"], saga["id"]): saga for saga in sagas}
     steps = books.steps(db)
     for saga_id, (saga_type, status) in books.statuses(db).items():
@@ -23,17 +28,18 @@ def differences(db: Connection, sagas: Iterable[dict[str, Any]]) -> Iterator[str
             yield f"{saga_type} {saga_id}: the monitor does not know it"
             continue
         # Creating an order needs no idempotency key: the order's row is the proof.
-        ran = {"create_order": "done"} if saga_type == "order" else {}
-        ran |= steps.get(saga_id, {})
+        step_states = {"create_order": "done"} if saga_type == "order" else {}
+        step_states |= steps.get(saga_id, {})
         truth = {
             "state": status,
             "stuck": False,
             "dead_letters": 0,
-            "steps": dict.fromkeys(saga["steps"], "pending") | {step: _STEP_STATUS[ran[step]] for step in ran},
+            "steps": dict.fromkeys(saga["steps"], "pending")
+            | {step: _STEP_STATUS[step_states[step]] for step in step_states},
             "findings": [finding for finding in saga["findings"] if finding in _POSSIBLE_FINDINGS],
         }
-        for field, true in truth.items():
-            if saga[field] != true:
-                yield f"{saga_type} {saga_id}: {field} is {saga[field]} in the monitor, but really {true}"
+        for field, expected in truth.items():
+            if saga[field] != expected:
+                yield f"{saga_type} {saga_id}: {field} is {saga[field]} in the monitor, but really {expected}"
     for saga_type, saga_id in monitored:
         yield f"{saga_type} {saga_id}: no service knows it"

@@ -28,8 +28,8 @@ from participants.traffic import Mix, Traffic
 _logger = logging.getLogger(__name__)
 
 
-def _reply_lost_where_someone_keeps_time(saga: Saga, random: Random) -> list[Fault]:
-    """Anywhere else the saga would never end."""
+def _reply_lost_if_orchestrated(saga: Saga, random: Random) -> list[Fault]:
+    """Lose a reply only in an orchestrated saga, which has a timeout. Any other saga would never end."""
     return fates.reply_lost(saga, random) if saga.entry.service is orchestrator.service else []
 
 
@@ -40,12 +40,14 @@ MIX: Mix = {
     fates.delayed: 12,
     fates.dead_lettered: 10,
     fates.hangs: 4,
-    _reply_lost_where_someone_keeps_time: 4,
+    _reply_lost_if_orchestrated: 4,
 }
 
 
 @dataclass(frozen=True)
 class Report:
+    """What a run found. It passed if `imbalances` and `differences` are empty."""
+
     outcomes: Counter[tuple[str, str]]
     """Sagas by type and status, as the services have them."""
     letters: Counter[str]
@@ -57,7 +59,7 @@ class Report:
 
 
 def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int) -> Report:
-    """On servers of its own. The logs of the monitor and the workers go into `folder`."""
+    """Run the comparison on servers of its own. The logs of the monitor and the workers go into `folder`."""
     with ExitStack() as stack:
         kafka = stack.enter_context(Kafka())
         postgres = stack.enter_context(Postgres())
@@ -68,10 +70,10 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int) -> Repo
         monitor = stack.enter_context(Monitor(folder, DATABASE_URL=system.settings.database_url, REDIS_URL=queue.url))
         monitor.start("up", "--definitions", DEFINITIONS, "--kafka", kafka.address)
         api = monitor.api_as("operator")
-        crew = stack.enter_context(workers.running(system, folder, Random(seed)))
+        worker_pool = stack.enter_context(workers.running(system, folder, Random(seed)))
 
         began = time.monotonic()
-        _play(Traffic(system.controls, MIX, seed), crew, sagas, rate, kills)
+        _start_sagas(Traffic(system.controls, MIX, seed), worker_pool, sagas, rate, kills)
         retries = 0
 
         def has_settled() -> bool:
@@ -84,39 +86,45 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int) -> Repo
             with system.engine.begin() as db:
                 return list(comparison.differences(db, monitored))
 
-        patience = 300 + sagas / 2
-        _give_time(has_settled, patience)
-        _give_time(lambda: not differences(), patience / 5)
+        timeout = 300 + sagas / 2
+        _wait_at_most(has_settled, timeout)
+        _wait_at_most(lambda: not differences(), timeout / 5)
         with system.engine.begin() as db:
-            outcomes, imbalances = Counter(books.statuses(db).values()), list(books.imbalances(db))
+            outcomes = Counter(books.statuses(db).values())
+            imbalances = list(books.imbalances(db))
         letters = Counter(letter["status"] for letter in api.items("/dead-letters"))
-        return Report(outcomes, letters, retries, crew.killed, imbalances, differences(), time.monotonic() - began)
+        return Report(
+            outcomes, letters, retries, worker_pool.killed, imbalances, differences(), time.monotonic() - began
+        )
 
 
-def _play(traffic: Traffic, crew: workers.Workers, sagas: int, rate: float, kills: int) -> None:
+def _start_sagas(traffic: Traffic, worker_pool: workers.Workers, sagas: int, rate: float, kills: int) -> None:
+    """Start the sagas at a steady rate, with the kills spread evenly among them."""
     while traffic.started < sagas:
         due = time.monotonic() + 1 / rate
         traffic.start_one()
-        while len(crew.killed) < kills and traffic.started >= sagas * (len(crew.killed) + 1) / (kills + 1):
-            crew.kill_next()
-            _logger.info("Killed %s after %d sagas", crew.killed[-1], traffic.started)
+        while len(worker_pool.killed) < kills and traffic.started >= sagas * (len(worker_pool.killed) + 1) / (
+            kills + 1
+        ):
+            worker_pool.kill_next()
+            _logger.info("Killed %s after %d sagas", worker_pool.killed[-1], traffic.started)
         time.sleep(max(0, due - time.monotonic()))
     _logger.info("Started all %d sagas. Retrying dead letters until they have ended", sagas)
 
 
 def _retry_open_letters(api: Api) -> int:
-    """Never by force. Returns how many retries the monitor took on."""
+    """Retry every open letter, never by force, and return how many retries the monitor accepted."""
     accepted = 0
     for letter in list(api.items("/dead-letters", status="open")):
-        answer = api.post(f"/dead-letters/{letter['id']}/retry", json={"force": False})
-        if answer.status_code != HTTPStatus.CONFLICT:  # It may have recovered since it was listed.
-            answer.raise_for_status()
+        response = api.post(f"/dead-letters/{letter['id']}/retry", json={"force": False})
+        if response.status_code != HTTPStatus.CONFLICT:  # It may have recovered since it was listed.
+            response.raise_for_status()
             accepted += 1
     return accepted
 
 
 def _is_at_rest(system: System) -> bool:
-    """Every saga has ended, and no late command is still on its way to try to change that."""
+    """Tell whether every saga has ended, and no late command is still on its way to try to change that."""
     with system.engine.begin() as db:
         if any(status not in books.ENDED for _, status in books.statuses(db).values()):
             return False
@@ -126,7 +134,7 @@ def _is_at_rest(system: System) -> bool:
         return not queue.exists(*(f"participants:{name}" for name in (*catalog.SERVICES, "unacked")))
 
 
-def _give_time(condition: Callable[[], bool], seconds: float) -> None:
-    """What is still wrong when the time is up shows in the report."""
+def _wait_at_most(condition: Callable[[], bool], seconds: float) -> None:
+    """Wait for the condition, but do not fail. What is still wrong when the time is up shows in the report."""
     with suppress(TimeoutError):
         wait_until(condition, timeout=seconds, interval=2)

@@ -1,4 +1,4 @@
-"""The services' prefork workers, and two ways to kill them."""
+"""Runs the services' prefork workers, and kills them."""
 
 import os
 import signal
@@ -14,6 +14,8 @@ from participants.system import System
 
 
 class Workers:
+    """The running workers, with a list of what has been killed."""
+
     def __init__(self, system: System, processes: dict[str, Process], random: Random) -> None:
         self._system = system
         self._processes = processes
@@ -22,7 +24,7 @@ class Workers:
         self.killed: list[str] = []
 
     def kill_next(self) -> None:
-        """A whole worker and a single child by turns, so that six kills give each worker both."""
+        """Kill a whole worker and a single child by turns, so that six kills give each worker both."""
         name = self._turns[len(self.killed) % len(self._turns)]
         if len(self.killed) % 2:
             os.kill(self._random.choice(self._children(name)), signal.SIGKILL)
@@ -40,6 +42,7 @@ class Workers:
 
 @contextmanager
 def running(system: System, folder: Path, random: Random) -> Iterator[Workers]:
+    """Start the workers, wait until they are ready, and stop them after the block."""
     env = system.settings.as_environment()
     with ExitStack() as stack:
         processes = {

@@ -1,16 +1,16 @@
-"""A thread of the run's own, whose failure must fail the run."""
+"""Runs a loop in a background thread whose failure fails the run."""
 
 import logging
 import threading
 from abc import ABC, abstractmethod
 from typing import Self
 
-QUIET = logging.Logger("unheard", logging.CRITICAL + 1)
-"""For clients that would report each failed connection."""
+SILENT_LOGGER = logging.Logger("unheard", logging.CRITICAL + 1)
+"""A logger that drops everything, for clients that would report each failed connection."""
 
 
-class Actor(ABC):
-    """A context manager, inside which `turn` is called over and over."""
+class BackgroundLoop(ABC):
+    """A context manager that calls `tick` over and over in a thread, and on exit raises what that raised."""
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
@@ -18,7 +18,8 @@ class Actor(ABC):
         self._thread = threading.Thread(target=self._run, name=type(self).__name__, daemon=True)
 
     @abstractmethod
-    def turn(self) -> None: ...
+    def tick(self) -> None:
+        """Do one short piece of work. To pause, wait on `stopping`."""
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -33,6 +34,6 @@ class Actor(ABC):
     def _run(self) -> None:
         try:
             while not self.stopping.is_set():
-                self.turn()
+                self.tick()
         except Exception as error:
             self._error = error

@@ -1,4 +1,4 @@
-"""What the services will say in each saga of `definitions/payment.yaml`."""
+"""Scripts the records that the services produce in each saga of `definitions/payment.yaml`."""
 
 import json
 from pathlib import Path
@@ -10,11 +10,12 @@ SAGA_TYPE = "payment"
 TIMEOUT_SECONDS = 3
 TOPICS = ("commands", "undoings", "replies", "dead")
 PARTITIONS = 3
-LAST_WORDS = ("shipped", "released")
+FINAL_LABELS = ("shipped", "released")
 
 _COMMAND_TOPICS = {"reserve": "commands", "charge": "commands", "ship": "commands", "release": "undoings"}
+# Each scenario has its percentage of the sagas.
 # `dead` dead-letters the last command and waits for its retry. `slow` lets the timeout pass.
-_PLOTS = {
+_SCENARIOS = {
     "reserve reserved charge charged ship shipped": 66,
     "reserve reserved charge declined release released": 16,
     "reserve reserved charge dead charged ship shipped": 5,
@@ -26,12 +27,14 @@ _PLOTS = {
 }
 
 
-class Move(NamedTuple):
+class ScriptedRecord(NamedTuple):
+    """One record of a saga's script. `label` is its word in the scenario."""
+
     topic: str
     value: bytes
-    say: str
+    label: str
     pause: float
-    """Seconds after Kafka took the move before it."""
+    """Seconds after Kafka acknowledged the record before it."""
     retries: int
     """How many retries must have reached the service first."""
 
@@ -40,19 +43,30 @@ def saga_id(number: int) -> str:
     return f"pay-{number:07}"
 
 
-def script(seed: int, number: int) -> list[Move]:
+def script(seed: int, number: int) -> list[ScriptedRecord]:
+    """Pick a scenario for the saga with this number, and return its records. The seed decides both."""
     random = Random(f"{seed}/{number}")
-    [plot] = random.choices(list(_PLOTS), list(_PLOTS.values()))
-    moves, letters, delay = [], 0, 0.0
+    [scenario] = random.choices(list(_SCENARIOS), list(_SCENARIOS.values()))
+    script = []
+    letters = 0
+    delay = 0.0
     command: dict[str, object] = {}
-    for say in plot.split():
-        if say == "slow":
+    for label in scenario.split():
+        if label == "slow":
             delay = TIMEOUT_SECONDS + 2
             continue
-        topic = "dead" if say == "dead" else _COMMAND_TOPICS.get(say, "replies")
-        value = command | {"error": "The gateway is down"} if say == "dead" else {"id": saga_id(number), "say": say}
-        if say in _COMMAND_TOPICS:
+        if label == "dead":
+            topic = "dead"
+            value = command | {"error": "The gateway is down"}
+        else:
+            topic = _COMMAND_TOPICS.get(label, "replies")
+            value = {"id": saga_id(number), "say": label}
+        if label in _COMMAND_TOPICS:
             command = {"topic": topic, "value": value}
-        moves.append(Move(topic, json.dumps(value).encode(), say, delay + random.uniform(0.02, 0.4), letters))
-        letters, delay = letters + (say == "dead"), 0
-    return moves
+        script.append(
+            ScriptedRecord(topic, json.dumps(value).encode(), label, delay + random.uniform(0.02, 0.4), letters)
+        )
+        if label == "dead":
+            letters += 1
+        delay = 0
+    return script

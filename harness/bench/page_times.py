@@ -1,16 +1,19 @@
-"""How long each page, list and search takes to answer."""
+"""Measures how long each page, list and search takes to answer."""
 
 import time
 from typing import Any
 
 import httpx
 
-from harness.bench.rig import percentile
+from harness.bench.environment import percentile
 
 _REPEATS = 20
+# The 95th percentile of twenty is the second slowest, and `percentile` would round 0.95 up to the slowest.
+_SECOND_SLOWEST = 0.94
 
 
 def routes(store: Any, long_saga: str) -> list[str]:
+    """Return the pages and API routes to time, with ids and search terms taken from the store."""
     saga_type, saga_id = store.execute("SELECT type, external_id FROM monitor_saga WHERE dead_letters > 0").fetchone()
     (term,) = store.execute("SELECT value FROM monitor_search_term LIMIT 1").fetchone()
     letter, group, step = store.execute('SELECT id, "group", step FROM monitor_letter LIMIT 1').fetchone()
@@ -45,11 +48,11 @@ def routes(store: Any, long_saga: str) -> list[str]:
 
 
 def p95_milliseconds(browser: httpx.Client, route: str) -> float:
+    """Request a route once to warm it up, and return the 95th percentile of further requests."""
     browser.get(route, follow_redirects=True).raise_for_status()
     times = []
     for _ in range(_REPEATS):
         began = time.perf_counter()
         browser.get(route, follow_redirects=True).raise_for_status()
         times.append((time.perf_counter() - began) * 1000)
-    # Of twenty, the second slowest.
-    return percentile(times, 0.94)
+    return percentile(times, _SECOND_SLOWEST)

@@ -1,0 +1,214 @@
+"""Runs the measurements, and compares each with its target."""
+
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from harness.bench import baseline_runner, page_times
+from harness.bench.environment import (
+    STORED_RECORDS,
+    Environment,
+    measure_rate,
+    peak_megabytes,
+    percentile,
+    scalar,
+    store_of,
+    wait_until_below,
+)
+from harness.bench.large_store import SCALE_FACTOR, scale_up
+from harness.bench.latency import RECORDS_A_SECOND, consumer_arrivals, latencies, websocket_arrivals
+from harness.bench.open_pages import PAGES, pages_open, signed_in, usual_pages
+from harness.bench.report import Report, progress
+from harness.bench.retention import removal_rate
+from harness.bench.traffic import Traffic
+from harness.monitor import Monitor
+from harness.servers import Process, wait_until
+from saga_monitor.config.dumps import dump_line
+from saga_monitor.domain.record import Record
+from saga_monitor.domain.times import HOUR, MILLISECOND
+from saga_monitor.store import clock
+
+_RATE_FORMAT = "{:,.0f} records/s"
+_SPACING = 4 * MILLISECOND
+# The plain tracker is too slow for the whole backlog.
+_PLAIN_RECORDS = 2000
+# The store holds this many backlogs before it is enlarged. The first is already in Kafka, and the last is timed.
+_BACKLOGS_IN_SMALL_STORE = 5
+# This many of the open pages show a single saga.
+_SAGA_PAGES = 20
+_DUE_SAGAS = "SELECT count(*) FROM monitor_saga WHERE due_at IS NOT NULL"
+
+
+def _logged(name: str, rate: float) -> float:
+    progress(f"{name}: {_RATE_FORMAT.format(rate)}")
+    return rate
+
+
+class Benchmarks:
+    """The three parts of the benchmark, which share one backlog of records in Kafka."""
+
+    def __init__(self, environment: Environment, report: Report, sagas: int, rounds: int) -> None:
+        self._environment, self._report, self._rounds = environment, report, rounds
+        self._traffic = Traffic(seed=1)
+        self._backlog_sagas = sagas // SCALE_FACTOR // _BACKLOGS_IN_SMALL_STORE
+        self._peak_megabytes: list[float] = []
+        environment.create_topics(self._traffic)
+        self._backlog = self._produce(self._backlog_sagas)
+
+    def ingest(self) -> None:
+        """Compare the rate of ingest with the baselines', and with its own while pages are open.
+
+        Each round runs every contender once, so that a ratio's two sides saw the same machine.
+        """
+        environment = self._environment
+        records = self._backlog
+        contenders: dict[str, Callable[[], float]] = {
+            "Ingest": self._ingest_alone,
+            "Plain Django tracker": lambda: baseline_runner.baseline_rate(
+                environment, "plain", min(records, _PLAIN_RECORDS)
+            ),
+            "`COPY` alone": lambda: baseline_runner.baseline_rate(environment, "copy", records),
+            "Quix Streams tracker": lambda: baseline_runner.quix_rate(environment, records),
+            f"Ingest with {PAGES} pages open": self._ingest_with_pages_open,
+        }
+        rounds = [[_logged(name, measure()) for name, measure in contenders.items()] for _ in range(self._rounds)]
+        for name, rates in zip(contenders, zip(*rounds, strict=True), strict=True):
+            self._report.note(
+                name, f"{_RATE_FORMAT.format(statistics.median(rates))} ({min(rates):,.0f} to {max(rates):,.0f})"
+            )
+
+        def ratio(numerator: int, denominator: int) -> float:
+            return statistics.median(rates[numerator] / rates[denominator] for rates in rounds)
+
+        alone, plain, copy, quix, with_pages = range(len(contenders))
+        self._report.at_least("Ingest, against the plain tracker", ratio(alone, plain), 40, "{:.0f}×")
+        self._report.at_least("Ingest, against `COPY`", ratio(alone, copy), 0.4, "{:.0%}")
+        self._report.at_least("Ingest, against Quix Streams", ratio(alone, quix), 1, "{:.1f}×")
+        self._report.at_least(f"Ingest with {PAGES} pages open, against none", ratio(with_pages, alone), 0.8, "{:.0%}")
+
+    def embedded(self) -> None:
+        """Measure ingest and storage on SQLite, and `replay`, which has no store."""
+        with self._environment.monitor(sqlite=True) as monitor, store_of(monitor) as store:
+            self._report.note("Ingest on SQLite", _RATE_FORMAT.format(self._ingest(monitor, self._backlog)))
+            size = scalar(store, "PRAGMA page_count") * scalar(store, "PRAGMA page_size")
+            self._report.note("Stored on SQLite", f"{size / self._backlog:,.0f} bytes a record")
+            dump = monitor.folder / "dump.jsonl"
+            messages = list(Traffic(seed=1).messages(self._backlog_sagas, clock.now() - HOUR, _SPACING))
+            records = [
+                Record(
+                    message.topic,
+                    message.partition,
+                    offset,
+                    message.time,
+                    message.key,
+                    message.value,
+                    message.headers,
+                    message.time // MILLISECOND,
+                )
+                for offset, message in enumerate(messages)
+            ]
+            dump.write_bytes(b"".join(dump_line(record).rstrip(b"\n") + b"\n" for record in records))
+            began = time.perf_counter()
+            monitor.run("replay", dump, "--json")
+            self._report.note(
+                "`replay`, start-up included", _RATE_FORMAT.format(len(records) / (time.perf_counter() - began))
+            )
+            own_bytes = statistics.mean(
+                len(message.key)
+                + len(message.value)
+                + sum(len(name) + len(value or b"") for name, value in message.headers)
+                for message in messages
+            )
+            self._report.note("A record's own key, value and headers", f"{own_bytes:,.0f} bytes")
+
+    def scale(self) -> None:
+        """Measure a large store: ingest, pages, latency and retention. It must run last, since it adds to the topics."""
+        report = self._report
+        with self._environment.monitor() as monitor, store_of(monitor) as store:
+            self._ingest(monitor, self._backlog + self._produce(self._backlog_sagas * (_BACKLOGS_IN_SMALL_STORE - 2)))
+            self._sweep(monitor)
+            small_store_rate = self._ingest(monitor, self._produce(self._backlog_sagas))
+            report.note("Sweep", f"{self._sweep(monitor):,.0f} sagas/s")
+            size = scalar(store, "SELECT pg_database_size(current_database())")
+            report.note("Stored on PostgreSQL", f"{size / scalar(store, STORED_RECORDS):,.0f} bytes a record")
+            scale_up(store)
+            large_store_rate = self._ingest(monitor, self._produce(self._backlog_sagas))
+            self._sweep(monitor)
+            report.at_most(
+                "Cost of a record at ten times the sagas", small_store_rate / large_store_rate, 1.3, "{:.2f}×"
+            )
+            report.at_most("An ingest process's peak memory", max(self._peak_megabytes), 300, "{:.0f} MB")
+            command = [sys.executable, "-m", "harness.bench.long_saga"]
+            root = Path(__file__).parents[2]
+            output = Process(command, log=monitor.folder / "long.log", env=monitor.env, cwd=root).run()
+            long_saga = json.loads(output.splitlines()[-1])
+            report.at_most("Cost of a record in a saga of 20,000 records", long_saga["ratio"], 1.3, "{:.2f}×")
+            sagas, letters = (scalar(store, f"SELECT count(*) FROM monitor_{name}") for name in ("saga", "letter"))
+            report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
+            self._measure_running_monitor(monitor, page_times.routes(store, long_saga["page"]))
+            for process in monitor.processes:
+                process.stop()
+            report.at_least("Retention, against ingest", removal_rate(monitor) / large_store_rate, 1, "{:.1f}×")
+        with consumer_arrivals(self._environment, self._traffic) as arrived:
+            waits = latencies(self._environment, self._traffic, arrived, seconds=10)
+        report.note("Produce to a bare consumer, with no monitor running, p99", f"{percentile(waits, 0.99):.0f} ms")
+
+    def _measure_running_monitor(self, monitor: Monitor, routes: list[str]) -> None:
+        """Measure how fast pages answer and live updates arrive, with all the monitor's roles running."""
+        report = self._report
+        monitor.start_roles()
+        monitor.wait_until_ready()
+        with signed_in(monitor) as browser:
+            times = {route: page_times.p95_milliseconds(browser, route) for route in routes}
+            for route in sorted(times, key=times.__getitem__, reverse=True)[:5]:
+                report.note(f"p95 of `{route[:60]}`", f"{times[route]:.0f} ms")
+            report.note(f"Median p95 of {len(times)} routes", f"{statistics.median(times.values()):.0f} ms")
+            report.at_most("Slowest page, list or search, p95", max(times.values()), 100, "{:.0f} ms")
+            report.at_most("`/metrics`, p95", page_times.p95_milliseconds(browser, "/metrics"), 200, "{:.0f} ms")
+            with pages_open(monitor, browser, self._pages(monitor)), websocket_arrivals(monitor) as arrived:
+                waits = latencies(self._environment, self._traffic, arrived, seconds=10 * self._rounds)
+        measure = f"Produce to websocket at {RECORDS_A_SECOND:,} records/s with {PAGES} pages open"
+        report.note(f"{measure}, p50", f"{percentile(waits, 0.5):.0f} ms")
+        report.at_most(f"{measure}, p99", percentile(waits, 0.99), 250, "{:.0f} ms")
+
+    def _pages(self, monitor: Monitor) -> list[str]:
+        """Return the pages to keep open. An empty store has no saga to look at, so all its pages are lists."""
+        known = [(saga["type"], saga["id"]) for saga in monitor.api.read("/sagas", limit=_SAGA_PAGES)["items"]]
+        return usual_pages(
+            [definition.name for definition in self._traffic.definitions],
+            [f"/sagas/{saga_type}/{saga_id}" for saga_type, saga_id in known],
+        )
+
+    def _produce(self, sagas: int) -> int:
+        """Write this many sagas to Kafka, and return the number of their records."""
+        return self._environment.produce(self._traffic.messages(sagas, clock.now() - HOUR, _SPACING))
+
+    def _ingest(self, monitor: Monitor, records: int) -> float:
+        """Run `ingest` until it has stored this many more records, and return records a second."""
+        with store_of(monitor) as store, monitor.process("ingest") as process:
+            rate = measure_rate(process, store, records)
+            self._peak_megabytes.append(peak_megabytes(process))
+        return rate
+
+    def _ingest_alone(self) -> float:
+        with self._environment.monitor() as monitor:
+            return self._ingest(monitor, self._backlog)
+
+    def _ingest_with_pages_open(self) -> float:
+        with self._environment.monitor() as monitor:
+            monitor.start("web")
+            with signed_in(monitor) as browser, pages_open(monitor, browser, self._pages(monitor)):
+                return self._ingest(monitor, self._backlog)
+
+    def _sweep(self, monitor: Monitor) -> float:
+        """Let `work` judge and count what was ingested, and return sagas a second."""
+        with store_of(monitor) as store, monitor.process("work"):
+            due = scalar(store, _DUE_SAGAS)
+            # The clock starts once the sweep has begun, so that the process's start-up does not count.
+            left = wait_until_below(store, _DUE_SAGAS, due, "the sweep")
+            began = time.perf_counter()
+            wait_until(lambda: not scalar(store, _DUE_SAGAS), "the sweep's end", timeout=900)
+            return left / (time.perf_counter() - began)
