@@ -23,7 +23,7 @@ from harness.bench.latency import RECORDS_A_SECOND, consumer_arrivals, latencies
 from harness.bench.open_pages import PAGES, pages_open, signed_in, usual_pages
 from harness.bench.report import Report, progress
 from harness.bench.retention import removal_rate
-from harness.bench.traffic import Traffic
+from harness.bench.traffic import Message, Traffic
 from harness.monitor import Monitor
 from harness.servers import Process, wait_until
 from saga_monitor.config.dumps import dump_line
@@ -47,11 +47,29 @@ def _logged(name: str, rate: float) -> float:
     return rate
 
 
+def _write_dump(path: Path, messages: list[Message]) -> None:
+    """Write the messages as a dump that `replay` reads."""
+    with path.open("wb") as file:
+        for offset, (timestamp, topic, partition, key, value, headers) in enumerate(messages):
+            record = Record(topic, partition, offset, timestamp, key, value, headers, timestamp // MILLISECOND)
+            file.write(dump_line(record).rstrip(b"\n") + b"\n")
+
+
+def _measure_long_saga(monitor: Monitor) -> tuple[float, str]:
+    """Run `long_saga` on the monitor's store, and return its ratio of costs and the path of the long saga's page."""
+    command = [sys.executable, "-m", "harness.bench.long_saga"]
+    output = Process(command, log=monitor.folder / "long.log", env=monitor.env, cwd=Path(__file__).parents[2]).run()
+    result = json.loads(output.splitlines()[-1])
+    return result["ratio"], result["page"]
+
+
 class Benchmarks:
     """The three parts of the benchmark, which share one backlog of records in Kafka."""
 
     def __init__(self, environment: Environment, report: Report, sagas: int, rounds: int) -> None:
-        self._environment, self._report, self._rounds = environment, report, rounds
+        self._environment = environment
+        self._report = report
+        self._rounds = rounds
         self._traffic = Traffic(seed=1)
         self._backlog_sagas = sagas // SCALE_FACTOR // _BACKLOGS_IN_SMALL_STORE
         self._peak_megabytes: list[float] = []
@@ -97,35 +115,19 @@ class Benchmarks:
             self._report.note("Stored on SQLite", f"{size / self._backlog:,.0f} bytes a record")
             dump = monitor.folder / "dump.jsonl"
             messages = list(Traffic(seed=1).messages(self._backlog_sagas, clock.now() - HOUR, _SPACING))
-            records = [
-                Record(
-                    message.topic,
-                    message.partition,
-                    offset,
-                    message.time,
-                    message.key,
-                    message.value,
-                    message.headers,
-                    message.time // MILLISECOND,
-                )
-                for offset, message in enumerate(messages)
-            ]
-            dump.write_bytes(b"".join(dump_line(record).rstrip(b"\n") + b"\n" for record in records))
+            _write_dump(dump, messages)
             began = time.perf_counter()
             monitor.run("replay", dump, "--json")
-            self._report.note(
-                "`replay`, start-up included", _RATE_FORMAT.format(len(records) / (time.perf_counter() - began))
-            )
-            own_bytes = statistics.mean(
-                len(message.key)
-                + len(message.value)
-                + sum(len(name) + len(value or b"") for name, value in message.headers)
-                for message in messages
-            )
-            self._report.note("A record's own key, value and headers", f"{own_bytes:,.0f} bytes")
+            replay_rate = len(messages) / (time.perf_counter() - began)
+            self._report.note("`replay`, start-up included", _RATE_FORMAT.format(replay_rate))
+            mean_size = statistics.mean(message.size for message in messages)
+            self._report.note("A record's own key, value and headers", f"{mean_size:,.0f} bytes")
 
     def scale(self) -> None:
-        """Measure a large store: ingest, pages, latency and retention. It must run last, since it adds to the topics."""
+        """Measure a large store: ingest, pages, latency and retention.
+
+        It must run last, since it adds to the topics.
+        """
         report = self._report
         with self._environment.monitor() as monitor, store_of(monitor) as store:
             self._ingest(monitor, self._backlog + self._produce(self._backlog_sagas * (_BACKLOGS_IN_SMALL_STORE - 2)))
@@ -141,14 +143,12 @@ class Benchmarks:
                 "Cost of a record at ten times the sagas", small_store_rate / large_store_rate, 1.3, "{:.2f}×"
             )
             report.at_most("An ingest process's peak memory", max(self._peak_megabytes), 300, "{:.0f} MB")
-            command = [sys.executable, "-m", "harness.bench.long_saga"]
-            root = Path(__file__).parents[2]
-            output = Process(command, log=monitor.folder / "long.log", env=monitor.env, cwd=root).run()
-            long_saga = json.loads(output.splitlines()[-1])
-            report.at_most("Cost of a record in a saga of 20,000 records", long_saga["ratio"], 1.3, "{:.2f}×")
-            sagas, letters = (scalar(store, f"SELECT count(*) FROM monitor_{name}") for name in ("saga", "letter"))
+            long_saga_cost, long_saga_page = _measure_long_saga(monitor)
+            report.at_most("Cost of a record in a saga of 20,000 records", long_saga_cost, 1.3, "{:.2f}×")
+            sagas = scalar(store, "SELECT count(*) FROM monitor_saga")
+            letters = scalar(store, "SELECT count(*) FROM monitor_letter")
             report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
-            self._measure_running_monitor(monitor, page_times.routes(store, long_saga["page"]))
+            self._measure_running_monitor(monitor, page_times.routes(store, long_saga_page))
             for process in monitor.processes:
                 process.stop()
             report.at_least("Retention, against ingest", removal_rate(monitor) / large_store_rate, 1, "{:.1f}×")

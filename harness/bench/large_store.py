@@ -13,8 +13,9 @@ def scale_up(store: Any) -> None:
 
     The copies' summaries keep the times of their originals, which no list or search reads.
     """
-    max_ids = {name: scalar(store, f"SELECT max(id) FROM monitor_{name}") for name in ("saga", "record", "letter")}
-    saga_shift, record_shift, letter_shift = (f"+ n * {max_ids[name]}" for name in ("saga", "record", "letter"))
+    saga_shift = _id_shift(store, "monitor_saga")
+    record_shift = _id_shift(store, "monitor_record")
+    letter_shift = _id_shift(store, "monitor_letter")
     time_shift = f"- n * {DAY}"
     copies: dict[str, dict[str, str]] = {
         "saga": {
@@ -44,6 +45,12 @@ def scale_up(store: Any) -> None:
     store.execute(f"UPDATE monitor_tally SET value = value * {SCALE_FACTOR} WHERE name <> 'records'")
     store.execute("VACUUM ANALYZE")
     store.execute("CHECKPOINT")
+
+
+def _id_shift(store: Any, table: str) -> str:
+    """Return the SQL that moves an id past those of the table's rows and of the earlier copies."""
+    max_id = scalar(store, f"SELECT max(id) FROM {table}")
+    return f"+ n * {max_id}"
 
 
 def _copy(store: Any, table: str, overrides: dict[str, str]) -> None:

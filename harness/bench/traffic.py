@@ -35,6 +35,11 @@ class Message(NamedTuple):
     value: bytes
     headers: tuple[Header, ...]
 
+    @property
+    def size(self) -> int:
+        """The bytes of its key, value and headers."""
+        return len(self.key) + len(self.value) + sum(len(name) + len(value or b"") for name, value in self.headers)
+
 
 class Traffic:
     """A repeatable source of sagas of the demo's types."""

@@ -64,7 +64,7 @@ def start_environment(folder: Path, sabotage: str | None, *, mount: bool) -> Ite
         with psycopg.connect(postgres.url) as connection:
             connection.execute(_KEEP_STUCK_FLAGS)
 
-        failpoints = Failpoints(folder / "traps")
+        failpoints = Failpoints(folder / "failpoints")
         ports = (monitor.port, free_port())
         roles = {
             role: [failpoints.instrument(monitor.process(role), sabotage) for _ in ports] for role in ("ingest", "work")

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from harness.servers import Process
 
-FOLDER_VARIABLE = "CHAOS_TRAPS"
+FOLDER_VARIABLE = "CHAOS_FAILPOINTS"
 SABOTAGE_VARIABLE = "CHAOS_SABOTAGE"
 
 

@@ -27,9 +27,9 @@ def _signal_one(
     role: str, signal_number: signal.Signals, environment: Environment, choice: int
 ) -> AbstractContextManager[None]:
     """Signal one of a role's processes, wherever it happens to be."""
-    return environment.supervisor.signalled(
-        [environment.roles[role][choice % len(environment.roles[role])]], signal_number
-    )
+    processes = environment.roles[role]
+    victim = processes[choice % len(processes)]
+    return environment.supervisor.signalled([victim], signal_number)
 
 
 def _kill_all(role: str, environment: Environment, _: int) -> AbstractContextManager[None]:
@@ -59,6 +59,8 @@ def _server_down(name: str, stop_method: str, environment: Environment, _: int) 
 # Each duration is the least and the most seconds that a fault lasts.
 _BRIEF = (0.2, 2)
 _LONGER = (1, 5)
+_DISK_FULL = (4, 8)
+_BRIEF_OR_LONG = (1, 9)
 # This outlasts the consumer group's session timeout.
 _PAST_SESSION = (9, 12)
 # This outlasts the time after which a claimed outbox message is looked into.
@@ -103,11 +105,11 @@ BY_TARGET = {
     "postgres": [
         Fault("crash PostgreSQL", partial(_server_down, "postgres", "kill"), _LONGER),
         Fault("restart PostgreSQL", partial(_server_down, "postgres", "stop"), _LONGER),
-        Fault("fill the store's disk", lambda environment, _: environment.postgres.full(), (4, 8)),
+        Fault("fill the store's disk", lambda environment, _: environment.postgres.full(), _DISK_FULL),
     ],
     "redis": [
-        Fault("kill Redis", partial(_server_down, "redis", "kill"), (1, 9)),
-        Fault("restart Redis", partial(_server_down, "redis", "stop"), (1, 9)),
+        Fault("kill Redis", partial(_server_down, "redis", "kill"), _BRIEF_OR_LONG),
+        Fault("restart Redis", partial(_server_down, "redis", "stop"), _BRIEF_OR_LONG),
     ],
 }
 # While one of these lasts, ingest is not expected to go on.

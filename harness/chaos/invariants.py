@@ -43,10 +43,10 @@ def counters_are_exact(evidence: Evidence) -> Iterator[str]:
         ("saga_compensating_total", {}, states[SagaState.COMPENSATING] + states[SagaState.FAILED]),
         ("saga_findings_total", {}, sum(len(saga["findings"]) for saga in sagas)),
     ]
-    for state in ("completed", "failed"):
+    for state in (SagaState.COMPLETED.value, SagaState.FAILED.value):
         expected += [(f"saga_{state}_total", {}, states[state])]
         expected += [("saga_duration_seconds_count", {"outcome": state}, states[state])]
-    for state in ("started", "pending", "compensating"):
+    for state in (SagaState.STARTED.value, SagaState.PENDING.value, SagaState.COMPENSATING.value):
         expected += [("saga_in_flight", {"state": state}, states[state])]
         expected += [("saga_stuck_count", {"state": state}, stuck[state])]
     for topic, count in Counter(record.topic for record in evidence.in_kafka).items():
@@ -95,7 +95,8 @@ def only_silent_sagas_are_stuck(evidence: Evidence) -> Iterator[str]:
     raised: dict[str, list[float]] = defaultdict(list)
     for saga_id, raised_at in evidence.flags:
         raised[saga_id].append(raised_at)
-        if len(raised[saga_id]) > sum(deadline <= raised_at for deadline in _missed_deadlines(evidence.books[saga_id])):
+        missed_by_then = sum(deadline <= raised_at for deadline in _missed_deadlines(evidence.books[saga_id]))
+        if len(raised[saga_id]) > missed_by_then:
             yield f"{saga_id} was called stuck at {raised_at:.3f}, though Kafka had its records in time"
     for saga_id, saga in evidence.sagas.items():
         if saga["stuck"] and saga_id not in raised:

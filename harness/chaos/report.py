@@ -20,9 +20,8 @@ def report(outcome: Outcome) -> str:
     """Return the table of recovery times, the run's totals, and a line for each verdict."""
     evidence = outcome.evidence
     width = max(map(len, ["Fault", *outcome.recoveries]))
-    sends = ", ".join(
-        f"{count:,} {state}" for state, count in Counter(send.state for send in evidence.sends).most_common()
-    )
+    outbox_states = Counter(send.state for send in evidence.sends)
+    sends = ", ".join(f"{count:,} {state}" for state, count in outbox_states.most_common())
     lines = [
         f"{'Fault':<{width}}  Times  Longest until ingest went on",
         *(f"{name:<{width}}  {len(times):5}  {max(times):.1f} s" for name, times in sorted(outcome.recoveries.items())),

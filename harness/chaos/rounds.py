@@ -77,9 +77,9 @@ def run_round(environment: Environment, round_: Round, viewers: Sequence[Viewer]
 def _inject(environment: Environment, planned: PlannedFault) -> _FaultTimes:
     """Inject one fault for its planned time, and wait until ingest has recovered."""
     time.sleep(planned.delay)
-    inject = planned.fault.inject(environment, planned.choice)
+    fault = planned.fault.inject(environment, planned.choice)
     began = time.monotonic()
-    with inject:
+    with fault:
         time.sleep(planned.seconds)
     ended = time.monotonic()
     wait_for_ingest(environment, f"ingest to go on after: {planned.fault.name}")

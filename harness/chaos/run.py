@@ -21,6 +21,9 @@ from saga_monitor.domain.times import SECOND
 CATCHING_UP = "open sockets and pages caught up"
 GOING_ON = "the monitor went on with no person's help"
 
+# The run waits this long past the last possible deadline, so that none is judged while the evidence is gathered.
+_MARGIN_SECONDS = 2
+
 
 @dataclass
 class Outcome:
@@ -89,7 +92,7 @@ def _wait_until_at_rest(environment: Environment, services: Services) -> None:
         produced_before = services.produced_count
         if unfinished_work():
             return False
-        up_to = int((time.time() + TIMEOUT_SECONDS + 2) * SECOND)
+        up_to = int((time.time() + TIMEOUT_SECONDS + _MARGIN_SECONDS) * SECOND)
         wait_until(lambda: is_judged(up_to), "the last deadlines", timeout=WAIT_SECONDS, interval=0.5)
         return services.produced_count == produced_before and not unfinished_work()
 

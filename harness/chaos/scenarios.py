@@ -12,6 +12,10 @@ TOPICS = ("commands", "undoings", "replies", "dead")
 PARTITIONS = 3
 FINAL_LABELS = ("shipped", "released")
 
+# An ordinary pause between records is well within the timeout, and a slow one is well past it.
+_PAUSE_SECONDS = (0.02, 0.4)
+_SLOW_SECONDS = TIMEOUT_SECONDS + 2
+
 _COMMAND_TOPICS = {"reserve": "commands", "charge": "commands", "ship": "commands", "release": "undoings"}
 # Each scenario has its percentage of the sagas.
 # `dead` dead-letters the last command and waits for its retry. `slow` lets the timeout pass.
@@ -47,13 +51,13 @@ def script(seed: int, number: int) -> list[ScriptedRecord]:
     """Pick a scenario for the saga with this number, and return its records. The seed decides both."""
     random = Random(f"{seed}/{number}")
     [scenario] = random.choices(list(_SCENARIOS), list(_SCENARIOS.values()))
-    script = []
+    records = []
     letters = 0
     delay = 0.0
     command: dict[str, object] = {}
     for label in scenario.split():
         if label == "slow":
-            delay = TIMEOUT_SECONDS + 2
+            delay = _SLOW_SECONDS
             continue
         if label == "dead":
             topic = "dead"
@@ -63,10 +67,9 @@ def script(seed: int, number: int) -> list[ScriptedRecord]:
             value = {"id": saga_id(number), "say": label}
         if label in _COMMAND_TOPICS:
             command = {"topic": topic, "value": value}
-        script.append(
-            ScriptedRecord(topic, json.dumps(value).encode(), label, delay + random.uniform(0.02, 0.4), letters)
-        )
+        pause = delay + random.uniform(*_PAUSE_SECONDS)
+        records.append(ScriptedRecord(topic, json.dumps(value).encode(), label, pause, letters))
         if label == "dead":
             letters += 1
         delay = 0
-    return script
+    return records

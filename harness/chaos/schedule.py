@@ -59,9 +59,8 @@ named = named_rounds
 
 
 def _plan(random: Random, fault: Fault, delay: float) -> PlannedFault:
-    return PlannedFault(
-        fault, delay + random.uniform(0, _SPREAD_SECONDS), random.uniform(*fault.seconds), random.randrange(100)
-    )
+    delay += random.uniform(0, _SPREAD_SECONDS)
+    return PlannedFault(fault, delay, seconds=random.uniform(*fault.seconds), choice=random.randrange(100))
 
 
 def _shuffled_forever(random: Random, items: Sequence[T]) -> Iterator[T]:
