@@ -1,4 +1,4 @@
-"""`saga-monitor token` and `saga-monitor user`."""
+"""Defines `saga-monitor token` and `saga-monitor user`, which manage API tokens and accounts."""
 
 import sys
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ from saga_monitor.cli.store import open_store
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import iso
 
-_role = click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
-_store = setting_flags(*STORE)
+_role_option = click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
+_store_flags = setting_flags(*STORE)
 
 
 @click.group()
@@ -22,8 +22,8 @@ def token() -> None:
 
 @token.command("create")
 @click.argument("name")
-@_role
-@_store
+@_role_option
+@_store_flags
 def create_token(name: str, role: str) -> None:
     """Print a new token. It cannot be shown again."""
     open_store()
@@ -33,19 +33,19 @@ def create_token(name: str, role: str) -> None:
 
 
 @token.command("list")
-@_store
+@_store_flags
 def list_tokens() -> None:
     """Print each token's name, role and time of creation."""
     open_store()
     from saga_monitor.store.models import Token
 
-    for each in Token.objects.order_by("name"):
-        click.echo(f"{each.name}\t{each.role}\t{iso(each.created_at)}")
+    for api_token in Token.objects.order_by("name"):
+        click.echo(f"{api_token.name}\t{api_token.role}\t{iso(api_token.created_at)}")
 
 
 @token.command("revoke")
 @click.argument("name")
-@_store
+@_store_flags
 def revoke_token(name: str) -> None:
     """End a token's access at once."""
     open_store()
@@ -61,8 +61,8 @@ def user() -> None:
 
 @user.command("create")
 @click.argument("name")
-@_role
-@_store
+@_role_option
+@_store_flags
 def create_user(name: str, role: str) -> None:
     """Create an account.
 
@@ -76,19 +76,20 @@ def create_user(name: str, role: str) -> None:
 
 
 @user.command("list")
-@_store
+@_store_flags
 def list_users() -> None:
     """Print each account's name, role, way of signing in and state."""
     open_store()
     from saga_monitor.store.models import Account
 
-    for each in Account.objects.order_by("name"):
-        click.echo(f"{each.name}\t{each.role}\t{each.signs_in_by}\t{'active' if each.is_active else 'disabled'}")
+    for account in Account.objects.order_by("name"):
+        state = "active" if account.is_active else "disabled"
+        click.echo(f"{account.name}\t{account.role}\t{account.signs_in_by}\t{state}")
 
 
 @user.command("password")
 @click.argument("name")
-@_store
+@_store_flags
 def set_password(name: str) -> None:
     """Give an account a new password, as `create` does, and end its sessions."""
     open_store()
@@ -101,8 +102,8 @@ def set_password(name: str) -> None:
 
 @user.command("role")
 @click.argument("name")
-@_role
-@_store
+@_role_option
+@_store_flags
 def set_role(name: str, role: str) -> None:
     """Change an account's role."""
     open_store()
@@ -113,7 +114,7 @@ def set_role(name: str, role: str) -> None:
 
 @user.command("disable")
 @click.argument("name")
-@_store
+@_store_flags
 def disable_user(name: str) -> None:
     """End an account's access at once."""
     open_store()
@@ -124,7 +125,7 @@ def disable_user(name: str) -> None:
 
 @user.command("enable")
 @click.argument("name")
-@_store
+@_store_flags
 def enable_user(name: str) -> None:
     """Let a disabled account sign in again."""
     open_store()
@@ -135,7 +136,7 @@ def enable_user(name: str) -> None:
 
 @user.command("remove")
 @click.argument("name")
-@_store
+@_store_flags
 def remove_user(name: str) -> None:
     """Remove an account. Its entries in the audit log stay."""
     open_store()
@@ -146,14 +147,25 @@ def remove_user(name: str) -> None:
 
 @contextmanager
 def _password() -> Iterator[str]:
-    """A generated one is printed only once it is stored."""
+    """Yield a password from the terminal or standard input, or else a generated one.
+
+    A generated one is printed only after the block has stored it.
+    """
     from saga_monitor.services.access.accounts import new_password
 
     if sys.stdin and sys.stdin.isatty():
         yield click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
-    elif given := sys.stdin and sys.stdin.buffer.readline().decode("utf-8-sig", "replace").rstrip("\r\n"):
-        yield given
+    elif piped := _read_line():
+        yield piped
     else:
-        yield (generated := new_password())
+        generated = new_password()
+        yield generated
         click.echo("The new password, which is not shown again:", err=True)
         click.echo(generated)
+
+
+def _read_line() -> str:
+    """Read one line of standard input without its line break. It is empty where standard input is closed."""
+    if not sys.stdin:
+        return ""
+    return sys.stdin.buffer.readline().decode("utf-8-sig", "replace").rstrip("\r\n")

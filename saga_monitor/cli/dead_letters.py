@@ -1,4 +1,4 @@
-"""`saga-monitor dead-letters`: the API's list, retry and resolve, for scripts."""
+"""Defines `saga-monitor dead-letters`, which lists, retries and resolves letters through the API, for scripts."""
 
 import json
 import time
@@ -9,51 +9,64 @@ from typing import Any
 import click
 import requests
 
+from saga_monitor.cli.progress import printable
 from saga_monitor.config.errors import InputError
+from saga_monitor.domain.states import BulkStatus, LetterStatus
 
+# Starting a bulk retry, or resolving a large group, is one request and can take a while.
 _TIMEOUT_SECONDS = 120
 _POLL_SECONDS = 0.5
-_COLUMNS = ("id", "status", "saga", "step", "attempts", "error")
+_PAGE_SIZE = 500  # Large, so that a long list takes few requests.
+_LETTER_COLUMNS = ("id", "status", "saga", "step", "attempts", "error")
+_GROUP_COLUMNS = ("id", "count", "saga_type", "step", "error")
 
 
 class _Api:
-    def __init__(self, url: str, token: str) -> None:
-        self._url, self._token = url.rstrip("/"), token.strip()
+    """A client of a running monitor's API."""
 
-    def call(self, method: str, path: str, key: str | None = None, **more: Any) -> Any:
-        headers = {"Authorization": f"Bearer {self._token}", **({"Idempotency-Key": key} if key else {})}
+    def __init__(self, url: str, token: str) -> None:
+        self._url = url.rstrip("/")
+        self._token = token.strip()
+
+    def call(self, method: str, path: str, key: str | None = None, **request_options: Any) -> Any:
+        """Make one request and return its JSON, or raise `InputError`. `key` is its idempotency key."""
+        headers = {"Authorization": f"Bearer {self._token}"}
+        if key:
+            headers["Idempotency-Key"] = key
         url = f"{self._url}/api/v1{path}"
         try:
             response = requests.request(
-                method, url, headers=headers, timeout=_TIMEOUT_SECONDS, allow_redirects=False, **more
+                method, url, headers=headers, timeout=_TIMEOUT_SECONDS, allow_redirects=False, **request_options
             )
-            answer = response.json()
+            body = response.json()
         except (requests.RequestException, ValueError) as error:
             raise InputError(
                 f"No monitor answers at {self._url} ({type(error).__name__}). Check --url and --token."
             ) from None
         if not response.ok:
-            raise InputError(answer.get("detail", response.reason) if isinstance(answer, dict) else response.reason)
-        return answer
+            raise InputError(body.get("detail", response.reason) if isinstance(body, dict) else response.reason)
+        return body
 
     def items(self, path: str, **query: Any) -> Iterator[Any]:
+        """Yield the items of a list, fetching its pages as they are needed."""
         cursor = ""
         while cursor is not None:
-            page = self.call("GET", path, params={**query, "limit": 500, "cursor": cursor or None})
+            page = self.call("GET", path, params={**query, "limit": _PAGE_SIZE, "cursor": cursor or None})
             yield from page["items"]
             cursor = page["next"]
 
 
-def _connected(command: Callable[..., None]) -> Callable[..., None]:
+def _connection_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the `--url` and `--token` options to a command."""
     url = click.option("--url", envvar="SAGA_MONITOR_URL", default="http://127.0.0.1:8000", help="The running monitor.")
     token = click.option("--token", envvar="SAGA_MONITOR_TOKEN", required=True, show_envvar=True, help="An API token.")
     return url(token(command))
 
 
-_ids = click.argument("ids", nargs=-1, type=int)
-_group = click.option("--group", help="A group's id, in place of the letters' ids.")
-_key = click.option("--idempotency-key", "key", help="A repeat under the same key does nothing.")
-_json = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
+_ids_argument = click.argument("ids", nargs=-1, type=int)
+_group_option = click.option("--group", help="A group's id, in place of the letters' ids.")
+_idempotency_option = click.option("--idempotency-key", "key", help="A repeat under the same key does nothing.")
+_json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
 
 
 @click.group("dead-letters")
@@ -66,40 +79,38 @@ def dead_letters() -> None:
 @click.option("--type", "saga_type", help="A saga type.")
 @click.option("--group", help="A group's id.")
 @click.option("--limit", type=click.IntRange(min=1), help="At most so many.")
-@_json
-@_connected
+@_json_option
+@_connection_options
 def list_letters(
     status: str, saga_type: str, group: str, limit: int | None, as_json: bool, url: str, token: str
 ) -> None:
     """Print id, status, saga, step, attempts and error, the newest first."""
-    found = _Api(url, token).items(
-        "/dead-letters", status=None if status == "all" else status, type=saga_type, group=group
-    )
-    for letter in islice(found, limit):
+    status_filter = None if status == "all" else status
+    letters = _Api(url, token).items("/dead-letters", status=status_filter, type=saga_type, group=group)
+    for letter in islice(letters, limit):
         row = letter | {"saga": "/".join((letter["saga"] or {}).values())}
-        click.echo(json.dumps(letter) if as_json else _line(row[column] for column in _COLUMNS))
+        click.echo(json.dumps(letter) if as_json else _line(row[column] for column in _LETTER_COLUMNS))
 
 
 @dead_letters.command()
-@_json
-@_connected
+@_json_option
+@_connection_options
 def groups(as_json: bool, url: str, token: str) -> None:
     """Print each group's id, count, saga type, step and error, the largest first."""
     for group in _Api(url, token).items("/dead-letter-groups"):
-        columns = ("id", "count", "saga_type", "step", "error")
-        click.echo(json.dumps(group) if as_json else _line(group[column] for column in columns))
+        click.echo(json.dumps(group) if as_json else _line(group[column] for column in _GROUP_COLUMNS))
 
 
 @dead_letters.command()
-@_ids
-@_group
+@_ids_argument
+@_group_option
 @click.option("--rate", type=click.FloatRange(0, 1e6), help="Of a bulk retry: letters a second.")
 @click.option("--canary", type=int, help="Of a bulk retry: how many must recover first.")
 @click.option("--force", is_flag=True, help="Send one letter though it is unsafe. It takes a --reason.")
 @click.option("--reason", default="", help="For the audit log.")
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit 1 unless all recovered.")
-@_key
-@_connected
+@_idempotency_option
+@_connection_options
 def retry(ids: tuple[int, ...], force: bool, wait: bool, key: str | None, url: str, token: str, **body: Any) -> None:
     """Retry one letter, or start a bulk retry of several or of a group. Prints the letter or the bulk as JSON."""
     api = _Api(url, token)
@@ -111,21 +122,21 @@ def retry(ids: tuple[int, ...], force: bool, wait: bool, key: str | None, url: s
     else:
         result = api.call("POST", "/bulk-retries", key, json={"ids": ids, **body})
         path = f"/bulk-retries/{result['id']}"
-    while wait and result["status"] in ("retrying", "running", "paused"):
+    while wait and _is_under_way(result):
         time.sleep(_POLL_SECONDS)
         result = api.call("GET", path)
     click.echo(json.dumps(result))
-    if wait and not (result["recovered"] == result["total"] if "total" in result else result["status"] == "recovered"):
+    if wait and not _all_recovered(result):
         raise click.exceptions.Exit(1)
 
 
 @dead_letters.command()
-@_ids
-@_group
+@_ids_argument
+@_group_option
 @click.option("--reason", required=True, help="For the audit log.")
 @click.option("--close-saga", is_flag=True, help="Resolve their sagas too.")
-@_key
-@_connected
+@_idempotency_option
+@_connection_options
 def resolve(ids: tuple[int, ...], group: str | None, key: str | None, url: str, token: str, **body: Any) -> None:
     """Close letters by hand. Prints the letter, or the counts for several, as JSON."""
     if len(ids) == 1 and group is None:
@@ -135,7 +146,19 @@ def resolve(ids: tuple[int, ...], group: str | None, key: str | None, url: str, 
     click.echo(json.dumps(result))
 
 
+def _is_under_way(result: dict[str, Any]) -> bool:
+    """Whether a letter's retry, or a bulk retry, has no outcome yet."""
+    return result["status"] in (LetterStatus.RETRYING, BulkStatus.RUNNING, BulkStatus.PAUSED)
+
+
+def _all_recovered(result: dict[str, Any]) -> bool:
+    """Whether the letter has recovered, or every letter of the bulk retry."""
+    is_bulk = "total" in result
+    if is_bulk:
+        return bool(result["recovered"] == result["total"])
+    return bool(result["status"] == LetterStatus.RECOVERED)
+
+
 def _line(cells: Iterator[object]) -> str:
-    """A record's text neither breaks the line nor talks to the terminal."""
-    texts = (str(cell or "-") for cell in cells)
-    return "\t".join("".join(each if each.isprintable() else ascii(each)[1:-1] for each in text) for text in texts)
+    """Join cells with tabs, escaped so that a record's text neither breaks the line nor controls the terminal."""
+    return "\t".join(printable(str(cell or "-")) for cell in cells)

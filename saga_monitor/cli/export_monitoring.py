@@ -1,4 +1,4 @@
-"""`saga-monitor export-monitoring`."""
+"""Defines `saga-monitor export-monitoring`, which copies out the files for Prometheus and Grafana."""
 
 import shutil
 from pathlib import Path
@@ -15,7 +15,7 @@ _PACKAGE = Path(__file__).parents[1]
 @click.option("--force", is_flag=True, help="Replace files that differ.")
 def export_monitoring(folder: Path, force: bool) -> None:
     """Write the alert rules, runbooks, Grafana dashboard and example configs into FOLDER."""
-    copies = {folder / name: source for name, source in _shipped().items()}
+    copies = {folder / name: source for name, source in _shipped_files().items()}
     try:
         for target, source in copies.items():
             if not force and target.exists() and target.read_bytes() != source.read_bytes():
@@ -28,8 +28,11 @@ def export_monitoring(folder: Path, force: bool) -> None:
         raise InputError(f"{error.filename or folder} cannot be written: {error.strerror or error}") from None
 
 
-def _shipped() -> dict[Path, Path]:
-    """The wheel has these files inside the package, and a checkout has them beside it."""
+def _shipped_files() -> dict[Path, Path]:
+    """Return the source of each file to export, by its path in the target folder.
+
+    The wheel has these files inside the package, and a checkout has them beside it.
+    """
     if (deploy := _PACKAGE / "deploy").is_dir():
         files = {}
     else:

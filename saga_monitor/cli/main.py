@@ -1,4 +1,4 @@
-"""The entry point. A command's module is imported only when it is used."""
+"""Runs the `saga-monitor` command. A subcommand's module is imported only when it is used."""
 
 import os
 import sys
@@ -32,7 +32,9 @@ COMMANDS = {
 }
 
 
-class _Commands(click.Group):
+class _LazyGroup(click.Group):
+    """A group that imports each of `COMMANDS` on demand, so that the program starts quickly."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -44,21 +46,23 @@ class _Commands(click.Group):
         return command
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="saga-monitor")
 def cli() -> None:
     """Live state, stuck alerts and safe dead-letter retries for sagas that run over Kafka."""
 
 
 def main() -> None:
+    """Run the command. It exits with 2 for an error that the user can put right, and with 1 where the store fails."""
     try:
         cli(prog_name="saga-monitor")
     except (InputError, SettingError, RefusalError, DecoderUnavailableError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
     except DatabaseError as error:
-        click.echo(f"Error: the store failed: {str(error).partition(chr(10))[0]}", err=True)
+        first_line, _, _ = str(error).partition("\n")
+        click.echo(f"Error: the store failed: {first_line}", err=True)
         sys.exit(1)
     except BrokenPipeError:
-        # The reader of a pipe has had enough. Python would complain again when it flushes.
+        # The reader of a pipe has closed it, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""Flags that stand for settings. Each writes its setting's variable, and so wins over the environment."""
+"""Defines the flags that stand for settings. Each writes its setting's variable, and so wins over the environment."""
 
 import os
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from saga_monitor.formats.decoding import build_decoder
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+# Each setting's metavar and help text.
 _FLAGS = {
     "DEFINITIONS": ("DIR", "The folder of saga definitions."),
     "KAFKA": ("HOST:PORT", "Kafka's bootstrap servers."),
@@ -35,6 +36,8 @@ CLUSTER = ("KAFKA", "KAFKA_CONFIG")
 
 
 def setting_flags(*names: str) -> Callable[[Command], Command]:
+    """Return a decorator that adds a flag for each of these settings. The command gets no parameter for them."""
+
     def export(_: click.Context, parameter: click.Parameter, value: str | None) -> None:
         if value is not None:
             variable = f"{PREFIX}{parameter.name}".upper()
@@ -43,8 +46,8 @@ def setting_flags(*names: str) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         for name in reversed(names):
-            metavar, text = _FLAGS[name]
-            option = click.option(_flag(name), metavar=metavar, help=text, callback=export, expose_value=False)
+            metavar, help_text = _FLAGS[name]
+            option = click.option(_flag(name), metavar=metavar, help=help_text, callback=export, expose_value=False)
             command = option(command)
         return command
 
@@ -52,22 +55,24 @@ def setting_flags(*names: str) -> Callable[[Command], Command]:
 
 
 def current_settings(*required: str) -> Settings:
+    """Read the settings, and raise `InputError` if one of those named in `required` is not set."""
     environment = Environment(os.environ)
     for name in required:
         if not environment.text(name):
-            raise InputError(f"Give {_flag(name)} {_FLAGS[name][0]}, or set {PREFIX}{name}.")
+            metavar, _ = _FLAGS[name]
+            raise InputError(f"Give {_flag(name)} {metavar}, or set {PREFIX}{name}.")
     return read_settings(environment)
 
 
 def catalog_from_settings() -> Catalog:
-    """For the commands that need no store."""
+    """Build a catalog straight from the definition files, for the commands that need no store."""
     settings = current_settings("DEFINITIONS")
     definitions = load_definitions(settings.definitions or Path(), settings.topic_prefix)
     return Catalog(definitions, build_decoder(definitions, settings.schema_registry_url))
 
 
 def start_django(settings_module: str = "saga_monitor.settings") -> None:
-    """Import what needs the models only after this."""
+    """Set Django up. Whatever needs the models can be imported only after this."""
     import django
 
     os.environ["DJANGO_SETTINGS_MODULE"] = settings_module

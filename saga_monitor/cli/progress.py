@@ -1,4 +1,4 @@
-"""Progress bars and warnings. They go to standard error, and the bars only to a terminal."""
+"""Shows progress bars and warnings. They go to standard error, and the bars only to a terminal."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +18,10 @@ def warn(text: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Text from a record, with nothing in it that a terminal would obey."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Escape whatever a terminal would obey in text from a record."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 @contextmanager
@@ -32,8 +34,9 @@ def progress_bars() -> Iterator[Progress]:
 def dumps_with_progress(
     paths: Sequence[str], arrived: Micros, description: str = "Reading", *, quiet: bool = False
 ) -> Iterator[Record]:
+    """Yield the records of some dumps under a progress bar. `quiet` drops the warnings, as for a second reading."""
     sizes = [Path(path).stat().st_size if path != "-" and Path(path).is_file() else 0 for path in paths]
     with progress_bars() as progress:
         task = progress.add_task(description, total=sum(sizes) if all(sizes) else None)
-        tell = (lambda _: None) if quiet else warn
-        yield from read_dumps(paths, arrived, warn=tell, advance=lambda size: progress.advance(task, size))
+        on_warning = (lambda _: None) if quiet else warn
+        yield from read_dumps(paths, arrived, warn=on_warning, advance=lambda size: progress.advance(task, size))

@@ -1,4 +1,4 @@
-"""`saga-monitor replay`."""
+"""Defines `saga-monitor replay`, which folds dumps into sagas with no store."""
 
 import gc
 import json
@@ -13,8 +13,10 @@ from saga_monitor.domain.replay import Replay
 from saga_monitor.domain.times import parse_instant
 from saga_monitor.store import clock
 
-_MOST_WARNINGS = 10
-_WIDEST = 60
+# A few unreadable records show what is wrong. The totals count them all.
+_MAX_WARNINGS = 10
+# One long id must not pad every row. A longer cell is not cut.
+_MAX_COLUMN_WIDTH = 60
 
 
 @click.command()
@@ -38,9 +40,9 @@ def replay(dumps: tuple[str, ...], now_text: str | None, as_json: bool) -> None:
     lines = [json.dumps(saga) for saga in sagas] if as_json else _table(sagas)
     if lines:
         click.echo("\n".join(lines))
-    for reading in result.unreadable[:_MOST_WARNINGS]:
-        record = reading.record
-        warn(printable(f"set aside {record.topic}[{record.partition}]@{record.offset}: {reading.reason}"))
+    for unreadable in result.unreadable[:_MAX_WARNINGS]:
+        record = unreadable.record
+        warn(printable(f"set aside {record.topic}[{record.partition}]@{record.offset}: {unreadable.reason}"))
     click.echo(_totals(result, sagas), err=True)
 
 
@@ -48,16 +50,23 @@ def _table(sagas: list[dict[str, Any]]) -> list[str]:
     rows = [("TYPE", "ID", "STATE", "STUCK", "DEAD LETTERS", "FINDINGS", "STEPS")]
     for saga in sagas:
         steps = " ".join(f"{name}={status}" for name, status in saga["steps"].items())
-        flags = "stuck" if saga["stuck"] else "-", str(saga["dead_letters"] or "-"), ",".join(saga["findings"]) or "-"
-        rows.append((saga["type"], printable(saga["id"]), saga["state"], *flags, steps))
-    widths = [min(max(map(len, column)), _WIDEST) for column in zip(*rows, strict=True)]
+        stuck = "stuck" if saga["stuck"] else "-"
+        letters = str(saga["dead_letters"] or "-")
+        findings = ",".join(saga["findings"]) or "-"
+        rows.append((saga["type"], printable(saga["id"]), saga["state"], stuck, letters, findings, steps))
+    widths = [min(max(map(len, column)), _MAX_COLUMN_WIDTH) for column in zip(*rows, strict=True)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
 
 
 def _totals(result: Replay, sagas: list[dict[str, Any]]) -> str:
-    states = ", ".join(f"{count:,} {state}" for state, count in Counter(saga["state"] for saga in sagas).most_common())
+    """Sum up the sagas and records in one line, with a hint where no record matched."""
+    by_state = Counter(saga["state"] for saga in sagas)
+    stuck = sum(saga["stuck"] for saga in sagas)
+    states = ", ".join(f"{count:,} {state}" for state, count in by_state.most_common())
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in sorted(result.outcomes.items()))
-    text = f"Sagas: {states or 'none'}; {sum(saga['stuck'] for saga in sagas):,} stuck. Records: {outcomes or 'none'}."
-    if result.stray_letters:
-        text += f" Dead letters that fit no saga: {len(result.stray_letters):,}."
-    return text if sagas or not result.outcomes else f"{text} `saga-monitor check` shows why nothing matches."
+    text = f"Sagas: {states or 'none'}; {stuck:,} stuck. Records: {outcomes or 'none'}."
+    if result.orphan_letters:
+        text += f" Dead letters that fit no saga: {len(result.orphan_letters):,}."
+    if result.outcomes and not sagas:
+        text += " `saga-monitor check` shows why nothing matches."
+    return text

@@ -1,4 +1,4 @@
-"""`saga-monitor schema`."""
+"""Defines `saga-monitor schema`, which prints the JSON Schema of definition files."""
 
 import json
 

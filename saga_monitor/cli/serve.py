@@ -1,4 +1,4 @@
-"""`saga-monitor up`, and its three roles as commands of their own."""
+"""Defines `saga-monitor up`, and its three roles as commands of their own."""
 
 import click
 
@@ -7,20 +7,22 @@ from saga_monitor.cli.progress import warn
 from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.config.errors import InputError
 
-_settings = setting_flags(*READING, *CLUSTER, "GROUP_ID", "SINCE", *STORE, "REDIS_URL", "RETENTION")
+_server_flags = setting_flags(*READING, *CLUSTER, "GROUP_ID", "SINCE", *STORE, "REDIS_URL", "RETENTION")
 
 
-def _address(command: Command) -> Command:
+def _address_options(command: Command) -> Command:
+    """Add the `--host` and `--port` options to a command."""
     host = click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
     port = click.option("--port", default=8000, show_default=True, type=click.IntRange(0, 65535), metavar="N")
     return host(port(command))
 
 
 @click.command()
-@_settings
-@_address
+@_server_flags
+@_address_options
 def up(host: str, port: int) -> None:
     """Run the whole monitor in one process."""
+    # Wrong definitions and missing settings are reported before a store is created.
     settings = current_settings("DEFINITIONS")
     if settings.definitions:
         load_definitions(settings.definitions, settings.topic_prefix)
@@ -37,11 +39,11 @@ def up(host: str, port: int) -> None:
 
 
 @click.command()
-@_settings
-@_address
+@_server_flags
+@_address_options
 def web(host: str, port: int) -> None:
     """Serve the pages, the API and /metrics."""
-    _begin_role()
+    _prepare_role()
     from saga_monitor import runtime
 
     listener = runtime.listen(host, port)
@@ -50,22 +52,23 @@ def web(host: str, port: int) -> None:
 
 
 @click.command()
-@_settings
+@_server_flags
 def ingest() -> None:
     """Read Kafka into the store. Several processes share the partitions."""
     _run_worker("ingest")
 
 
 @click.command()
-@_settings
+@_server_flags
 def work() -> None:
     """Sweep deadlines, send retries and apply retention."""
     _run_worker("work")
 
 
 def _run_worker(role: str) -> None:
+    """Run the `ingest` or the `work` role alone, which needs Kafka and a store that has definitions."""
     settings = current_settings("KAFKA")
-    _begin_role()
+    _prepare_role()
     from saga_monitor import runtime
     from saga_monitor.services.definitions import active_definitions
 
@@ -76,7 +79,8 @@ def _run_worker(role: str) -> None:
     runtime.run([role])
 
 
-def _begin_role() -> None:
+def _prepare_role() -> None:
+    """Set Django up, check that the store is migrated, and install the definitions if any are given."""
     start_django()
     from saga_monitor import runtime
     from saga_monitor.store import schema

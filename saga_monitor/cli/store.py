@@ -1,4 +1,4 @@
-"""The commands that work on the store: `migrate`, `import` and `rebuild`."""
+"""Defines the commands that work on the store: `migrate`, `import` and `rebuild`."""
 
 import hashlib
 import shutil
@@ -15,8 +15,12 @@ from saga_monitor.cli.progress import dumps_with_progress, progress_bars
 from saga_monitor.config.errors import InputError
 from saga_monitor.store import clock
 
+# The store knows a dump by this many hex digits of its SHA-256, so changing it would load old dumps again.
+_DIGEST_LENGTH = 32
+
 
 def open_store() -> None:
+    """Set Django up, and migrate the store."""
     start_django()
     from saga_monitor.store import schema
 
@@ -39,7 +43,7 @@ def import_(dumps: tuple[str, ...]) -> None:
 
     The same dump is never loaded twice. Afterwards, `saga-monitor web` shows the sagas with no Kafka.
     """
-    catalog_from_settings()
+    catalog_from_settings()  # Wrong definitions are reported before a store is created.
     open_store()
     from saga_monitor.runtime import install_definitions
     from saga_monitor.services.definitions import active_definitions
@@ -49,15 +53,15 @@ def import_(dumps: tuple[str, ...]) -> None:
     for dump in dumps:
         with _as_file(dump) as path:
             with path.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+                digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
             # A dump with a wrong line is refused before any of it is stored.
             total = sum(1 for _ in dumps_with_progress([str(path)], clock.now(), "Checking"))
-            new = import_records(
+            added = import_records(
                 active_definitions(fresh=True),
                 digest,
                 dumps_with_progress([str(path)], clock.now(), "Importing", quiet=True),
             )
-        click.echo(f"{dump}: {new:,} new records of {total:,}")
+        click.echo(f"{dump}: {added:,} new records of {total:,}")
     _finish_rebuild()
 
 
@@ -80,6 +84,7 @@ def rebuild() -> None:
 
 
 def _finish_rebuild() -> None:
+    """Run any pending rebuild to its end under a progress bar, and then sweep the deadlines."""
     from saga_monitor.services.definitions import active_definitions
     from saga_monitor.services.ingest.deadlines import sweep_offline
     from saga_monitor.services.ingest.rebuild import advance_rebuild, rebuild_progress
@@ -94,7 +99,7 @@ def _finish_rebuild() -> None:
 
 @contextmanager
 def _as_file(dump: str) -> Iterator[Path]:
-    """A dump is read more than once, so a pipe is first copied."""
+    """Yield a dump as a file that can be read more than once. A pipe is first copied to a temporary one."""
     try:
         source = sys.stdin.buffer if dump == "-" else Path(dump).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -103,6 +108,7 @@ def _as_file(dump: str) -> Iterator[Path]:
         if dump != "-" and Path(dump).is_file():
             yield Path(dump)
         else:
-            with (copy := Path(folder, "input")).open("wb") as file:
+            copy = Path(folder, "input")
+            with copy.open("wb") as file:
                 shutil.copyfileobj(source, file)
             yield copy

@@ -17,7 +17,7 @@ _COMMENT = re.compile(r"""^([^"']*?\s)?#.*""")
 
 
 def read_definition_files(place: Path, topic_prefix: str = "") -> list[DefinitionFile]:
-    """`place` is a folder of `.yaml` and `.yml` files, or one such file."""
+    """Read the definition files at `place`, a folder of `.yaml` and `.yml` files or one such file."""
     try:
         paths = sorted(path for path in place.iterdir() if _is_definition(path)) if place.is_dir() else [place]
         if not paths:
@@ -28,7 +28,7 @@ def read_definition_files(place: Path, topic_prefix: str = "") -> list[Definitio
 
 
 def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Definition, DefinitionFile]]:
-    """Each saga type's definition and file. The error lists the first fault of every wrong file."""
+    """Return each saga type's definition and file. The `InputError` lists the first fault of every wrong file."""
     parsed: dict[str, tuple[Definition, DefinitionFile]] = {}
     faults = []
     for file in files:
@@ -38,8 +38,8 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
             faults.append(str(error))
             continue
         if definition.name in parsed:
-            other = parsed[definition.name][1].name
-            faults.append(f"{file.name}:1: the saga {definition.name!r} is already defined in {other}")
+            _, other_file = parsed[definition.name]
+            faults.append(f"{file.name}:1: the saga {definition.name!r} is already defined in {other_file.name}")
         parsed.setdefault(definition.name, (definition, file))
     faults += _conflicting_formats(parsed.values())
     if faults:
@@ -48,10 +48,12 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
 
 
 def load_definitions(place: Path, topic_prefix: str = "") -> list[Definition]:
+    """Read and parse the definitions at `place`, or raise `InputError`."""
     return [definition for definition, _ in parse_definitions(read_definition_files(place, topic_prefix)).values()]
 
 
 def _definition_file(path: Path, topic_prefix: str) -> DefinitionFile:
+    """Read a definition's text, with the schema files that it names as its attachments."""
     text = _read_text(path)
     attachments: dict[str, bytes] = {}
 
@@ -62,21 +64,24 @@ def _definition_file(path: Path, topic_prefix: str) -> DefinitionFile:
                     attachments[name] = file.read(MAX_FILE_BYTES + 1)
         return attachments.get(name)
 
-    # What is wrong with the file is said when it is parsed.
+    # Reading `formats` calls `attach` for each schema file. Any fault is reported later, by `parse_definition`.
     with suppress(InputError):
-        if "formats" in text and (formats := parse_yaml(str(path), text).entries().get("formats")):
-            topic_formats(formats[1], MatchSyntax("text", topic_prefix), attach)
+        entries = parse_yaml(str(path), text).entries() if "formats" in text else {}
+        if "formats" in entries:
+            _, formats = entries["formats"]
+            topic_formats(formats, MatchSyntax("text", topic_prefix), attach)
     return DefinitionFile(str(path), text, topic_prefix, attachments)
 
 
 def _conflicting_formats(parsed: Iterable[tuple[Definition, DefinitionFile]]) -> Iterator[str]:
-    first: dict[str, tuple[object, str]] = {}
+    """Yield a fault for each topic that two definitions decode differently."""
+    first_by_topic: dict[str, tuple[object, str]] = {}
     for definition, file in parsed:
-        for each in definition.formats:
-            meaning = each.format, each.message, [content for _, content in each.schema]
-            known, other = first.setdefault(each.topic, (meaning, file.name))
-            if known != meaning:
-                yield f"{file.name}:1: the topic {each.topic!r} has another format or schema in {other}"
+        for topic_format in definition.formats:
+            meaning = topic_format.format, topic_format.message, [content for _, content in topic_format.schema]
+            first_meaning, first_file = first_by_topic.setdefault(topic_format.topic, (meaning, file.name))
+            if first_meaning != meaning:
+                yield f"{file.name}:1: the topic {topic_format.topic!r} has another format or schema in {first_file}"
 
 
 def _is_definition(path: Path) -> bool:
@@ -84,6 +89,7 @@ def _is_definition(path: Path) -> bool:
 
 
 def _read_text(path: Path) -> str:
+    """Read a file as UTF-8 or UTF-16. Bytes of any other encoding are tolerated only in comments."""
     with path.open("rb") as file:
         data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
@@ -93,7 +99,7 @@ def _read_text(path: Path) -> str:
         return data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode(encoding, "replace")
-    # Which code page it is cannot be told, and only in a comment does that not matter.
+    # The code page is unknown, so a character outside a comment could be misread.
     for number, line in enumerate(text.splitlines(), 1):
         if "\ufffd" in _COMMENT.sub(r"\1", line):
             raise InputError(f"{path}:{number}: the file is not UTF-8 or UTF-16 text: save it as UTF-8")

@@ -46,13 +46,12 @@ class DefinitionFile:
 
 
 def parse_definition(file: DefinitionFile) -> Definition:
-    """Raises `InputError` with the file, the line and the cause."""
+    """Parse and check one definition, or raise `InputError` with the file, the line and the cause."""
     root = parse_yaml(file.name, file.text)
-    # A newer version may have keys that this one lacks, and the version is the better thing to be told.
-    if (version := root.entries().get("version")) and version[1].text() not in ("1", "1.0"):
-        version[1].refuse(f"version {version[1].text()!r} of the format is unknown: this release reads version 1")
+    _check_version(root)
     keys = root.mapping(TOP_KEYS, required=("version", "saga", "id", "steps"))
-    syntax = MatchSyntax(keys["key_format"].choice(KEY_WIDTHS) if "key_format" in keys else "text", file.topic_prefix)
+    key_format = keys["key_format"].choice(KEY_WIDTHS) if "key_format" in keys else "text"
+    syntax = MatchSyntax(key_format, file.topic_prefix)
     timeout = duration(keys["timeout"]) if "timeout" in keys else DEFAULT_TIMEOUT
     steps = StepSyntax(syntax, timeout)
     order = keys["compensation_order"].choice(("reverse", "any")) if "compensation_order" in keys else "any"
@@ -78,6 +77,15 @@ def parse_definition(file: DefinitionFile) -> Definition:
     return definition
 
 
+def _check_version(root: Node) -> None:
+    """Refuse an unknown version. This comes first, since a newer version's keys would give a less useful error."""
+    entries = root.entries()
+    if "version" in entries:
+        _, version = entries["version"]
+        if version.text() not in ("1", "1.0"):
+            version.refuse(f"version {version.text()!r} of the format is unknown: this release reads version 1")
+
+
 def _saga_name(node: Node) -> str:
     name = node.text()
     if not _SAGA_NAME.fullmatch(name):
@@ -88,20 +96,26 @@ def _saga_name(node: Node) -> str:
 
 
 def _check_formats_are_used(definition: Definition, keys: dict[str, Node]) -> None:
-    for each in definition.formats:
-        if each.topic not in definition.topics:
-            advice = did_you_mean(each.topic, sorted(definition.topics))
-            keys["formats"].refuse(f"'formats' names the topic {each.topic!r}, which the saga does not read. {advice}")
+    for topic_format in definition.formats:
+        topic = topic_format.topic
+        if topic not in definition.topics:
+            advice = did_you_mean(topic, sorted(definition.topics))
+            keys["formats"].refuse(f"'formats' names the topic {topic!r}, which the saga does not read. {advice}")
 
 
 def _check_ids_are_not_hidden(definition: Definition, keys: dict[str, Node]) -> None:
-    ids = [*definition.id, *(each for _, _, match in definition.matches() for each in (*match.id, match.alias) if each)]
+    id_fields = list(definition.id)
+    for _, _, match in definition.matches():
+        id_fields += match.id
+        if match.alias:
+            id_fields.append(match.alias)
     for hidden in definition.redact:
-        if any(f"{each.path}.".startswith(f"{hidden.path}.") for each in ids):
+        if any(f"{id_field.path}.".startswith(f"{hidden.path}.") for id_field in id_fields):
             keys["redact"].refuse(f"{hidden.path!r} holds the saga's id, which every page shows: it cannot be hidden")
 
 
 def _check_replies_can_be_placed(definition: Definition, steps: StepSyntax) -> None:
+    """Refuse steps that share a reply where no command could tell whose reply it is."""
     for route in nameless_routes(definition).values():
         sharing = [definition.steps[name] for name in route.steps]
         if not any(opener(step, route.signal) in step.signals for step in sharing):

@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -19,12 +20,15 @@ from saga_monitor.domain.values import to_json, well_formed
 
 logger = logging.getLogger(__name__)
 
-_strict = msgspec.json.Decoder(dict, float_hook=Decimal)
-_lenient = json.JSONDecoder(parse_float=Decimal, parse_constant=Decimal, strict=False)
+_STRICT_DECODER = msgspec.json.Decoder(dict, float_hook=Decimal)
+_LENIENT_DECODER = json.JSONDecoder(parse_float=Decimal, parse_constant=Decimal, strict=False)
 # Byte order marks of files that were joined, and what `jq --slurp` puts around records.
 _BETWEEN_RECORDS = re.compile(r"[\s\ufeff\x1a,\[\]]*")
-_WHOLE = re.compile(r"(-?[0-9]{1,19})(\.0+)?")
-_NO_ESCAPED_BYTE = re.compile("[\ud800-\udc7f\udd00-\udfff]")
+_INTEGER = re.compile(r"(-?[0-9]{1,19})(\.0+)?")
+# A line that only opens a record is short, so longer lines are not looked at.
+_OPENING_LINE_LIMIT = 16
+# The surrogates that do not stand for an escaped byte.
+_OTHER_SURROGATE = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 
 
 def read_dumps(
@@ -34,29 +38,35 @@ def read_dumps(
     warn: Callable[[str], None],
     advance: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Record]:
-    """`-` is standard input. `arrived` stands in for a timestamp that is missing or in the future.
+    """Yield the records of some dumps, or raise `InputError` at the first wrong line.
 
-    `advance` is given the number of bytes each time that some are taken from a file.
+    The path `-` is standard input. `arrived` stands in for a timestamp that is missing or in the future. `advance` is
+    given the number of bytes each time that some are taken from a file.
     """
     for path in paths:
-        name, number = dump_name(path), 0
-        for number, entry in _entries(dump_lines(path, warn, advance), name, warn):
+        name = dump_name(path)
+        line_number = 0
+        for line_number, entry in _entries(dump_lines(path, warn, advance), name, warn):
             try:
                 yield _record(entry, arrived)
             except ValueError as error:
-                raise _refusal(name, number, str(error)) from None
+                raise _line_error(name, line_number, str(error)) from None
             except RecursionError:
-                raise _refusal(name, number, "it is nested too deeply") from None
-        if not number:
+                raise _line_error(name, line_number, "it is nested too deeply") from None
+        if not line_number:
             warn(f"{name}: the dump has no records")
 
 
 def read_dump(path: Path, arrived: Micros) -> Iterator[Record]:
+    """Yield the records of one dump, and log its warnings."""
     return read_dumps([str(path)], arrived, warn=logger.warning)
 
 
 def dump_line(record: Record) -> bytes:
-    """One line, with its line break. A byte that is not text is written as an escape, `\\udc80` to `\\udcff`."""
+    """Write a record as one line of a dump, with its line break.
+
+    A byte that is not text is written as an escape, `\\udc80` to `\\udcff`.
+    """
     entry: dict[str, object] = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
     entry["ts"] = record.timestamp
     if record.headers:
@@ -66,54 +76,62 @@ def dump_line(record: Record) -> bytes:
 
 
 def _entries(lines: Iterable[bytes], name: str, warn: Callable[[str], None]) -> Iterator[tuple[int, Any]]:
-    broken: InputError | None = None
-    for number, line in _joined(lines):
+    """Yield each JSON entry with its line's number.
+
+    A line that looks cut off is an error only where another follows it, since a dump may have been interrupted.
+    """
+    pending_error: InputError | None = None
+    for line_number, line in _logical_lines(lines):
         # kcat's own remarks start with %, and get into a dump by `2>&1`.
         if line.isspace() or line.startswith((b"% ", b"#")):
             continue
-        if broken:
-            raise broken
+        if pending_error:
+            raise pending_error
         try:
-            entries = [_strict.decode(line)]
+            entries = [_STRICT_DECODER.decode(line)]
         except (ValueError, ArithmeticError, RecursionError):
-            entries, rest, cause = _untidy_entries(line)
+            entries, rest, cause = _parse_lenient(line)
             if cause:
-                broken, last = _refusal(name, number, cause), number
+                pending_error = _line_error(name, line_number, cause)
+                broken_line = line_number
                 if not _may_be_cut_off(rest):
-                    raise broken from None
+                    raise pending_error from None
         for entry in entries:
-            yield number, entry
-    if broken:
-        warn(f"{name}:{last}: the last line is cut off, and was left out")
+            yield line_number, entry
+    if pending_error:
+        warn(f"{name}:{broken_line}: the last line is cut off, and was left out")
 
 
-def _joined(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Numbered lines. A record that `jq` spread over several comes as one."""
-    spread = bytearray()
-    first, closer = 0, b""
-    for number, line in enumerate(lines, 1):
-        if spread:
-            spread += line
-            if line.startswith(closer) or len(spread) > LONGEST_LINE:
-                yield first, bytes(spread)
-                spread.clear()
-        elif len(line) < 16 and line.lstrip(b"\xef\xbb\xbf").strip() == b"{":
-            first, closer = number, line.lstrip(b"\xef\xbb\xbf").partition(b"{")[0] + b"}"
-            spread += line
+def _logical_lines(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Yield the lines with their numbers. A record that `jq` spread over several lines comes as one."""
+    pending = bytearray()
+    first_line = 0
+    closer = b""
+    for line_number, line in enumerate(lines, 1):
+        if pending:
+            pending += line
+            if line.startswith(closer) or len(pending) > LONGEST_LINE:
+                yield first_line, bytes(pending)
+                pending.clear()
+        elif len(line) < _OPENING_LINE_LIMIT and line.lstrip(BOM_UTF8).strip() == b"{":
+            first_line = line_number
+            indent, _, _ = line.lstrip(BOM_UTF8).partition(b"{")
+            closer = indent + b"}"
+            pending += line
         else:
-            yield number, line
-    if spread:
-        yield first, bytes(spread)
+            yield line_number, line
+    if pending:
+        yield first_line, bytes(pending)
 
 
-def _untidy_entries(line: bytes) -> tuple[list[Any], str, str]:
-    """The whole entries of a line, what is left of it, and what is wrong with that."""
+def _parse_lenient(line: bytes) -> tuple[list[Any], str, str]:
+    """Parse a line that is not one strict JSON object. Return its whole entries, the rest, and the rest's fault."""
     text = line.decode("utf-8", "surrogateescape")
     entries: list[Any] = []
     position = 0
     while (gap := _BETWEEN_RECORDS.match(text, position)) and gap.end() < len(text):
         try:
-            entry, position = _lenient.raw_decode(text, gap.end())
+            entry, position = _LENIENT_DECODER.raw_decode(text, gap.end())
         except json.JSONDecodeError as error:
             return entries, text[gap.end() :], f"it is not JSON: {error.msg} (character {error.pos + 1})"
         except (ValueError, ArithmeticError, RecursionError):
@@ -123,15 +141,16 @@ def _untidy_entries(line: bytes) -> tuple[list[Any], str, str]:
 
 
 def _may_be_cut_off(rest: str) -> bool:
-    """A line that was closed and ended is whole, and wrong."""
+    """Whether the text is the start of a record. A line that was closed and ended is not cut off, but wrong."""
     return bool(re.match(r'\{\s*("|\ufffd?$)', rest)) and not rest.endswith(("}\n", "}\r\n"))
 
 
-def _refusal(name: str, number: int, cause: str) -> InputError:
+def _line_error(name: str, number: int, cause: str) -> InputError:
     return InputError(f"{name}:{number}: not a line of `kcat -C -J`: {cause}")
 
 
 def _record(entry: Any, arrived: Micros) -> Record:
+    """Turn one entry into a record, or raise `ValueError` with the cause."""
     if not isinstance(entry, dict):
         raise ValueError("it is not a JSON object")
     topic = entry.get("topic")
@@ -139,11 +158,11 @@ def _record(entry: Any, arrived: Micros) -> Record:
         raise ValueError("it has no 'topic'" if topic is None else "its 'topic' is not a topic's name")
     if "payload" not in entry:
         raise ValueError("it has no 'payload'")
-    timestamp = None if entry.get("ts") is None else _whole(entry, "ts", -(2**63), 2**63)
+    timestamp = None if entry.get("ts") is None else _integer(entry, "ts", -(2**63), 2**63)
     return Record(
         topic=topic,
-        partition=_whole(entry, "partition", 0, 2**31),
-        offset=_whole(entry, "offset", 0, 2**63 - 1),
+        partition=_integer(entry, "partition", 0, 2**31),
+        offset=_integer(entry, "offset", 0, 2**63 - 1),
         time=kafka_time(timestamp, arrived),
         key=_bytes(entry.get("key")),
         value=_bytes(entry["payload"]),
@@ -152,31 +171,34 @@ def _record(entry: Any, arrived: Micros) -> Record:
     )
 
 
-def _whole(entry: dict[str, Any], name: str, least: int, beyond: int) -> int:
+def _integer(entry: dict[str, Any], name: str, minimum: int, limit: int) -> int:
+    """Read an integer from `minimum` up to but not including `limit`. It may be written as text, or as `7.0`."""
     number = entry.get(name)
-    if isinstance(number, str | Decimal) and (digits := _WHOLE.fullmatch(str(number))):
+    if isinstance(number, str | Decimal) and (digits := _INTEGER.fullmatch(str(number))):
         number = int(digits[1])
-    if type(number) is not int or not least <= number < beyond:
+    if type(number) is not int or not minimum <= number < limit:
         raise ValueError(f"it has no {name!r}" if number is None else f"its {name!r} is not a whole number in range")
     return number
 
 
-def _headers(written: Any) -> tuple[Header, ...]:
-    flat = [part for pair in written.items() for part in pair] if isinstance(written, dict) else written
+def _headers(raw: Any) -> tuple[Header, ...]:
+    """Read headers that are written as an object, or as a list of names and values by turns."""
+    flat = [part for pair in raw.items() for part in pair] if isinstance(raw, dict) else raw
     if not isinstance(flat, list) or len(flat) % 2 or not all(isinstance(name, str) for name in flat[::2]):
         raise ValueError("its 'headers' are not a list of names and values by turns")
     return tuple((well_formed(name), _bytes(value)) for name, value in zip(flat[::2], flat[1::2], strict=True))
 
 
-def _bytes(written: Any) -> bytes | None:
-    if written is None:
+def _bytes(raw: Any) -> bytes | None:
+    """Turn a key, a value or a header's value back into the record's bytes."""
+    if raw is None:
         return None
     # `kcat -s avro` and `jq fromjson` leave JSON in place of its text.
-    text = written if isinstance(written, str) else to_json(written)
+    text = raw if isinstance(raw, str) else to_json(raw)
     try:
         return text.encode("utf-8", "surrogateescape")
     except UnicodeEncodeError:
-        return _NO_ESCAPED_BYTE.sub(lambda lone: well_formed(lone[0]), text).encode("utf-8", "surrogateescape")
+        return _OTHER_SURROGATE.sub(lambda match: well_formed(match[0]), text).encode("utf-8", "surrogateescape")
 
 
 def _text(data: bytes | None) -> str | None:

@@ -1,4 +1,4 @@
-"""Durations as people write them: `30s`, `5 min`, `1h30m` or `PT5M`."""
+"""Parses durations as people write them: `30s`, `5 min`, `1h30m` or `PT5M`."""
 
 import re
 from decimal import Decimal
@@ -20,18 +20,22 @@ _UNITS = {
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
 _PART = re.compile(rf"({_NUMBER})\s*([a-z]++)\s*")
 _ISO = re.compile(rf"p((?:{_NUMBER}[wd])*)(?:t((?:{_NUMBER}[hms])+))?")
-_LONGEST = 36_500 * DAY
+# A hundred years. Any instant plus this is still a valid date.
+_MAX_DURATION = 36_500 * DAY
+# No real duration is this long, and the limit bounds the patterns' work.
+_TEXT_LIMIT = 100
 
 
 def parse_duration(text: str) -> Micros:
-    """Raises ValueError with the cause."""
+    """Return the duration that a text states, or raise `ValueError` with the cause."""
     plain = text.strip().lower()
     if iso := _ISO.fullmatch(plain):
         plain = iso[1] + (iso[2] or "")
-    parts = _PART.findall(plain) if len(plain) < 100 and not _PART.sub("", plain) else []
+    has_only_parts = len(plain) < _TEXT_LIMIT and not _PART.sub("", plain)
+    parts = _PART.findall(plain) if has_only_parts else []
     if not parts or any(unit not in _UNITS for _, unit in parts):
         raise ValueError(f"{text[:40]!r} is not a duration: write a number with ms, s, m, h or d, such as 30s or 5m")
     span = int(sum(Decimal(number) * _UNITS[unit] for number, unit in parts))
-    if not 0 < span <= _LONGEST:
+    if not 0 < span <= _MAX_DURATION:
         raise ValueError(f"{text!r} is out of range: a duration is more than zero and at most 100 years")
     return span

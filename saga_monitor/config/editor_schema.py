@@ -1,4 +1,4 @@
-"""The JSON Schema of definition files, for editors. It checks their shape; `check` knows the remaining rules."""
+"""Builds the JSON Schema of definition files, for editors. It checks their shape; `check` knows the other rules."""
 
 from typing import Any
 
@@ -14,31 +14,35 @@ _FLAG = {"enum": [True, False, "true", "false", "yes", "no", "on", "off"]}
 
 
 def definition_schema() -> Schema:
+    """Return the schema that `saga-monitor schema` prints and `docs/definition.schema.json` holds."""
     saga = _object(
         ["version", "saga", "id", "steps"],
         version=("The version of this format.", {"enum": [1, "1"]}),
         saga=("The saga type's name, and the saga_type label.", _SCALAR),
-        id=("The field that holds the saga's id. Of a list, the first one present wins.", _some(_ref("field"))),
-        time=("The field that says when a record's event happened.", _any(_ref("field"))),
-        search=("Fields that an operator can look a saga up by.", _any(_ref("field"))),
-        redact=("Fields that are hidden from viewers.", _any(_ref("field"))),
+        id=("The field that holds the saga's id. Of a list, the first one present wins.", _one_or_more(_ref("field"))),
+        time=("The field that says when a record's event happened.", _zero_or_more(_ref("field"))),
+        search=("Fields that an operator can look a saga up by.", _zero_or_more(_ref("field"))),
+        redact=("Fields that are hidden from viewers.", _zero_or_more(_ref("field"))),
         timeout=("The longest wait for the next signal. Default: 5m.", _ref("duration")),
         compensation_timeout=("The longest wait during a rollback. Default: timeout.", _ref("duration")),
         compensation_order=("With reverse, the last step must be undone first.", {"enum": ["reverse", "any"]}),
         key_format=("How $key is written: as text, or by Java's serializers for numbers.", {"enum": list(KEY_WIDTHS)}),
         completed=("The services' own word that the saga ended well.", _ref("matches")),
         failed=("The services' own word that the rollback is over.", _ref("matches")),
-        also=("Records for the timeline, with no effect on the state.", _any(_ref("match"))),
+        also=("Records for the timeline, with no effect on the state.", _zero_or_more(_ref("match"))),
         steps=("The steps, in order.", {"type": "array", "minItems": 1, "items": _stage()}),
-        dead_letters=("The topics where services put records that they gave up on.", _any(_ref("letterSource"))),
-        formats=("How topics are encoded, where there is no Schema Registry.", _any(_ref("topicFormat"))),
+        dead_letters=(
+            "The topics where services put records that they gave up on.",
+            _zero_or_more(_ref("letterSource")),
+        ),
+        formats=("How topics are encoded, where there is no Schema Registry.", _zero_or_more(_ref("topicFormat"))),
     )
     parts = {
         "topic": {**_SCALAR, "pattern": "^[A-Za-z0-9._-]{1,249}$"},
         "field": {**_SCALAR, "pattern": r"^([^$].*|\$type|\$key(\..+)?|\$headers\..+)$"},
         "duration": {"type": "string", "pattern": r"^\s*([0-9.]+\s*[A-Za-z]+\s*)+$|^[Pp][0-9Tt]", "examples": ["30s"]},
         "match": {"anyOf": [_ref("topic"), _match()]},
-        "matches": _some(_ref("match")),
+        "matches": _one_or_more(_ref("match")),
         "step": _step(),
         "letterSource": _letter_source(),
         "topicFormat": _topic_format(),
@@ -50,17 +54,19 @@ def definition_schema() -> Schema:
 def _match() -> Schema:
     test = _object(
         [],
-        prefix=("The field's text starts with this.", _some(_SCALAR)),
-        pattern=("A regular expression that is found in the field's text.", _some(_SCALAR)),
+        prefix=("The field's text starts with this.", _one_or_more(_SCALAR)),
+        pattern=("A regular expression that is found in the field's text.", _one_or_more(_SCALAR)),
     )
-    allowed = _some({"anyOf": [_SCALAR, test | {"oneOf": [{"required": ["prefix"]}, {"required": ["pattern"]}]}]})
+    allowed = _one_or_more(
+        {"anyOf": [_SCALAR, test | {"oneOf": [{"required": ["prefix"]}, {"required": ["pattern"]}]}]}
+    )
     return _object(
         ["topic"],
         topic=("The topic that the record is on.", _ref("topic")),
         where=("Fields and their allowed values. All must hold.", {"type": "object", "additionalProperties": allowed}),
-        has=("Fields that must be present and not null.", _any(_ref("field"))),
-        lacks=("Fields that must be absent or null.", _any(_ref("field"))),
-        id=("Overrides the saga's id for these records.", _some(_ref("field"))),
+        has=("Fields that must be present and not null.", _zero_or_more(_ref("field"))),
+        lacks=("Fields that must be absent or null.", _zero_or_more(_ref("field"))),
+        id=("Overrides the saga's id for these records.", _one_or_more(_ref("field"))),
         error=("The field that holds the failure's text.", _ref("field")),
         result=("The field that identifies the step's effect, such as a payment id.", _ref("field")),
         alias=("The field that holds another id of the same saga.", _ref("field")),
@@ -86,7 +92,7 @@ def _step() -> Schema:
 
 
 def _stage() -> Schema:
-    steps = _some(_ref("step"))
+    steps = _one_or_more(_ref("step"))
     branch = {"anyOf": [steps, _object(["steps"], steps=("The branch's steps, in order.", steps))]}
     branches = {"type": "array", "minItems": 2, "items": branch}
     parallel = _object(["parallel"], parallel=("Steps that run side by side.", steps))
@@ -106,7 +112,7 @@ def _letter_source() -> Schema:
         topic=("The dead-letter topic.", _ref("topic")),
         format=("Where the original record is in a letter.", {"enum": list(LETTER_FORMATS)}),
         error=("The field that holds the error.", _ref("field")),
-        added=("For inline: the fields that were added to the original.", _any(_ref("field"))),
+        added=("For inline: the fields that were added to the original.", _zero_or_more(_ref("field"))),
         original_topic=("For wrapped: the field that holds the original's topic.", _ref("field")),
         original_value=("For wrapped: the field that holds the original's value.", _ref("field")),
         retry_to=("Send retries here, and not to the original's topic.", _ref("topic")),
@@ -119,18 +125,19 @@ def _letter_source() -> Schema:
 def _topic_format() -> Schema:
     return _object(
         ["topic", "format"],
-        topic=("The topics that are written this way.", _some(_ref("topic"))),
+        topic=("The topics that are written this way.", _one_or_more(_ref("topic"))),
         format=("The encoding of their values.", {"enum": sorted(encodings())}),
-        schema=("The schema file, from this file's folder; then those that it refers to.", _some(_TEXT)),
+        schema=("The schema file, from this file's folder; then those that it refers to.", _one_or_more(_TEXT)),
         message=("For protobuf: the message, where the file has several.", _TEXT),
     )
 
 
 def _object(required: list[str], **keys: tuple[str, Schema]) -> Schema:
+    """Describe a mapping, given each key's description and schema. Keys that start with `x-` are always allowed."""
     return {
         "type": "object",
         "required": required,
-        "properties": {name: {"description": meaning, **shape} for name, (meaning, shape) in keys.items()},
+        "properties": {name: {"description": description, **schema} for name, (description, schema) in keys.items()},
         "patternProperties": {"^x-": {}},
         "additionalProperties": False,
     }
@@ -140,9 +147,11 @@ def _ref(name: str) -> Schema:
     return {"$ref": f"#/definitions/{name}"}
 
 
-def _some(item: Schema) -> Schema:
+def _one_or_more(item: Schema) -> Schema:
+    """Allow one item, or a list of at least one."""
     return {"anyOf": [item, {"type": "array", "minItems": 1, "items": item}]}
 
 
-def _any(item: Schema) -> Schema:
+def _zero_or_more(item: Schema) -> Schema:
+    """Allow one item, a list of any length, or null."""
     return {"anyOf": [item, {"type": ["array", "null"], "items": item}]}

@@ -1,4 +1,4 @@
-"""Reading `SAGA_MONITOR_*` settings from the environment."""
+"""Reads `SAGA_MONITOR_*` settings from the environment."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,8 @@ from pathlib import Path
 PREFIX = "SAGA_MONITOR_"
 # Kubernetes adds these for each service whose name begins with saga-monitor.
 _SERVICE_LINK = re.compile(r"(^|_)(SERVICE_HOST|PORT)(_|$)")
+# High enough that a variable of another tool or release, which shares only a word with a setting, is let through.
+_MISSPELLING_SIMILARITY = 0.8
 
 
 class SettingError(Exception):
@@ -18,7 +20,10 @@ class SettingError(Exception):
 
 
 class Environment:
-    """An empty setting counts as one that is not set."""
+    """Reads settings by their names without the prefix, and remembers which were asked for.
+
+    An empty setting counts as one that is not set.
+    """
 
     def __init__(self, variables: Mapping[str, str]) -> None:
         self._variables = variables
@@ -34,8 +39,9 @@ class Environment:
         return self._variables.get(PREFIX + name, "").strip() or default
 
     def secret(self, name: str) -> str:
-        """From `NAME`, or from the file that `NAME_FILE` names."""
-        value, path = self.text(name), self.text(f"{name}_FILE")
+        """Read a secret from `NAME`, or from the file that `NAME_FILE` names."""
+        value = self.text(name)
+        path = self.text(f"{name}_FILE")
         if value and path:
             raise SettingError(name, f"and {PREFIX}{name}_FILE are both set: keep one")
         if not path:
@@ -50,22 +56,26 @@ class Environment:
         return value
 
     def items(self, name: str) -> tuple[str, ...]:
+        """Read a list whose items are separated by commas."""
         return split_list(self.text(name))
 
     def choice(self, name: str, choices: Sequence[str]) -> str:
-        """The first choice is the default."""
+        """Read one of some lower-case choices, written in any case. The first choice is the default."""
         value = self.text(name, choices[0]).lower()
         if value not in choices:
             raise SettingError(name, f"must be one of {', '.join(choices)}, not {value!r}")
         return value
 
     def refuse_misspellings(self) -> None:
-        """Call it once every setting is read. An ignored READONLY would leave the monitor free to send."""
-        given = {name.removeprefix(PREFIX) for name in self._variables if name.startswith(PREFIX)}
-        for name in sorted(given - self._asked):
-            close = get_close_matches(name.upper(), self._asked, n=1, cutoff=0.8)
-            if close and not _SERVICE_LINK.search(name):
-                raise SettingError(name, f"is no setting. Did you mean {PREFIX}{close[0]}?")
+        """Raise `SettingError` for a variable that is no setting but is spelled much like one.
+
+        Call it once every setting is read. An ignored READONLY would leave the monitor free to send.
+        """
+        present = {name.removeprefix(PREFIX) for name in self._variables if name.startswith(PREFIX)}
+        for name in sorted(present - self._asked):
+            similar = get_close_matches(name.upper(), self._asked, n=1, cutoff=_MISSPELLING_SIMILARITY)
+            if similar and not _SERVICE_LINK.search(name):
+                raise SettingError(name, f"is no setting. Did you mean {PREFIX}{similar[0]}?")
 
 
 def split_list(text: str) -> tuple[str, ...]:

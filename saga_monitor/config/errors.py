@@ -1,7 +1,10 @@
-"""The error for everything that a user can put right."""
+"""Defines the error for everything that a user can put right, and suggests what was meant."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+# The word is known to be wrong already, so a loose guess costs nothing.
+_SUGGESTION_SIMILARITY = 0.6
 
 
 class InputError(Exception):
@@ -9,6 +12,7 @@ class InputError(Exception):
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that suggests the closest choice, or lists them all where none is close."""
     known = list(choices)
-    close = get_close_matches(word.lower(), known, n=1, cutoff=0.6)
+    close = get_close_matches(word.lower(), known, n=1, cutoff=_SUGGESTION_SIMILARITY)
     return f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(known)}."

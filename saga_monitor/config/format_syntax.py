@@ -11,20 +11,23 @@ from saga_monitor.domain.definition import TopicFormat
 from saga_monitor.formats.encoding import Encoding, SchemaError, Sources, encodings, reader_for
 
 FORMAT_KEYS = ("topic", "format", "schema", "message")
-_MOST_FILES = 200
+# The files are stored with the definition, so their number needs a bound.
+_MAX_SCHEMA_FILES = 200
 
 Fetch = Callable[[str], bytes | None]
 """Gives a file's content by its path from the definition's folder."""
 
 
 def topic_formats(node: Node | None, syntax: MatchSyntax, fetch: Fetch) -> tuple[TopicFormat, ...]:
+    """Read `formats` into one entry for each topic. Each schema is compiled, so that a wrong one is refused now."""
     formats: dict[str, TopicFormat] = {}
-    for item in node.items(may_be_empty=True) if node else ():
+    items = node.items(may_be_empty=True) if node else []
+    for item in items:
         entry = item.called("an entry of 'formats'")
         keys = entry.mapping(FORMAT_KEYS, required=("topic", "format"))
         encoding = encodings()[keys["format"].choice(encodings())]
-        for key, taken in (("schema", encoding.needs_schema), ("message", encoding.has_messages)):
-            if key in keys and not taken:
+        for key, is_allowed in (("schema", encoding.needs_schema), ("message", encoding.has_messages)):
+            if key in keys and not is_allowed:
                 keys[key].refuse(f"the format {encoding.name!r} takes no {key!r}")
         if encoding.needs_schema and "schema" not in keys:
             entry.refuse(
@@ -37,15 +40,16 @@ def topic_formats(node: Node | None, syntax: MatchSyntax, fetch: Fetch) -> tuple
             reader_for(encoding.name, schema, message)
         except (SchemaError, OSError, TimeoutExpired) as error:
             keys["schema"].refuse(f"{schema[0][0]}: {error}")
-        for written in keys["topic"].items():
-            topic = syntax.topic(written)
+        for topic_node in keys["topic"].items():
+            topic = syntax.topic(topic_node)
             if topic in formats:
-                written.refuse(f"the topic {topic!r} is listed twice in 'formats'")
+                topic_node.refuse(f"the topic {topic!r} is listed twice in 'formats'")
             formats[topic] = TopicFormat(topic, encoding.name, schema, message)
     return tuple(formats.values())
 
 
 def _sources(node: Node, encoding: Encoding, fetch: Fetch) -> Sources:
+    """Fetch the schema files that an entry lists, and then every file that they import."""
     sources: dict[str, bytes] = {}
     for item in node.items():
         path = posixpath.normpath(item.text().replace("\\", "/"))
@@ -55,12 +59,22 @@ def _sources(node: Node, encoding: Encoding, fetch: Fetch) -> Sources:
     # An import starts from a root that the file does not name, so each folder above the file is tried.
     roots = [root for path in sources for root in PurePosixPath(path).parents]
     names = list(sources)
-    for name in names:
-        if len(sources[name]) > MAX_FILE_BYTES or len(names) > _MOST_FILES:
-            node.refuse(f"{name}: a schema has at most {_MOST_FILES} files of 1 MB each")
+    for name in names:  # The list grows as imports are found.
+        if len(sources[name]) > MAX_FILE_BYTES or len(names) > _MAX_SCHEMA_FILES:
+            node.refuse(f"{name}: a schema has at most {_MAX_SCHEMA_FILES} files of 1 MB each")
         for imported in encoding.imports(sources[name]):
-            found = (content for root in roots if (content := fetch(str(root / imported))) is not None)
-            if imported not in sources and (content := next(found, None)) is not None:
+            if imported in sources:
+                continue
+            content = _fetch_import(imported, roots, fetch)
+            if content is not None:
                 sources[imported] = content
                 names.append(imported)
     return tuple(sources.items())
+
+
+def _fetch_import(name: str, roots: list[PurePosixPath], fetch: Fetch) -> bytes | None:
+    for root in roots:
+        content = fetch(str(root / name))
+        if content is not None:
+            return content
+    return None

@@ -18,13 +18,17 @@ SOURCE_KEYS = (
     "poison_topic",
 )
 AUTO_RETRY_KEYS = ("attempts", "backoff", "errors")
-_MOST_ATTEMPTS = 20
-_OWN_KEYS = {"added": "inline", "original_topic": "wrapped", "original_value": "wrapped"}
+# A letter that has failed this often needs a person. `editor_schema` states the same limit.
+_MAX_ATTEMPTS = 20
+# The keys that only one format takes.
+_FORMAT_OF_KEY = {"added": "inline", "original_topic": "wrapped", "original_value": "wrapped"}
 
 
 def letter_sources(node: Node | None, syntax: MatchSyntax) -> tuple[LetterSource, ...]:
+    """Read `dead_letters` into one source for each dead-letter topic."""
     sources: dict[str, LetterSource] = {}
-    for item in node.items(may_be_empty=True) if node else ():
+    items = node.items(may_be_empty=True) if node else []
+    for item in items:
         source = _source(item.called("a dead-letter source"), syntax)
         if source.topic in sources:
             item.refuse(f"the dead-letter topic {source.topic!r} is listed twice")
@@ -33,9 +37,10 @@ def letter_sources(node: Node | None, syntax: MatchSyntax) -> tuple[LetterSource
 
 
 def _source(node: Node, syntax: MatchSyntax) -> LetterSource:
+    """Read one entry of `dead_letters`, and refuse the keys that do not go with its format."""
     keys = node.mapping(SOURCE_KEYS, required=("topic", "format"))
     letter_format = keys["format"].choice(LETTER_FORMATS)
-    for key, owner in _OWN_KEYS.items():
+    for key, owner in _FORMAT_OF_KEY.items():
         if key in keys and letter_format != owner:
             keys[key].refuse(f"{key!r} belongs to the format {owner!r}, not to {letter_format!r}")
     if letter_format == "wrapped":
@@ -62,6 +67,8 @@ def _source(node: Node, syntax: MatchSyntax) -> LetterSource:
 def _auto_retry(node: Node) -> AutoRetry:
     keys = node.mapping(AUTO_RETRY_KEYS, required=("attempts", "backoff"))
     attempts = keys["attempts"].text()
-    if attempts not in map(str, range(1, _MOST_ATTEMPTS + 1)):
-        keys["attempts"].refuse(f"'attempts' must be a whole number from 1 to {_MOST_ATTEMPTS}, not {attempts!r}")
-    return AutoRetry(int(attempts), duration(keys["backoff"]), pattern(keys["errors"]) if "errors" in keys else None)
+    if attempts not in map(str, range(1, _MAX_ATTEMPTS + 1)):
+        keys["attempts"].refuse(f"'attempts' must be a whole number from 1 to {_MAX_ATTEMPTS}, not {attempts!r}")
+    backoff = duration(keys["backoff"])
+    errors = pattern(keys["errors"]) if "errors" in keys else None
+    return AutoRetry(int(attempts), backoff, errors)

@@ -36,6 +36,12 @@ def pattern(node: Node) -> re.Pattern[str]:
 
 @dataclass(frozen=True)
 class MatchSyntax:
+    """Reads topics, fields and matches under one definition's `key_format` and topic prefix.
+
+    Each method raises `InputError` for a wrong node. Where a node may be None, that stands for a key that was left
+    out.
+    """
+
     key_format: str
     topic_prefix: str
 
@@ -66,6 +72,7 @@ class MatchSyntax:
         return tuple(self._match(item) for item in node.items(may_be_empty=may_be_empty)) if node else ()
 
     def _match(self, node: Node) -> Match:
+        """Read one match, which is a mapping or just a topic's name."""
         if not node.is_mapping:
             return Match(self.topic(node))
         keys = node.called(f"the match of {node.name}").mapping(MATCH_KEYS, required=["topic"])
@@ -80,11 +87,13 @@ class MatchSyntax:
             result=self.optional_field(keys.get("result")),
             alias=self.optional_field(keys.get("alias")),
         )
-        for field in match.lacks & (match.has | {condition.field for condition in match.where}):
+        needed = match.has | {condition.field for condition in match.where}
+        for field in match.lacks & needed:
             node.refuse(f"no record can fit this match: it both needs and lacks {field.path!r}")
         return match
 
     def _condition(self, key: Node, allowed: Node) -> Condition:
+        """Read one entry of a `where`: a field, and the values, prefixes and patterns that it may have."""
         values: set[str] = set()
         prefixes: list[str] = []
         patterns: list[re.Pattern[str]] = []
@@ -100,13 +109,15 @@ class MatchSyntax:
             tests = item.called(f"the test of {item.name}").mapping(_TESTS)
             if len(tests) != 1:
                 item.refuse(f"the test of {item.name} takes either 'prefix' or 'pattern'")
-            prefixes += [each.text() for each in tests["prefix"].items()] if "prefix" in tests else []
-            patterns += [pattern(each) for each in tests["pattern"].items()] if "pattern" in tests else []
+            if "prefix" in tests:
+                prefixes += [prefix.text() for prefix in tests["prefix"].items()]
+            else:
+                patterns += [pattern(expression) for expression in tests["pattern"].items()]
         return Condition(self.field(key), frozenset(values), tuple(prefixes), tuple(patterns))
 
 
 def _spellings(node: Node) -> set[str]:
-    """The text as written, and as JSON's boolean or number of that meaning reads."""
+    """Return the texts that a written value matches: itself, and the boolean or number as JSON would spell it."""
     text = node.text(may_be_empty=True)
     if node.is_unquoted and text in ("True", "TRUE", "False", "FALSE"):
         return {text, text.lower()}

@@ -1,4 +1,4 @@
-"""The monitor's own settings. Flags reach them through the environment, and so win over it."""
+"""Reads the monitor's own settings. Flags reach them through the environment, and so win over it."""
 
 import os
 import secrets
@@ -14,9 +14,15 @@ from saga_monitor.config.durations import parse_duration
 from saga_monitor.config.environment import Environment, SettingError
 from saga_monitor.domain.times import Micros, parse_instant
 
+# A key that is shorter, or made of fewer different characters, is a placeholder and not a random key.
+_MIN_KEY_LENGTH = 32
+_MIN_KEY_ALPHABET = 5
+
 
 @dataclass(frozen=True)
 class Settings:
+    """The monitor's settings, which `docs/settings.md` explains. Those that may hold a secret are not in its repr."""
+
     data_dir: Path
     database_url: str = field(repr=False)
     redis_url: str = field(repr=False)
@@ -40,6 +46,7 @@ class Settings:
 
 
 def read_settings(environment: Environment) -> Settings:
+    """Read and check the settings, or raise `SettingError` for the first wrong one."""
     return Settings(
         data_dir=_path(environment, "DATA_DIR") or user_data_path("saga-monitor"),
         database_url=_url(environment, "DATABASE_URL", ("postgresql", "postgres", "sqlite")),
@@ -57,16 +64,14 @@ def read_settings(environment: Environment) -> Settings:
         metrics_token=environment.secret("METRICS_TOKEN"),
         trace_url=_trace_url(environment),
         heartbeat_file=_path(environment, "HEARTBEAT_FILE"),
-        # A provider's groups are read at sign-in, so this is how long a role can outlast its group.
-        session_lifetime=_duration(
-            environment, "SESSION_LIFETIME", "12h" if environment.text("OIDC_ISSUER") else "14d"
-        ),
+        session_lifetime=_session_lifetime(environment),
         log_format=environment.choice("LOG_FORMAT", ("text", "json")),
         log_level=environment.choice("LOG_LEVEL", ("info", "debug", "warning", "error")).upper(),
     )
 
 
 def prepare_data_dir(data_dir: Path) -> None:
+    """Create the data folder, for its owner alone, unless it exists."""
     try:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -74,10 +79,11 @@ def prepare_data_dir(data_dir: Path) -> None:
 
 
 def secret_key(environment: Environment, data_dir: Path) -> str:
-    given = environment.secret("SECRET_KEY")
-    if given and (len(given) < 32 or len(set(given)) < 5):
+    """Return `SECRET_KEY`, or else a key that is generated once and kept in the data folder."""
+    configured = environment.secret("SECRET_KEY")
+    if configured and (len(configured) < _MIN_KEY_LENGTH or len(set(configured)) < _MIN_KEY_ALPHABET):
         raise SettingError("SECRET_KEY", "must be 32 random characters or more: try `openssl rand -hex 32`")
-    return given or _generated_secret_key(data_dir)
+    return configured or _generated_secret_key(data_dir)
 
 
 def _generated_secret_key(data_dir: Path) -> str:
@@ -101,13 +107,15 @@ def _path(environment: Environment, name: str) -> Path | None:
 
 
 def _url(environment: Environment, name: str, schemes: tuple[str, ...]) -> str:
+    """Read a URL with one of these schemes. It may hold a password, so the error never quotes it."""
     url = environment.secret(name)
     try:
-        fits = not url or (urlsplit(url).scheme in schemes and urlsplit(url).port != 0)
+        is_valid = not url or (urlsplit(url).scheme in schemes and urlsplit(url).port != 0)
     except ValueError:
-        fits = False
-    if not fits:
-        raise SettingError(name, f"must be a URL that begins with {' or '.join(f'{each}://' for each in schemes)}")
+        is_valid = False
+    if not is_valid:
+        beginnings = " or ".join(f"{scheme}://" for scheme in schemes)
+        raise SettingError(name, f"must be a URL that begins with {beginnings}")
     return url
 
 
@@ -118,7 +126,14 @@ def _duration(environment: Environment, name: str, default: str) -> Micros:
         raise SettingError(name, f"is wrong: {error}") from None
 
 
+def _session_lifetime(environment: Environment) -> Micros:
+    # A provider's groups are read at sign-in, so this is how long a role can outlast its group.
+    default = "12h" if environment.text("OIDC_ISSUER") else "14d"
+    return _duration(environment, "SESSION_LIFETIME", default)
+
+
 def _since(environment: Environment) -> Micros | None:
+    """Read `SINCE`: a duration becomes a negative span, and a time becomes an instant."""
     if not (text := environment.text("SINCE")):
         return None
     try:

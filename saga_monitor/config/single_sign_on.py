@@ -1,4 +1,4 @@
-"""Settings for signing in through an OIDC provider or a proxy, and for the roles that their groups give."""
+"""Reads the settings for signing in through an OIDC provider or a proxy, and the roles that groups give."""
 
 import re
 from collections.abc import Iterable
@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 
 from saga_monitor.config.environment import PREFIX, Environment, SettingError
 from saga_monitor.config.site import Site, is_loopback, web_address
+from saga_monitor.domain.roles import Role
 
-_ROLES_HIGHEST_FIRST = ("admin", "operator", "viewer")
+_ROLES_HIGHEST_FIRST = tuple(role.value for role in reversed(Role))
 _EVERYONE = "*"
 
 
 @dataclass(frozen=True)
 class Oidc:
+    """The OpenID Connect provider, and the claims in which it names a person and their groups."""
+
     issuer: str
     client_id: str
     client_secret: str = field(repr=False)
@@ -23,12 +26,16 @@ class Oidc:
 
 @dataclass(frozen=True)
 class ProxyHeaders:
+    """The headers in which a trusted proxy names a person and their groups."""
+
     user: str
     groups: str
 
 
 @dataclass(frozen=True)
 class SingleSignOn:
+    """The ways of signing in without a password here. `groups_by_role` has the highest role first."""
+
     oidc: Oidc | None = None
     proxy: ProxyHeaders | None = None
     groups_by_role: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -38,20 +45,24 @@ class SingleSignOn:
         return bool(self.oidc or self.proxy)
 
     def role_for(self, groups: Iterable[str]) -> str | None:
-        """The highest role that any of the groups gives."""
-        held = {_EVERYONE, *groups}
-        return next((role for role, giving in self.groups_by_role.items() if held.intersection(giving)), None)
+        """Return the value of the highest `Role` that any of the groups gives, or None."""
+        memberships = {_EVERYONE, *groups}
+        return next(
+            (role for role, role_groups in self.groups_by_role.items() if memberships.intersection(role_groups)), None
+        )
 
 
 def read_single_sign_on(environment: Environment, site: Site) -> SingleSignOn:
+    """Read and check the sign-on settings, or raise `SettingError`."""
     groups = {role: environment.items(f"{role.upper()}_GROUPS") for role in _ROLES_HIGHEST_FIRST}
-    found = SingleSignOn(_read_oidc(environment, site), _read_proxy(environment, site), groups)
-    if found.is_on and not any(groups.values()):
+    sign_on = SingleSignOn(_read_oidc(environment, site), _read_proxy(environment, site), groups)
+    if sign_on.is_on and not any(groups.values()):
         raise SettingError("VIEWER_GROUPS", "or OPERATOR_GROUPS or ADMIN_GROUPS must be set, or nobody gets a role")
-    return found
+    return sign_on
 
 
 def _read_oidc(environment: Environment, site: Site) -> Oidc | None:
+    """Read the OIDC settings. They are None where none is set, and an error where only some are."""
     oidc = Oidc(
         issuer=environment.text("OIDC_ISSUER"),
         client_id=environment.text("OIDC_CLIENT_ID"),
@@ -62,13 +73,13 @@ def _read_oidc(environment: Environment, site: Site) -> Oidc | None:
     )
     if not (oidc.issuer or oidc.client_id or oidc.client_secret):
         return None
-    needed = {
+    required = {
         "OIDC_ISSUER": oidc.issuer,
         "OIDC_CLIENT_ID": oidc.client_id,
         "OIDC_CLIENT_SECRET": oidc.client_secret,
         "PUBLIC_URL": site.url,
     }
-    for name, value in needed.items():
+    for name, value in required.items():
         if not value:
             raise SettingError(name, "must be set for sign-in by OIDC")
     issuer = web_address("OIDC_ISSUER", oidc.issuer)
@@ -80,7 +91,9 @@ def _read_oidc(environment: Environment, site: Site) -> Oidc | None:
 
 
 def _read_proxy(environment: Environment, site: Site) -> ProxyHeaders | None:
-    headers = ProxyHeaders(*(_header(environment, name) for name in ("PROXY_USER_HEADER", "PROXY_GROUPS_HEADER")))
+    headers = ProxyHeaders(
+        user=_header(environment, "PROXY_USER_HEADER"), groups=_header(environment, "PROXY_GROUPS_HEADER")
+    )
     if not (headers.user or headers.groups):
         return None
     if not headers.user:

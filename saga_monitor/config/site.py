@@ -1,4 +1,4 @@
-"""Where people reach the monitor: its public address, its host names, and the proxies in front of it."""
+"""Reads where people reach the monitor: its public address, its host names, and the proxies in front of it."""
 
 import re
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 @dataclass(frozen=True)
 class Site:
+    """The monitor's public address, and the hosts and proxies that it accepts."""
+
     origin: str = ""
     """As a browser writes it, such as `https://ops.example.com`. Empty with no public address."""
     prefix: str = ""
@@ -33,7 +35,11 @@ class Site:
         return self.origin.startswith("https:")
 
     def answers_to(self, host: str) -> bool:
-        """Any address is fine: it is a name that another site can point at us, to read pages as its own."""
+        """Whether a request with this `Host` header is served.
+
+        Any IP address is accepted. The danger is DNS rebinding, where another site points its own name at the monitor
+        to read its pages, and that takes a name.
+        """
         domain, _ = split_domain_port(host)
         try:
             ip_address(domain.strip("[]"))
@@ -42,6 +48,7 @@ class Site:
         return True
 
     def trusts(self, peer: str) -> bool:
+        """Whether the peer at this IP address is one of the trusted proxies."""
         try:
             address = ip_address(peer)
         except ValueError:
@@ -52,6 +59,7 @@ class Site:
 
 
 def read_site(environment: Environment) -> Site:
+    """Read `PUBLIC_URL`, `ALLOWED_HOSTS` and `TRUSTED_PROXIES`, or raise `SettingError`."""
     hosts = [*LOOPBACK_HOSTS, *map(_allowed_host, environment.items("ALLOWED_HOSTS"))]
     origin = prefix = ""
     if text := environment.text("PUBLIC_URL"):
@@ -63,19 +71,23 @@ def read_site(environment: Environment) -> Site:
         port = "" if url.port in (None, _DEFAULT_PORTS[url.scheme]) else f":{url.port}"
         origin = f"{url.scheme}://{host}{port}"
         hosts.append(host)
-    return Site(origin, prefix, tuple(hosts), tuple(map(_network, environment.items("TRUSTED_PROXIES"))))
+    proxies = tuple(map(_network, environment.items("TRUSTED_PROXIES")))
+    return Site(origin, prefix, tuple(hosts), proxies)
 
 
 def web_address(name: str, text: str) -> SplitResult:
-    wrong = SettingError(name, "must be an address such as https://example.com/path, with no user, query or #")
+    """Parse the setting `name` as a plain http or https address, or raise `SettingError`."""
+    error = SettingError(name, "must be an address such as https://example.com/path, with no user, query or #")
     try:
         url = urlsplit(text)
         if url.scheme not in _DEFAULT_PORTS or url.port == 0 or "@" in url.netloc or url.query or url.fragment:
-            raise wrong
+            raise error
     except ValueError:
-        raise wrong from None
-    if not _HOST.fullmatch(host := _host_of(url)) or host[0] in "*.":
-        raise wrong
+        raise error from None
+    host = _host_of(url)
+    is_wildcard = host.startswith(("*", "."))
+    if is_wildcard or not _HOST.fullmatch(host):
+        raise error
     return url
 
 
@@ -84,6 +96,7 @@ def is_loopback(url: SplitResult) -> bool:
 
 
 def _host_of(url: SplitResult) -> str:
+    """Return the host as a browser writes it, with an IPv6 address in brackets."""
     host = url.hostname or ""
     return f"[{host}]" if ":" in host else host
 

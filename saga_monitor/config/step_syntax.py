@@ -10,11 +10,14 @@ from saga_monitor.domain.times import Micros
 STEP_KEYS = ("name", "timeout", "optional", *SIGNALS)
 MAX_STEPS = 500
 _GROUPS = ("parallel", "one_of")
-_LONGEST_NAME = 100
+_MAX_NAME_LENGTH = 100
+# Lists of steps are joined with commas, and control characters could garble a page or a terminal.
 _NOT_IN_NAMES = re.compile(r"[,\x00-\x1f\x7f-\x9f\u2028-\u202e]")
 
 
 class StepSyntax:
+    """Reads the steps of one definition, and keeps their names unique across all its stages."""
+
     def __init__(self, syntax: MatchSyntax, default_timeout: Micros) -> None:
         self._syntax = syntax
         self._default_timeout = default_timeout
@@ -22,6 +25,7 @@ class StepSyntax:
         """Where each step was written."""
 
     def stages(self, node: Node) -> tuple[Stage, ...]:
+        """Read the list under `steps`, or raise `InputError`."""
         if not node.is_list:
             node.refuse("'steps' must be a list, each entry beginning with '- '")
         stages = tuple(self._stage(item.called("a step")) for item in node.items())
@@ -30,6 +34,7 @@ class StepSyntax:
         return stages
 
     def _stage(self, node: Node) -> Stage:
+        """Read one entry of `steps`: a lone step, a `parallel` group or a `one_of`."""
         keys = node.mapping((*STEP_KEYS, *_GROUPS))
         if not any(group in keys for group in _GROUPS):
             return Stage("step", ((self._step(node),),))
@@ -43,18 +48,20 @@ class StepSyntax:
         return Stage("one_of", tuple(tuple(map(self._step, self._branch(branch))) for branch in branches))
 
     def _branch(self, node: Node) -> list[Node]:
+        """Return the steps of a branch, which is one step, a list of them, or a mapping with `steps`."""
         if node.is_mapping and "steps" in node.entries():
             node = node.called("a branch").mapping(("steps",))["steps"]
         return node.items()
 
     def _step(self, node: Node) -> Step:
+        """Read and check one step, and note where it was written."""
         node = node.called("a step")
         if any(group in node.entries() for group in _GROUPS):
             node.refuse("'parallel' and 'one_of' cannot be nested")
         keys = node.mapping(STEP_KEYS, required=["name"])
         name = keys["name"].text()
-        if len(name) > _LONGEST_NAME or _NOT_IN_NAMES.search(name):
-            keys["name"].refuse(f"a step's name has at most {_LONGEST_NAME} printable characters, and no comma")
+        if len(name) > _MAX_NAME_LENGTH or _NOT_IN_NAMES.search(name):
+            keys["name"].refuse(f"a step's name has at most {_MAX_NAME_LENGTH} printable characters, and no comma")
         if name in self.nodes:
             keys["name"].refuse(f"duplicate step name: two steps are called {name!r}")
         if len(self.nodes) == MAX_STEPS:

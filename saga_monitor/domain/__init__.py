@@ -1,1 +1,1 @@
-"""Definitions, matching and the fold. No I/O, no clock and no Django."""
+"""Holds the definitions, matching and the fold. It has no I/O, no clock and no Django."""

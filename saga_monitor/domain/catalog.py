@@ -1,4 +1,4 @@
-"""The definitions in force, and what they make of each record."""
+"""Matches records to sagas under a set of definitions."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -21,30 +21,37 @@ UNEXPECTED = "the monitor failed to read it"
 
 
 class Catalog:
+    """A set of definitions, indexed by topic, with the decoder for their records."""
+
     def __init__(self, definitions: Iterable[Definition], decode: Decoder = decode_json) -> None:
-        self.definitions = {each.name: each for each in sorted(definitions, key=lambda each: each.name)}
+        self.definitions = {
+            definition.name: definition for definition in sorted(definitions, key=lambda definition: definition.name)
+        }
         self.decode = decode
-        self.topics = frozenset(topic for each in self.definitions.values() for topic in each.topics)
+        self.topics = frozenset(topic for definition in self.definitions.values() for topic in definition.topics)
         routes: dict[str, list[tuple[Definition, Route]]] = defaultdict(list)
-        self._sources: dict[str, dict[Definition, LetterSource]] = {}
+        self._letter_sources: dict[str, dict[Definition, LetterSource]] = {}
         for definition in self.definitions.values():
             for route in routes_of(definition):
                 routes[route.match.topic].append((definition, route))
             for source in definition.dead_letters:
-                self._sources.setdefault(source.topic, {})[definition] = source
-        self._matchers = {topic: TopicMatcher(found) for topic, found in routes.items()}
+                self._letter_sources.setdefault(source.topic, {})[definition] = source
+        self._matchers = {topic: TopicMatcher(topic_routes) for topic, topic_routes in routes.items()}
 
     def read(self, record: Record) -> MatchResult:
-        """Match a record. Raises only `DecoderUnavailableError`."""
+        """Decode a record and match it to its sagas.
+
+        It raises only `DecoderUnavailableError`. A record that cannot be understood is returned as unreadable.
+        """
         if record.topic not in self.topics:
             return MatchResult(record, "unmatched", [])
         try:
             try:
-                value, problem = self._open(record)
+                value, problem = self._decode_value(record)
             except PastLimitError as error:
                 return MatchResult(record, "unreadable", [], str(error))
             events, id_problem = self._match(record, value, not problem)
-            if record.topic in self._sources:
+            if record.topic in self._letter_sources:
                 try:
                     return self._read_letter(record, value, problem, events)
                 except UnreadableError as error:
@@ -60,13 +67,13 @@ class Catalog:
         return MatchResult(record, "unreadable" if reason else "unmatched", events, reason)
 
     def letter_source(self, topic: str, saga_type: str | None = None) -> LetterSource | None:
-        """How that saga type, or else the first that names it, describes a dead-letter topic."""
-        sources = self._sources.get(topic, {})
+        """Return how a saga type describes a dead-letter topic, or else how the first type that names it does."""
+        sources = self._letter_sources.get(topic, {})
         own = (source for definition, source in sources.items() if definition.name == saga_type)
         return next(own, next(iter(sources.values()), None))
 
-    def _open(self, record: Record) -> tuple[Any, str]:
-        """The record's value, or None and the reason why it cannot be read."""
+    def _decode_value(self, record: Record) -> tuple[Any, str]:
+        """Return the record's value and '', or None and the reason why the value cannot be read."""
         if record.value is not None and len(record.value) > MAX_VALUE_BYTES:
             raise PastLimitError(f"the value has {len(record.value):,} bytes, and the limit is 10 MB")
         try:
@@ -75,13 +82,19 @@ class Catalog:
             raise
         except UnreadableError as error:
             return None, str(error)
-        return value if type(value) is dict and "schema" not in value else open_envelope(value), ""
+        if type(value) is dict and "schema" not in value:  # The usual case, which needs no closer look.
+            return value, ""
+        return open_envelope(value), ""
 
     def _match(self, record: Record, value: Any, readable: bool) -> tuple[list[Event], str]:
+        """Return an event for each saga that the record belongs to, and why a saga's id could not be read."""
         events: list[Event] = []
         problem = ""
         matcher = self._matchers.get(record.topic)
-        for definition, id_fields, routes in matcher.targets(record, value, readable) if matcher else ():
+        if matcher is None:
+            return events, problem
+        for definition, id_fields, routes in matcher.targets(record, value, readable):
+            # The usual id, short ASCII text in the first field, is taken as it is.
             saga_id = id_fields[0].read(record, value)
             if not (type(saga_id) is str and saga_id.isascii() and 0 < len(saga_id) <= MAX_ID_LENGTH):
                 try:
@@ -96,11 +109,16 @@ class Catalog:
         return events, problem
 
     def _read_letter(self, record: Record, value: Any, problem: str, events: list[Event]) -> MatchResult:
-        sources = self._sources[record.topic]
-        stray = None
+        """Match a record on a dead-letter topic: unwrap its original, and attach that to its saga's event.
+
+        An inline letter on a shared topic is offered to every saga type that declares the topic. A letter that fits
+        no saga is returned as an orphan.
+        """
+        sources = self._letter_sources[record.topic]
+        orphan = None
         for definition, source in sources.items():
-            original = unwrap(source, record, value, problem, self._open)
-            stray = stray or original
+            original = unwrap(source, record, value, problem, self._decode_value)
+            orphan = orphan or original
             for owner, saga_id, routes in self._owners(definition, original):
                 contested = source.format == "inline" and len(sources) > 1
                 event = _event_for(events, owner, saga_id, record, value)
@@ -109,24 +127,30 @@ class Catalog:
                     return MatchResult(record, "matched", events)
         if any(event.original for event in events):
             return MatchResult(record, "matched", events)
-        return MatchResult(record, "matched", events, stray=stray)
+        return MatchResult(record, "matched", events, stray=orphan)
 
     def _owners(self, declarer: Definition, original: Original) -> list[tuple[Definition, str, tuple[Route, ...]]]:
-        """The one saga that a letter belongs to, if any: a letter in two sagas could be sent twice."""
+        """Return the one saga that a letter belongs to, if any, with the routes that its original fits.
+
+        There is never a second one, because a letter in two sagas could be sent twice. A saga of `declarer` comes
+        first. A type that does not declare the topic gets the letter only where no type that does can take it.
+        """
         if original.source.format == "inline":
-            overrides = [field for _, _, match in declarer.matches() for field in match.id]
+            id_overrides = [field for _, _, match in declarer.matches() for field in match.id]
             try:
-                return [(declarer, _saga_id((*declarer.id, *overrides), original.record, original.value), ())]
+                saga_id = _saga_id((*declarer.id, *id_overrides), original.record, original.value)
             except UnreadableError:
                 return []
+            return [(declarer, saga_id, ())]
         matched, _ = self._match(original.record, original.value, original.value is not None)
         own = [event for event in matched if event.definition is declarer]
-        declarers = self._sources[original.source.topic]
+        declarers = self._letter_sources[original.source.topic]
         foreign = [] if any(event.definition in declarers for event in matched) else matched
         return [(event.definition, event.saga_id, event.routes) for event in (own or foreign)[:1]]
 
 
 def _event_for(events: list[Event], definition: Definition, saga_id: str, record: Record, value: Any) -> Event:
+    """Return the saga's event from `events`, first adding one if it has none."""
     for event in events:
         if event.definition is definition and event.saga_id == saga_id:
             return event
@@ -139,16 +163,20 @@ def _event_for(events: list[Event], definition: Definition, saga_id: str, record
 
 
 def _saga_id(fields: tuple[Field, ...], record: Record, value: Any) -> str:
-    found = first_present(fields, record, value)
-    saga_id = text_of(found)
+    """Read a saga's id from the first field that is present, or raise `UnreadableError`."""
+    raw_id = first_present(fields, record, value)
+    saga_id = text_of(raw_id)
     if saga_id is None:
         paths = " or ".join(field.path for field in fields)
-        raise UnreadableError(f"its saga id ({paths}) is {'missing' if found is None else 'an object or a list'}")
+        problem = "missing" if raw_id is None else "an object or a list"
+        raise UnreadableError(f"its saga id ({paths}) is {problem}")
     if len(saga_id) > MAX_ID_LENGTH:
         raise UnreadableError(f"its saga id has {len(saga_id):,} characters, and the limit is {MAX_ID_LENGTH}")
     return saga_id
 
 
 def _alias(routes: tuple[Route, ...], record: Record, value: Any, saga_id: str) -> str | None:
-    alias = text_of(first_present((route.match.alias for route in routes if route.match.alias), record, value))
+    """Return the other id that the record gives its saga, if it gives a usable one."""
+    alias_fields = (route.match.alias for route in routes if route.match.alias)
+    alias = text_of(first_present(alias_fields, record, value))
     return alias if alias and alias != saga_id and len(alias) <= MAX_ID_LENGTH else None

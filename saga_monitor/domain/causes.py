@@ -1,9 +1,13 @@
-"""The cause of a dead letter: its error text, less what differs from one letter to the next."""
+"""Reduces a dead letter's error text to its cause, so that letters with the same cause can be grouped."""
 
 import re
 from functools import lru_cache
 
-_READ, _LONGEST = 1000, 300
+# An error can be megabytes long. Its start says what went wrong, and bounds the patterns' work.
+_MAX_ERROR_LENGTH = 1000
+# A cause is stored with each group and shown as its title.
+_MAX_CAUSE_LENGTH = 300
+
 _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]{0,6}"
 _DAY = "(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},? )?"
 _CLOCK = r"\d\d?:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]M)?(?:Z| ?[+-]\d\d:?\d\d| [A-Z]{2,4}T\b| UTC| GMT)?"
@@ -27,17 +31,22 @@ _VARYING = re.compile(
 )
 _WORD = re.compile(r"\w+(?:-\w+)*")
 _CLASS_NAME = re.compile(r"[A-Z]\w*(?:Exception|Error)")
-_RUN = re.compile(r"[-+]?#(?:[-+.,:/#]*#)?")
+# Masks with only punctuation between them, as in `#.#` or `-#`, become one.
+_ADJACENT_MASKS = re.compile(r"[-+]?#(?:[-+.,:/#]*#)?")
 
 
 @lru_cache(maxsize=256)
 def cause_of(error: str) -> str:
-    """Ids, numbers, hosts and times become `#`. Of a stack trace only the lines above its frames count."""
-    message = re.split(r"\n\s+at ", error[:_READ], maxsplit=1)[0]
+    """Return an error text with its ids, numbers, hosts and times replaced by `#`.
+
+    Of a stack trace only the lines above its frames count.
+    """
+    message = re.split(r"\n\s+at ", error[:_MAX_ERROR_LENGTH], maxsplit=1)[0]
     masked = _WORD.sub(_mask_word, _VARYING.sub("#", message))
-    return " ".join(_RUN.sub("#", masked).split())[:_LONGEST]
+    return " ".join(_ADJACENT_MASKS.sub("#", masked).split())[:_MAX_CAUSE_LENGTH]
 
 
-def _mask_word(found: re.Match[str]) -> str:
-    word = found[0]
+def _mask_word(match: re.Match[str]) -> str:
+    """Replace a word that holds a digit, unless it names an exception, such as `S3Exception`."""
+    word = match[0]
     return "#" if any(map(str.isdigit, word)) and not _CLASS_NAME.fullmatch(word) else word

@@ -1,4 +1,4 @@
-"""What a definition file says about one saga type."""
+"""Holds what a definition file says about one saga type. `docs/definitions.md` explains each key."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,7 @@ StageKind = Literal["step", "parallel", "one_of"]
 
 
 def slot(step: str, signal: str) -> str:
-    """The name under which a summary keeps one signal of one step. The saga's own have the step ''."""
+    """Return the name under which a summary keeps one signal of one step. The saga's own have the step ''."""
     return f"{step}/{signal}"
 
 
@@ -44,7 +44,10 @@ class Condition:
 
 @dataclass(frozen=True)
 class Match:
-    """Two matches are equal when they pick the same records, whatever they then read from them."""
+    """A description of some records on one topic, and of the fields to read from them.
+
+    Two matches are equal when they pick the same records, whatever they then read from them.
+    """
 
     topic: str
     where: frozenset[Condition] = frozenset()
@@ -63,6 +66,8 @@ class Match:
 
 @dataclass(frozen=True, eq=False)
 class Step:
+    """One step of a saga, with the matches for each signal that it declares."""
+
     name: str
     signals: Mapping[Signal, tuple[Match, ...]]
     timeout: Micros = DEFAULT_TIMEOUT
@@ -74,7 +79,7 @@ class Step:
 
     @cached_property
     def undo_is_unanswered(self) -> bool:
-        """It declares `compensating` alone: sending that command is all that can be seen of its undoing."""
+        """Whether it declares `compensating` but not `compensated`, so that no reply confirms its compensation."""
         return "compensating" in self.signals and "compensated" not in self.signals
 
 
@@ -92,6 +97,8 @@ class Stage:
 
 @dataclass(frozen=True)
 class AutoRetry:
+    """When a topic's dead letters are retried without an operator."""
+
     attempts: int
     backoff: Micros
     errors: re.Pattern[str] | None = None
@@ -99,6 +106,8 @@ class AutoRetry:
 
 @dataclass(frozen=True)
 class LetterSource:
+    """A dead-letter topic: how its letters hold their originals, and how they are retried."""
+
     topic: str
     format: str
     error: Field | None = None
@@ -124,6 +133,8 @@ class TopicFormat:
 
 @dataclass(frozen=True, eq=False)
 class Definition:
+    """One saga type. It is compared and hashed by identity, which makes it a cheap key for caches."""
+
     name: str
     id: tuple[Field, ...]
     stages: tuple[Stage, ...]
@@ -150,12 +161,13 @@ class Definition:
 
     @cached_property
     def renames(self) -> bool:
+        """Whether a saga of this type can get a second id midway."""
         return any(match.alias for _, _, match in self.matches())
 
     def matches(self) -> Iterator[tuple[str, str, Match]]:
-        """Every match with its step and signal. The saga's own, and `also`, have the step ''."""
+        """Yield every match with its step and signal. The saga's own, and `also`, have the step ''."""
         for step in self.steps.values():
             for signal, matches in step.signals.items():
                 yield from ((step.name, signal, match) for match in matches)
-        for word, matches in (("completed", self.completed), ("failed", self.failed), ("also", self.also)):
-            yield from (("", word, match) for match in matches)
+        for key, matches in (("completed", self.completed), ("failed", self.failed), ("also", self.also)):
+            yield from (("", key, match) for match in matches)

@@ -1,4 +1,4 @@
-"""How long a saga's steps took, and the buckets in which durations are counted."""
+"""Measures how long a saga's steps took, and sorts durations into buckets for counting."""
 
 import math
 from bisect import bisect_left
@@ -15,40 +15,50 @@ _FINE_PER_DOUBLING = 4
 
 
 def step_spans(definition: Definition, signals: Signals) -> Iterator[tuple[str, Micros, Micros | None]]:
-    """Each step that has begun, with the Kafka times of its beginning and of its first answer.
+    """Yield each step that has begun, with the Kafka times of its beginning and of its first answer.
 
     A step that declares no `started` begins when the one before it has completed.
     """
     stage_began: Micros | None = None
     for stage in definition.stages:
-        ends = []
+        branch_ends = []
         for branch in stage.branches:
-            previous = stage_began
+            previous_ended = stage_began
             for step in branch:
                 slots = step.slots
-                started, completed = signals.get(slots["started"]), signals.get(slots["completed"])
+                started = signals.get(slots["started"])
+                completed = signals.get(slots["completed"])
                 answer = completed or signals.get(slots["failed"])
-                began = started.first_kafka if started else None if "started" in step.signals else previous
-                if began is not None and (started or answer or not (step.optional or stage.kind == "one_of")):
-                    yield step.name, began, max(answer.first_kafka, began) if answer else None
+                if started:
+                    began: Micros | None = started.first_kafka
+                elif "started" in step.signals:
+                    began = None
+                else:
+                    began = previous_ended
+                surely_runs = started or answer or not (step.optional or stage.kind == "one_of")
+                if began is not None and surely_runs:
+                    ended = max(answer.first_kafka, began) if answer else None
+                    yield step.name, began, ended
                 if completed or not step.optional:
-                    previous = completed.first_kafka if completed else None
-            ends.append(previous)
-        known = [end for end in ends if end is not None]
-        stage_began = max(known) if known and (len(known) == len(ends) or stage.kind == "one_of") else None
+                    previous_ended = completed.first_kafka if completed else None
+            branch_ends.append(previous_ended)
+        known_ends = [end for end in branch_ends if end is not None]
+        stage_has_ended = known_ends and (len(known_ends) == len(branch_ends) or stage.kind == "one_of")
+        stage_began = max(known_ends) if stage_has_ended else None
 
 
 def histogram_bucket(span: Micros) -> int:
-    """An index into `HISTOGRAM_SECONDS`, or its length for what is longer than all."""
+    """Return the span's index in `HISTOGRAM_SECONDS`, or the number of bounds where it exceeds them all."""
     return bisect_left(_HISTOGRAM_BOUNDS, span)
 
 
 def fine_bucket(span: Micros) -> int:
+    """Return the span's bucket on the logarithmic scale from which percentiles are estimated."""
     return round(_FINE_PER_DOUBLING * math.log2(max(span / MILLISECOND, 1)))
 
 
 def percentile(counts: Mapping[int, int], fraction: float) -> Micros | None:
-    """From the counts of fine buckets."""
+    """Estimate a percentile from the count in each fine bucket. With no counts it is None."""
     remaining = fraction * sum(counts.values())
     for bucket in sorted(counts):
         remaining -= counts[bucket]

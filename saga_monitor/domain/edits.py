@@ -1,4 +1,4 @@
-"""An admin's edit of a value in which some fields were hidden, and how it differs from the original."""
+"""Restores the hidden fields in an admin's edit of a value, and shows how the edit differs from the original."""
 
 import difflib
 from typing import Any
@@ -9,11 +9,14 @@ from saga_monitor.domain.record import UnreadableError
 from saga_monitor.domain.redaction import HIDDEN
 from saga_monitor.domain.values import embedded_json, parse_json, to_json
 
-_MOST_LINES = 2000
-_CONTEXT = 3
+# Comparing takes the square of the length, so no more lines than this are compared.
+_MAX_DIFF_LINES = 2000
+_CONTEXT_LINES = 3
 
 
 class HiddenValueError(ValueError):
+    """An edit holds the redaction mark in a place where no hidden value can be put back."""
+
     def __init__(self) -> None:
         super().__init__(
             f"The edit holds {HIDDEN} where it cannot be told which hidden value that stands for. "
@@ -22,16 +25,21 @@ class HiddenValueError(ValueError):
 
 
 def restore_hidden(edited: bytes, shown: bytes, original: bytes) -> bytes:
-    """Put the original's values back where the edit left what was shown in their place."""
+    """Return the edit with the original's values wherever it still holds the marks that were shown for them.
+
+    It raises `HiddenValueError` where it cannot tell which value a mark stands for.
+    """
     if edited in (shown, original):
         return original
+    # A mark may also be spelled with JSON's escapes.
     if HIDDEN.encode() not in edited and b"\\u" not in edited:
         return edited
     try:
         value = parse_json(edited)
-        if not _hides(value):
+        if not _has_mark(value):
             return edited
-        return to_json(_restore(value, parse_json(shown), parse_json(original))).encode("utf-8", "backslashreplace")
+        restored = _restore(value, parse_json(shown), parse_json(original))
+        return to_json(restored).encode("utf-8", "backslashreplace")
     except UnreadableError:
         if HIDDEN.encode() in edited:
             raise HiddenValueError from None
@@ -39,23 +47,31 @@ def restore_hidden(edited: bytes, shown: bytes, original: bytes) -> bytes:
 
 
 def _restore(edited: Any, shown: Any, original: Any) -> Any:
-    if not _hides(edited):
+    """Restore one part of a parsed value, given the same part of all three versions."""
+    if not _has_mark(edited):
         return edited
     if to_json(edited) == to_json(shown):
         return original
-    kinds = {type(edited), type(shown), type(original)}
-    if kinds == {dict} and not any(HIDDEN in name for name in edited):
+    types = {type(edited), type(shown), type(original)}
+    if types == {dict} and not any(HIDDEN in name for name in edited):
         return {name: _restore(item, shown.get(name), original.get(name)) for name, item in edited.items()}
-    if kinds == {list}:
+    if types == {list}:
         return _restore_items(edited, shown, original)
-    if kinds == {str} and None not in (inner := [embedded_json(text) for text in (edited, shown, original)]):
-        return to_json(_restore(*inner))
+    if types == {str}:
+        embedded = [embedded_json(text) for text in (edited, shown, original)]
+        if None not in embedded:
+            return to_json(_restore(*embedded))
     raise HiddenValueError
 
 
 def _restore_items(edited: list[Any], shown: list[Any], original: list[Any]) -> list[Any]:
-    """Items may have been moved, and one customer's card must not go to another."""
-    before, after = [to_json(item) for item in shown], [to_json(item) for item in edited]
+    """Restore a list whose items may have been moved, added or removed.
+
+    Items are paired by position only where at most one differs. Otherwise each item with a mark must equal exactly
+    one that was shown, so that one customer's card cannot go to another.
+    """
+    before = [to_json(item) for item in shown]
+    after = [to_json(item) for item in edited]
     if len(before) == len(after) and sum(old != new for old, new in zip(before, after, strict=True)) <= 1:
         return [_restore(*versions) for versions in zip(edited, shown, original, strict=True)]
     if any(HIDDEN in text and before.count(text) != 1 for text in after):
@@ -63,12 +79,12 @@ def _restore_items(edited: list[Any], shown: list[Any], original: list[Any]) -> 
     return [original[before.index(text)] if HIDDEN in text else item for item, text in zip(edited, after, strict=True)]
 
 
-def _hides(value: Any) -> bool:
+def _has_mark(value: Any) -> bool:
     return HIDDEN in to_json(value)
 
 
 def readable(value: bytes | None) -> str:
-    """JSON is indented, with every number as it was written."""
+    """Return a value as text for people. JSON is indented, with every number as it was written."""
     try:
         return msgspec.json.format(value or b"", indent=2).decode()
     except (ValueError, RecursionError):
@@ -76,18 +92,23 @@ def readable(value: bytes | None) -> str:
 
 
 def diff_lines(before: bytes | None, after: bytes | None) -> list[str]:
-    """A unified diff. Each line begins with a space, `-`, `+` or `@`."""
-    old, new = readable(before).split("\n"), readable(after).split("\n")
-    if max(len(old), len(new)) > _MOST_LINES:
-        # Comparing takes the square of the length, so what is equal at both ends goes first.
-        start = max(_equal_lines(old, new) - _CONTEXT, 0)
+    """Return a unified diff of two values. Each line begins with a space, `-`, `+` or `@`."""
+    old = readable(before).split("\n")
+    new = readable(after).split("\n")
+    if max(len(old), len(new)) > _MAX_DIFF_LINES:
+        # Dropping what is equal at both ends may bring the rest within the limit.
+        start = max(_common_prefix_length(old, new) - _CONTEXT_LINES, 0)
         old, new = old[start:], new[start:]
-        end = max(_equal_lines(old[::-1], new[::-1]) - _CONTEXT, 0)
+        end = max(_common_prefix_length(old[::-1], new[::-1]) - _CONTEXT_LINES, 0)
         old, new = old[: len(old) - end], new[: len(new) - end]
-    lines = list(difflib.unified_diff(old[:_MOST_LINES], new[:_MOST_LINES], lineterm="", n=_CONTEXT))[2:]
-    return [*lines, "@@ the rest is too long to compare @@"] if max(len(old), len(new)) > _MOST_LINES else lines
+    diff = difflib.unified_diff(old[:_MAX_DIFF_LINES], new[:_MAX_DIFF_LINES], lineterm="", n=_CONTEXT_LINES)
+    lines = list(diff)[2:]  # The first two name the files.
+    if max(len(old), len(new)) > _MAX_DIFF_LINES:
+        lines.append("@@ the rest is too long to compare @@")
+    return lines
 
 
-def _equal_lines(old: list[str], new: list[str]) -> int:
+def _common_prefix_length(old: list[str], new: list[str]) -> int:
+    """Count the lines at the start that both texts share."""
     pairs = enumerate(zip(old, new, strict=False))
     return next((index for index, (one, other) in pairs if one != other), min(len(old), len(new)))

@@ -1,4 +1,4 @@
-"""What matching makes of a record."""
+"""Holds the results of matching a record: its events and, for a dead letter, its original."""
 
 from typing import Any, Literal
 
@@ -49,6 +49,8 @@ class Event(Struct, gc=False):
 
 
 class MatchResult(Struct, gc=False):
+    """What matching made of one record. `reason` says why an unreadable one cannot be read."""
+
     record: Record
     outcome: Outcome
     events: list[Event]

@@ -1,4 +1,4 @@
-"""Fields: the dotted paths by which a definition points into a record."""
+"""Reads fields, the dotted paths by which a definition points into a record."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -10,12 +10,18 @@ from saga_monitor.domain.values import embedded_json
 KEY = "$key"
 HEADERS = "$headers."
 KEY_WIDTHS = {"text": 0, "int": 4, "long": 8}
+"""The size in bytes of a key in each `key_format`. Text has no fixed size."""
+
+# No list is longer, and Python refuses to convert a very long number.
+_MAX_INDEX_DIGITS = 9
 
 Reader = Callable[[Record, Any], Any]
 
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """A path into a record's value, its key (`$key`) or one of its headers (`$headers.NAME`)."""
+
     path: str
     key_format: str = "text"
     read: Reader = field(init=False, compare=False, repr=False)
@@ -38,10 +44,11 @@ class Field:
 
 
 def first_present(fields: Iterable[Field], record: Record, value: Any) -> Any:
+    """Return the value of the first field that is neither absent nor empty text, or None."""
     for candidate in fields:
-        found = candidate.read(record, value)
-        if found is not None and found != "":
-            return found
+        field_value = candidate.read(record, value)
+        if field_value is not None and field_value != "":
+            return field_value
     return None
 
 
@@ -51,16 +58,19 @@ def open_envelope(value: Any) -> Any:
         value = embedded_json(value) or value
     if isinstance(value, dict) and len(value) == 2 and "schema" in value and "payload" in value:
         payload = value["payload"]
-        return (embedded_json(payload) or payload) if isinstance(payload, str) else payload
+        if isinstance(payload, str):
+            return embedded_json(payload) or payload
+        return payload
     return value
 
 
 def _reader(path: str, key_width: int) -> Reader:
+    """Build the function that reads one path. It runs for every record, so each usual case has a short one."""
     if path.startswith(HEADERS):
         return _header_reader(path.removeprefix(HEADERS))
     parts = path.split(".")
     if parts[0] == KEY:
-        return lambda record, _: _follow(_key(record.key, key_width), parts[1:])
+        return lambda record, _: _follow(_decode_key(record.key, key_width), parts[1:])
     if len(parts) == 1:
         return lambda _, value: value.get(path) if type(value) is dict else _follow(value, parts)
     return _nested_reader(parts)
@@ -68,21 +78,23 @@ def _reader(path: str, key_width: int) -> Reader:
 
 def _header_reader(name: str) -> Reader:
     def read(record: Record, value: Any) -> Any:
-        found = record.header(name)
+        header = record.header(name)
         # An envelope, such as a structured CloudEvent, carries in the value what would otherwise be headers.
-        return getattr(value, "headers", {}).get(name) if found is None else _text(found)
+        return getattr(value, "headers", {}).get(name) if header is None else _text(header)
 
     return read
 
 
 def _nested_reader(parts: list[str]) -> Reader:
+    """Build a reader that walks plain dicts itself, and leaves every other case to `_follow`."""
+
     def read(_: Record, value: Any) -> Any:
-        found = value
+        current = value
         for part in parts:
-            if type(found) is not dict or part not in found:
+            if type(current) is not dict or part not in current:
                 return _follow(value, parts)
-            found = found[part]
-        return found
+            current = current[part]
+        return current
 
     return read
 
@@ -91,7 +103,8 @@ def _text(data: bytes | None) -> str | None:
     return None if data is None else data.decode("utf-8", "backslashreplace")
 
 
-def _key(key: bytes | None, width: int) -> Any:
+def _decode_key(key: bytes | None, width: int) -> Any:
+    """Decode a key: a big-endian number of `width` bytes, the payload of a Connect envelope, or else text."""
     if key is not None and width and len(key) == width:
         return int.from_bytes(key, "big", signed=True)
     text = _text(key)
@@ -103,6 +116,7 @@ def _key(key: bytes | None, width: int) -> Any:
 
 
 def _follow(value: Any, parts: list[str]) -> Any:
+    """Follow a path through objects, list indexes and JSON inside text. It gives None where the path ends early."""
     for depth, part in enumerate(parts):
         if isinstance(value, str):
             value = embedded_json(value)
@@ -111,7 +125,7 @@ def _follow(value: Any, parts: list[str]) -> Any:
                 # A name may itself hold dots.
                 return value.get(".".join(parts[depth:]))
             value = value[part]
-        elif isinstance(value, list) and part.isdecimal() and len(part) < 10 and int(part) < len(value):
+        elif isinstance(value, list) and part.isdecimal() and len(part) <= _MAX_INDEX_DIGITS and int(part) < len(value):
             value = value[int(part)]
         else:
             return None

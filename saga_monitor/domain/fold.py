@@ -1,4 +1,4 @@
-"""The fold: from a saga's events to its summary. `replay`, `import`, `rebuild` and `ingest` all run this."""
+"""Folds a saga's events into its summary. `replay`, `import`, `rebuild` and `ingest` all run this."""
 
 from collections.abc import Iterable
 
@@ -15,8 +15,9 @@ def fold(
 
     `inherited` are the signals of records that retention has removed.
     """
-    once = {event.record.identity: event for event in history}
-    events = sorted(once.values(), key=lambda event: (event.record.time, event.record.identity[:3]))
+    distinct = {event.record.identity: event for event in history}
+    # Records of the same Kafka time are ordered by topic, partition and offset.
+    events = sorted(distinct.values(), key=lambda event: (event.record.time, event.record.identity[:3]))
     summary = Summary(dict(inherited or {}))
     summary.absorb(events)
     letters = letters_of(definition, saga_id, events, Summary(dict(inherited or {})))

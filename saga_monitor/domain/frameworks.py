@@ -1,4 +1,4 @@
-"""The headers in which frameworks say where a dead letter came from, and why."""
+"""Describes the headers in which each framework says where a dead letter came from, and why."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,13 @@ from saga_monitor.domain.record import Header, Record
 
 ACTION_HEADER = "saga-monitor-action"
 
+_BINARY_NUMBER_SIZES = (4, 8)  # Java's int and long.
+_MAX_DIGITS = 18  # Any number of this length fits a signed 64-bit column.
+
 
 @dataclass(frozen=True)
 class Framework:
-    """Each tuple of header names is tried in order."""
+    """The dead-letter headers of one framework. Each tuple of header names is tried in order."""
 
     topic: tuple[str, ...]
     partition: tuple[str, ...]
@@ -17,26 +20,29 @@ class Framework:
     error: tuple[str, ...]
     trace: tuple[str, ...]
     own_prefixes: tuple[str, ...]
+    """The framework added the headers that start with these, so a retry leaves them out."""
     binary_numbers: bool = False
     origin_is_first: bool = False
     """Headers pile up over attempts. Whether the first, not the last, says where the record came from."""
     error_is_first: bool = False
 
     def text(self, record: Record, names: tuple[str, ...], *, first: bool) -> str | None:
-        found = _pick(record, names, first)
-        return None if found is None else found.decode("utf-8", "backslashreplace")
+        """Return the first or last value of the first of these headers that the record has, as text."""
+        raw = _header_value(record, names, first)
+        return None if raw is None else raw.decode("utf-8", "backslashreplace")
 
     def number(self, record: Record, names: tuple[str, ...]) -> int | None:
-        found = _pick(record, names, self.origin_is_first)
-        if found is None:
+        """Return a partition or an offset, written as digits or as a Java int or long. It is None where invalid."""
+        raw = _header_value(record, names, self.origin_is_first)
+        if raw is None:
             return None
-        if self.binary_numbers and len(found) in (4, 8) and not found.isdigit():
-            number = int.from_bytes(found, "big", signed=True)
+        if self.binary_numbers and len(raw) in _BINARY_NUMBER_SIZES and not raw.isdigit():
+            number = int.from_bytes(raw, "big", signed=True)
             return number if number >= 0 else None
-        return int(found) if found.isdigit() and len(found) < 19 else None
+        return int(raw) if raw.isdigit() and len(raw) <= _MAX_DIGITS else None
 
 
-def _pick(record: Record, names: tuple[str, ...], first: bool) -> bytes | None:
+def _header_value(record: Record, names: tuple[str, ...], first: bool) -> bytes | None:
     for name in names:
         if values := [value for header, value in record.headers if header == name and value]:
             return values[0 if first else -1]
@@ -44,6 +50,7 @@ def _pick(record: Record, names: tuple[str, ...], first: bool) -> bytes | None:
 
 
 def _spring(*suffixes: str) -> tuple[str, ...]:
+    """Return each header's name under both of Spring's prefixes."""
     return tuple(prefix + suffix for suffix in suffixes for prefix in ("kafka_dlt-", "kafka_"))
 
 
@@ -108,6 +115,6 @@ LETTER_FORMATS = ("inline", "wrapped", *FRAMEWORKS)
 
 
 def service_headers(headers: tuple[Header, ...], letter_format: str) -> tuple[Header, ...]:
-    """The headers less that framework's dead-letter and retry headers, and less the mark of an earlier retry."""
+    """Return the headers without the framework's dead-letter and retry headers, or an earlier retry's mark."""
     prefixes = FRAMEWORKS[letter_format].own_prefixes if letter_format in FRAMEWORKS else ()
     return tuple(pair for pair in headers if pair[0] != ACTION_HEADER and not pair[0].startswith(prefixes))

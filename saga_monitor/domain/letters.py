@@ -1,4 +1,4 @@
-"""A saga's dead letters: which step each holds up, and whether that step has answered."""
+"""Works out a saga's dead letters: which step each one blocks, and whether that step has answered."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,6 +22,8 @@ STATUSES = WAITING_STATUSES + CLOSED_STATUSES
 
 
 class FoldedLetter(Struct, frozen=True):
+    """One dead letter with all its attempts, as the fold finds it in a saga's records."""
+
     key: str
     hold: BlockedStep
     attempts: list[Event]
@@ -38,48 +40,77 @@ class FoldedLetter(Struct, frozen=True):
 
     @property
     def topic(self) -> str | None:
-        return self.original.topic or (self.stored.record.topic if self.stored else None)
+        """The original's topic, as the letter names it or else as the saga's own record of it shows."""
+        if self.original.topic:
+            return self.original.topic
+        return self.stored.record.topic if self.stored else None
 
 
 def letter_key(saga_id: str, original: Original) -> str:
+    """Return the key that all attempts of one letter share."""
     return fingerprint(saga_id, original.topic, original.digest)
 
 
 def orphan_key(original: Original) -> str:
-    """With no saga to tell two letters of one value apart, their keys do."""
+    """Return the key of a letter that has no saga. The record's key then tells two equal values apart."""
     return fingerprint(None, original.topic or original.source.topic, original.digest, original.record.key)
 
 
 def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], before: Summary) -> list[FoldedLetter]:
-    """`events` is the saga's history in order of Kafka time, each record once. `before` is used up."""
-    attempts: dict[str, list[tuple[Event, Original]]] = defaultdict(list)
+    """Group a saga's dead-letter records into letters, and find the step that each letter blocks.
+
+    `events` is the saga's history in order of Kafka time, each record once. `before` is the summary of what came
+    before them. It is changed: a letter's step depends on where the saga stood at the letter's first attempt.
+    """
+    attempts_by_key: dict[str, list[tuple[Event, Original]]] = defaultdict(list)
     for event in events:
         if event.original:
-            attempts[letter_key(saga_id, event.original)].append((event, event.original))
-    if not attempts:
+            attempts_by_key[letter_key(saga_id, event.original)].append((event, event.original))
+    if not attempts_by_key:
         return []
-    topics = {tries[0][1].topic for tries in attempts.values()}
-    by_digest: dict[str, list[Event]] = defaultdict(list)
-    for event in events:
-        if event.routes and not event.original and (None in topics or event.record.topic in topics):
-            by_digest[value_digest(event.record, event.value)].append(event)
+    topics = {original.topic for attempts in attempts_by_key.values() for _, original in attempts}
+    events_by_digest = _possible_originals(events, topics)
 
     letters = []
     absorbed = 0
-    for key, tries in attempts.items():
-        first, last, original = tries[0][0].record.time, tries[-1][0].record.time, tries[-1][1]
-        while absorbed < len(events) and events[absorbed].record.time <= first:
-            before.absorb([events[absorbed]])
+    for key, attempts in attempts_by_key.items():
+        first_event, _ = attempts[0]
+        last_event, original = attempts[-1]
+        first_attempt = first_event.record.time
+        while absorbed < len(events) and events[absorbed].record.time <= first_attempt:
+            before.take(events[absorbed])
             absorbed += 1
-        stored = _stored_original(by_digest[original.digest], original, first)
-        signal, step, undoing = _held_step(definition, stored.routes if stored else original.routes, before)
-        claimed = bool(stored) or not original.contested
-        hold = BlockedStep(len(tries), first, last, signal, step, undoing, stored is None, claimed)
-        letters.append(FoldedLetter(key, hold, [event for event, _ in tries], original, stored))
+        stored = _stored_original(events_by_digest[original.digest], original, first_attempt)
+        routes = stored.routes if stored else original.routes
+        signal, step, awaits_compensation = _find_blocked_step(definition, routes, before)
+        blocked = BlockedStep(
+            attempts=len(attempts),
+            first_attempt=first_attempt,
+            last_attempt=last_event.record.time,
+            signal=signal,
+            step=step,
+            undoing=awaits_compensation,
+            awaits_original=stored is None,
+            claimed=stored is not None or not original.contested,
+        )
+        letters.append(FoldedLetter(key, blocked, [event for event, _ in attempts], original, stored))
     return letters
 
 
+def _possible_originals(events: Sequence[Event], topics: set[str | None]) -> defaultdict[str, list[Event]]:
+    """Index the events on these topics by their value's digest. A topic of None stands for any topic."""
+    by_digest: defaultdict[str, list[Event]] = defaultdict(list)
+    for event in events:
+        if event.routes and not event.original and (None in topics or event.record.topic in topics):
+            by_digest[value_digest(event.record, event.value)].append(event)
+    return by_digest
+
+
 def _stored_original(same_value: list[Event], original: Original, first_attempt: Micros) -> Event | None:
+    """Pick the saga's own record of a letter's original, among its events with the same value.
+
+    The one at the offset that the letter names is best, then the last one before the first attempt, then any.
+    """
     candidates = [event for event in same_value if original.topic in (None, event.record.topic)]
     for event in candidates:
         if (event.record.partition, event.record.offset) == (original.partition, original.offset):
@@ -88,25 +119,31 @@ def _stored_original(same_value: list[Event], original: Original, first_attempt:
     return earlier[-1] if earlier else next(iter(candidates), None)
 
 
-def _held_step(definition: Definition, routes: tuple[Route, ...], before: Summary) -> tuple[str, str, bool]:
-    """The original's signal, the step that it holds up, and whether it waits for that step's undoing."""
-    signals = [route for route in routes if route.signal != "also"]
-    if not signals:
+def _find_blocked_step(definition: Definition, routes: tuple[Route, ...], before: Summary) -> tuple[str, str, bool]:
+    """Return the original's signal, the step that it blocks, and whether it awaits that step's compensation.
+
+    A command blocks its own step. Any other record blocks the step that the saga was waiting for.
+    """
+    signal_routes = [route for route in routes if route.signal != "also"]
+    if not signal_routes:
         return "", "", False
-    shape = shape_of(definition, attribute_replies(definition, before)[0], {})
+    signals, _ = attribute_replies(definition, before)
+    shape = shape_of(definition, signals, {})
+    # A record that is both kinds of command counts as the kind that fits the saga's direction.
     commands: tuple[Signal, ...] = ("compensating", "started") if shape.rolling_back else ("started", "compensating")
     for command in commands:
-        if steps := [step for route in signals if route.signal == command for step in route.steps]:
+        if steps := [step for route in signal_routes if route.signal == command for step in route.steps]:
             step = next((name for name in shape.waiting if name in steps), steps[0])
             return command, step, command == "compensating"
+    signal = signal_routes[0].signal
     if shape.rolling_back:
         answering = [name for name in shape.owed if "compensated" in definition.steps[name].signals]
-        return signals[0].signal, answering[-1] if answering else "", True
-    return signals[0].signal, next(iter(shape.waiting), ""), False
+        return signal, answering[-1] if answering else "", True
+    return signal, next(iter(shape.waiting), ""), False
 
 
 def answer_slots(definition: Definition, hold: BlockedStep) -> list[str]:
-    """The declared signals that answer a letter. None where there is no answer to wait for."""
+    """Return the slots of the declared signals that answer a letter. It is empty where no answer can come."""
     step = definition.steps.get(hold.step)
     if step is None:
         return []
@@ -115,15 +152,18 @@ def answer_slots(definition: Definition, hold: BlockedStep) -> list[str]:
 
 
 def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> LetterStatus:
-    """`recovered`, `unconfirmed` or `open`: what the records say, whatever operators did."""
+    """Return what the records say of a letter, whatever operators did: recovered, unconfirmed or open."""
 
-    def seen_since(slot: str) -> bool:
+    def seen_since_last_attempt(slot: str) -> bool:
         return slot in signals and signals[slot].last_kafka > hold.last_attempt
 
-    if any(seen_since(slot) for slot in answer_slots(definition, hold)):
+    if any(seen_since_last_attempt(slot) for slot in answer_slots(definition, hold)):
         return LetterStatus.RECOVERED
     step = definition.steps.get(hold.step)
-    if step and hold.signal == "compensating" and step.undo_is_unanswered and seen_since(step.slots["compensating"]):
+    if step is None or hold.signal != "compensating" or not step.undo_is_unanswered:
+        return LetterStatus.OPEN
+    # No reply will come for this compensation, so all that can be seen is that its command was sent again.
+    if seen_since_last_attempt(step.slots["compensating"]):
         return LetterStatus.UNCONFIRMED
     return LetterStatus.OPEN
 

@@ -1,4 +1,4 @@
-"""What Kafka holds, apart from any client's types."""
+"""Describes a Kafka record independently of any client's types."""
 
 from msgspec import Struct
 
@@ -10,6 +10,8 @@ PartitionId = tuple[str, int]
 
 
 class Record(Struct, frozen=True, gc=False):
+    """One record of a Kafka topic, with its bytes as they were written."""
+
     topic: str
     partition: int
     offset: int
@@ -23,11 +25,11 @@ class Record(Struct, frozen=True, gc=False):
 
     @property
     def identity(self) -> tuple[str, int, int, int, bytes | None, bytes | None]:
-        """Equal for two readings of one record, whether they came from a cluster or from a dump."""
+        """A key that is equal for two readings of one record, whether they came from a cluster or from a dump."""
         return self.topic, self.partition, self.offset, max(self.timestamp or 0, 0), self.key, self.value
 
     def header(self, name: str) -> bytes | None:
-        """The value of the last header of that name."""
+        """Return the value of the last header of that name."""
         for header_name, value in reversed(self.headers):
             if header_name == name:
                 return value
@@ -39,7 +41,7 @@ class UnreadableError(Exception):
 
 
 class DecoderUnavailableError(Exception):
-    """A record cannot be decoded just now, as when a schema registry is away. Try it again later."""
+    """A record cannot be decoded just now, as when a schema registry is unavailable. Try it again later."""
 
 
 # Aliases for scripts that use the names of release 0.1.

@@ -9,6 +9,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from saga_monitor.domain.catalog import Catalog
+from saga_monitor.domain.fields import Field
 from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
 from saga_monitor.domain.values import MAX_NESTING, embedded_json, text_of, to_json
 
@@ -16,6 +17,9 @@ HIDDEN = "[redacted]"
 
 # A shorter value is masked only as a whole word, or it would shred every text that holds its letters.
 _SHORTEST_FRAGMENT = 4
+# JSON inside text can nest past the limit of one value. What lies deeper than this is hidden whole.
+_MAX_DEPTH = 2 * MAX_NESTING
+_WILDCARD = "*"
 
 Path = tuple[str, ...]
 
@@ -23,131 +27,182 @@ Path = tuple[str, ...]
 class Redactor:
     """Shows a set of records, usually one saga's, without what their definitions hide.
 
+    It works in two passes. The constructor collects the values of the hidden fields, called secrets, from all the
+    records. `record` and `text` then mask the fields, and each secret wherever else it appears.
+
     A path is hidden at any depth, so the copy inside an envelope or a dead letter is hidden too.
     """
 
     def __init__(self, catalog: Catalog, records: Iterable[Record], *, everything: bool = False) -> None:
-        """`everything` applies every definition's fields, for records that belong to no saga."""
+        """Collect the secrets. `everything` applies every definition's fields, for records that belong to no saga."""
         records = list(records)
-        topics = {record.topic for record in records}
-        applied = (each for each in catalog.definitions.values() if everything or not topics.isdisjoint(each.topics))
-        fields = {field for definition in applied for field in definition.redact}
+        fields = _hidden_fields(catalog, records, everything)
+        self.active = bool(fields)
         self._decode = catalog.decode
         self._paths = {tuple(field.path.split(".")) for field in fields if field.in_value}
         self._first_names = {path[0] for path in self._paths}
         self._headers = {field.header for field in fields if field.header}
         self._hides_key = any(field.in_key for field in fields)
-        self.active = bool(fields)
         self._secrets: set[str] = set()
-        outside_values = [field for field in fields if not field.in_value]
-        for record in records if fields else ():
-            for field in outside_values:
-                self._collect(field.read(record, None))
-            if self._paths and record.value:
-                with suppress(UnreadableError, DecoderUnavailableError):
-                    self._find_secrets(self._decode(record))
+        if self.active:
+            self._collect_secrets(records, [field for field in fields if not field.in_value])
 
     def text(self, text: str) -> str:
-        """Mask the hidden values in free text, such as an error."""
-        if not (present := [secret for secret in self._secrets if secret in text]):
+        """Mask the secrets in free text, such as an error."""
+        present = [secret for secret in self._secrets if secret in text]
+        if not present:
             return text
-        return re.sub("|".join(map(_as_pattern, sorted(present, key=len, reverse=True))), HIDDEN, text)
+        # The longest come first, so that a secret which holds another is masked whole.
+        present.sort(key=len, reverse=True)
+        return re.sub("|".join(map(_as_pattern, present)), HIDDEN, text)
 
     def record(self, record: Record) -> Record:
-        """The record as anyone may see it. Parts with nothing to hide keep their exact bytes."""
+        """Return the record as anyone may see it. Parts with nothing to hide keep their exact bytes."""
         if not self.active:
             return record
-        hidden = HIDDEN.encode()
-        return replace(
-            record,
-            key=hidden if self._hides_key and record.key is not None else self._bytes(record.key),
-            value=self._shown_value(record),
-            headers=tuple(
-                (name, hidden if name in self._headers and value is not None else self._bytes(value))
-                for name, value in record.headers
-            ),
+        key = self._shown_part(record.key, hide_whole=self._hides_key)
+        value = self._shown_value(record)
+        headers = tuple(
+            (name, self._shown_part(data, hide_whole=name in self._headers)) for name, data in record.headers
         )
+        return replace(record, key=key, value=value, headers=headers)
 
-    def _find_secrets(self, value: Any) -> None:
-        """`_walk` finds them too, but is worth its cost only below a name with which a path begins."""
-        pending, first_names, any_name = [value], self._first_names, "*" in self._first_names
+    def _collect_secrets(self, records: list[Record], key_and_header_fields: list[Field]) -> None:
+        for record in records:
+            for field in key_and_header_fields:
+                self._add_secrets(field.read(record, None))
+            if self._paths and record.value:
+                with suppress(UnreadableError, DecoderUnavailableError):
+                    self._scan_value(self._decode(record))
+
+    def _scan_value(self, value: Any) -> None:
+        """Collect the secrets in a decoded value.
+
+        `_mask` collects them as it goes, but it copies all that it visits. So this cheaper walk calls it only below a
+        name with which a hidden path can begin.
+        """
+        first_names = self._first_names
+        any_name_fits = _WILDCARD in first_names
+        pending = [value]
         while pending:
             item = pending.pop()
             if isinstance(item, dict):
-                for name, inner in item.items():
-                    if any_name or name in first_names or "." in name:
-                        self._walk({name: inner}, set(), 0)
-                    elif type(inner) is not str or "{" in inner or "[" in inner:
-                        pending.append(inner)
+                for name, child in item.items():
+                    if any_name_fits or name in first_names or "." in name:
+                        self._mask_from_top({name: child})
+                    elif type(child) is not str or "{" in child or "[" in child:
+                        pending.append(child)
             elif isinstance(item, list):
-                if item is value:
-                    self._walk(item, set(), 0)
+                if item is value:  # Only at the top can a path begin with a list's index.
+                    self._mask_from_top(item)
                 pending += item
             elif isinstance(item, str) and ("{" in item or "[" in item):
                 pending.append(embedded_json(item))
 
+    def _add_secrets(self, value: Any) -> None:
+        """Take each scalar in a hidden value as a secret. Booleans and blank text would mask too much."""
+        pending = [value]
+        while pending:
+            item = pending.pop()
+            if isinstance(item, dict):
+                pending += item.values()
+            elif isinstance(item, list):
+                pending += item
+            elif not isinstance(item, bool):
+                text = text_of(item)
+                if text and text.strip() and text not in self._secrets:
+                    # An error text often quotes the JSON, escapes and all.
+                    self._secrets |= {text, str(item), json.dumps(text)[1:-1], to_json(text)[1:-1]}
+
+    def _shown_part(self, data: bytes | None, *, hide_whole: bool) -> bytes | None:
+        """Return a key or a header's value as it is shown."""
+        if data is None:
+            return None
+        return HIDDEN.encode() if hide_whole else self._mask_bytes(data)
+
     def _shown_value(self, record: Record) -> bytes | None:
+        """Return the value's own bytes where they hide nothing, and otherwise its masked JSON."""
         if not record.value:
             return record.value
         try:
             value = self._decode(record)
         except (UnreadableError, DecoderUnavailableError):
-            # Where the fields are cannot be told, so all of it is hidden.
-            return HIDDEN.encode() if self._paths else self._bytes(record.value)
-        shown = to_json(self._walk(value, set(), 0))
+            # The hidden fields cannot be located in it, so all of it is hidden.
+            return HIDDEN.encode() if self._paths else self._mask_bytes(record.value)
+        masked = to_json(self._mask_from_top(value))
         # A decoder may have dropped part of the bytes: an envelope, or the first of two equal names.
-        suspect = any(f'"{path[-1]}"'.encode() in record.value for path in self._paths)
-        if suspect or shown != to_json(value) or self._bytes(record.value) != record.value:
-            return shown.encode()
+        names_a_hidden_field = any(f'"{path[-1]}"'.encode() in record.value for path in self._paths)
+        if names_a_hidden_field or masked != to_json(value) or self._mask_bytes(record.value) != record.value:
+            return masked.encode()
         return record.value
 
-    def _bytes(self, data: bytes | None) -> bytes | None:
-        if data is None:
-            return None
+    def _mask_bytes(self, data: bytes) -> bytes:
         text = data.decode("utf-8", "surrogateescape")
-        shown = self._walk(text, set(), 0)
-        return data if shown == text else str(shown).encode("utf-8", "backslashreplace")
+        masked = self._mask_string(text, set(), 0)
+        return data if masked == text else masked.encode("utf-8", "backslashreplace")
 
-    def _walk(self, value: Any, begun: set[Path], depth: int) -> Any:
-        """`begun` holds the rest of each path whose start leads here."""
-        if () in begun or depth > 2 * MAX_NESTING:
-            self._collect(value)
+    def _mask_from_top(self, value: Any) -> Any:
+        return self._mask(value, set(), 0)
+
+    def _mask(self, value: Any, remaining: set[Path], depth: int) -> Any:
+        """Return a copy of a value with its hidden fields and its secrets masked, and collect those fields' values.
+
+        `remaining` holds what is left of each hidden path whose start leads here. An empty path among them means
+        that this value is itself a hidden field.
+        """
+        if () in remaining or depth > _MAX_DEPTH:
+            self._add_secrets(value)
             return None if value is None else HIDDEN
         if isinstance(value, dict):
-            paths = begun | self._paths
-            return {
-                self.text(str(name)): self._walk(item, _rests(paths, str(name)), depth + 1)
-                for name, item in value.items()
-            }
+            return self._mask_object(value, remaining, depth)
         if isinstance(value, list):
-            return [
-                self._walk(item, begun | _rests(begun | (self._paths if depth == 0 else set()), str(index)), depth + 1)
-                for index, item in enumerate(value)
-            ]
+            return self._mask_list(value, remaining, depth)
         if isinstance(value, str):
-            if (inner := embedded_json(value)) is not None:
-                shown = to_json(self._walk(inner, begun, depth + 1))
-                return value if shown == to_json(inner) else shown
-            return self.text(value)
+            return self._mask_string(value, remaining, depth)
         text = text_of(value) or ""
         return HIDDEN if len(text) >= _SHORTEST_FRAGMENT and text in self._secrets else value
 
-    def _collect(self, value: Any) -> None:
-        pending = [value]
-        while pending:
-            item = pending.pop()
-            if isinstance(item, dict | list):
-                pending += item.values() if isinstance(item, dict) else item
-            elif not isinstance(item, bool) and (text := text_of(item)) and text.strip() and text not in self._secrets:
-                # An error text often quotes the JSON, escapes and all.
-                self._secrets |= {text, str(item), json.dumps(text)[1:-1], to_json(text)[1:-1]}
+    def _mask_object(self, value: dict[Any, Any], remaining: set[Path], depth: int) -> dict[str, Any]:
+        """Mask an object's names and values. Every hidden path may also begin afresh here."""
+        paths = remaining | self._paths
+        return {
+            self.text(str(name)): self._mask(item, _paths_below(paths, str(name)), depth + 1)
+            for name, item in value.items()
+        }
+
+    def _mask_list(self, items: list[Any], remaining: set[Path], depth: int) -> list[Any]:
+        """Mask a list's items. A path may name an index, or leave it out and so apply to every item."""
+        paths = remaining | self._paths if depth == 0 else remaining
+        return [
+            self._mask(item, remaining | _paths_below(paths, str(index)), depth + 1) for index, item in enumerate(items)
+        ]
+
+    def _mask_string(self, text: str, remaining: set[Path], depth: int) -> str:
+        """Mask a string as the JSON that it holds, or else as free text."""
+        embedded = embedded_json(text)
+        if embedded is None:
+            return self.text(text)
+        masked = to_json(self._mask(embedded, remaining, depth + 1))
+        return text if masked == to_json(embedded) else masked
 
 
-def _rests(paths: set[Path], name: str) -> set[Path]:
-    parts = tuple(name.split("."))
-    return {path[len(parts) :] for path in paths if path[: len(parts)] == parts} | {
-        path[1:] for path in paths if path[0] == "*"
+def _hidden_fields(catalog: Catalog, records: list[Record], everything: bool) -> set[Field]:
+    """Return the `redact` fields of the definitions that read any of the records' topics, or of all of them."""
+    topics = {record.topic for record in records}
+    return {
+        field
+        for definition in catalog.definitions.values()
+        if everything or not topics.isdisjoint(definition.topics)
+        for field in definition.redact
     }
+
+
+def _paths_below(paths: set[Path], name: str) -> set[Path]:
+    """Return what is left of each path that leads through a field of this name. A name may itself hold dots."""
+    parts = tuple(name.split("."))
+    by_name = {path[len(parts) :] for path in paths if path[: len(parts)] == parts}
+    by_wildcard = {path[1:] for path in paths if path[0] == _WILDCARD}
+    return by_name | by_wildcard
 
 
 def _as_pattern(secret: str) -> str:

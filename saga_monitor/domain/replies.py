@@ -9,7 +9,7 @@ from saga_monitor.domain.times import Micros
 
 
 class ReplyAttribution:
-    """Which of a route's steps a reply at a given time belongs to."""
+    """Tells which of a route's steps a reply belongs to, from the time of the reply."""
 
     def __init__(self, definition: Definition, summary: Summary, route: Route) -> None:
         self._openings = sorted(
@@ -19,30 +19,44 @@ class ReplyAttribution:
         )
 
     def at(self, time: Micros) -> int | None:
+        """Return the index in the route's steps of the step that was started last before `time`, if any."""
         earlier = bisect_left(self._openings, (time, -1))
         return self._openings[earlier - 1][1] if earlier else None
 
 
 def attribute_replies(definition: Definition, summary: Summary) -> tuple[Signals, Results]:
-    """The saga's signals and results, with its nameless replies in their places."""
+    """Return the saga's signals and results, with each reply that names no step given to its step.
+
+    The summary is not changed.
+    """
     if not summary.replies:
         return summary.signals, summary.results
-    signals, results = dict(summary.signals), dict(summary.results)
+    signals = dict(summary.signals)
+    results = dict(summary.results)
     routes = [route for name, route in nameless_routes(definition).items() if name in summary.replies]
     for route in routes:
-        addressees = ReplyAttribution(definition, summary, route)
+        attribution = ReplyAttribution(definition, summary, route)
         for reply in summary.replies[route.slot]:
-            if (index := addressees.at(reply.time)) is not None:
+            if (index := attribution.at(reply.time)) is not None:
                 record_signal(signals, slot(route.steps[index], route.signal), reply.time, reply.kafka_time)
                 record_result(results, route.steps[index], reply.results[index])
-    for step in {step for route in routes if route.signal in ("completed", "failed") for step in route.steps}:
-        completed, failed = signals.get(slot(step, "completed")), signals.get(slot(step, "failed"))
-        if completed and failed and completed.last < failed.last:
-            del signals[slot(step, "completed")]
-            results.pop(step, None)
-        elif completed and failed and failed.last < completed.last:
-            del signals[slot(step, "failed")]
+    answered = {step for route in routes if route.signal in ("completed", "failed") for step in route.steps}
+    for step in answered:
+        _keep_last_outcome(step, signals, results)
     return signals, results
+
+
+def _keep_last_outcome(step: str, signals: Signals, results: Results) -> None:
+    """Drop the earlier outcome of a step that has both a success and a failure."""
+    completed = signals.get(slot(step, "completed"))
+    failed = signals.get(slot(step, "failed"))
+    if not (completed and failed):
+        return
+    if completed.last < failed.last:
+        del signals[slot(step, "completed")]
+        results.pop(step, None)
+    elif failed.last < completed.last:
+        del signals[slot(step, "failed")]
 
 
 # Aliases for scripts that use the names of release 0.1.

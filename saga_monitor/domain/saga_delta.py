@@ -1,4 +1,4 @@
-"""What some records add to one saga. It is worked out with no store, and merged into what the store has."""
+"""Collects what a batch of records adds to one saga, with no store, to be merged into the stored saga."""
 
 from msgspec import Struct
 
@@ -15,6 +15,8 @@ Terms = dict[str, str]
 
 
 class SagaDelta(Struct, gc=False):
+    """The signals and search terms that some new records add to one saga."""
+
     key: SagaKey
     oldest: Micros
     """The earliest Kafka time of the records."""
@@ -24,6 +26,7 @@ class SagaDelta(Struct, gc=False):
     has_letter: bool = False
 
     def take(self, event: Event) -> None:
+        """Add one event of the saga."""
         self.records += 1
         if event.record.time < self.oldest:
             self.oldest = event.record.time
@@ -34,17 +37,23 @@ class SagaDelta(Struct, gc=False):
 
     def needs_history(self, known: Summary) -> bool:
         """Whether it may change the saga's letters, so that `Summary.merge` is not enough."""
-        holds = known.holds.values()
-        return self.has_letter or any(hold.awaits_original or self.oldest <= hold.last_attempt for hold in holds)
+        return self.has_letter or any(
+            blocked.awaits_original or self.oldest <= blocked.last_attempt for blocked in known.holds.values()
+        )
 
 
 def collect_search_terms(terms: Terms, event: Event) -> None:
-    record, value = event.record, event.value
+    """Add the values of the event's `search` fields, and its alias, to `terms`. A list gives each of its items."""
+    record = event.record
+    value = event.value
     for field in event.definition.search:
-        found = field.read(record, value)
-        if found is not None and (type(found) is not str or found not in terms):
-            for item in found if type(found) is list else (found,):
-                if (text := text_of(item)) and len(text) <= LONGEST_TERM:
-                    terms.setdefault(text, field.path)
+        field_value = field.read(record, value)
+        if field_value is None or (type(field_value) is str and field_value in terms):
+            continue
+        items = field_value if type(field_value) is list else (field_value,)
+        for item in items:
+            text = text_of(item)
+            if text and len(text) <= LONGEST_TERM:
+                terms.setdefault(text, field.path)
     if event.alias:
         terms.setdefault(event.alias, ALIAS_FIELD)

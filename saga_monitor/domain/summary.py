@@ -1,4 +1,4 @@
-"""The little that is kept of a saga's records, from which its state follows.
+"""Keeps the little of a saga's records that its state follows from.
 
 Every update is a minimum, a maximum or a union, so neither order nor repeats change the result.
 """
@@ -12,7 +12,10 @@ from saga_monitor.domain.fields import Field
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint, text_of, to_json
 
-_LONGEST_RESULT = 40
+# A UUID fits. A longer result is kept as its fingerprint, so that summaries stay small.
+_MAX_RESULT_LENGTH = 40
+# Two different results are enough to prove that a step ran twice.
+_RESULTS_KEPT = 2
 
 
 class SignalTimes(Struct, array_like=True, frozen=True, gc=False):
@@ -33,7 +36,7 @@ class Reply(Struct, array_like=True, frozen=True, gc=False):
 
 
 class BlockedStep(Struct, array_like=True, frozen=True, gc=False):
-    """One dead letter of the saga, and the step that it holds up."""
+    """One dead letter of the saga, and the step that it blocks."""
 
     attempts: int
     first_attempt: Micros
@@ -42,8 +45,9 @@ class BlockedStep(Struct, array_like=True, frozen=True, gc=False):
     """What the original is: `started`, `compensating`, another signal, or '' where that is unknown."""
     step: str
     undoing: bool
-    """Whether it waits for the step's undoing, not for its outcome."""
+    """Whether it waits for the step's compensation, not for its outcome."""
     awaits_original: bool
+    """Whether the saga's own record of the original has not been read yet."""
     claimed: bool
     """False while an inline letter may yet turn out to be another saga type's."""
 
@@ -53,13 +57,18 @@ Results = dict[str, list[str]]
 
 
 class Summary(Struct, array_like=True, gc=False):
-    """Stored with each saga. New fields go last, with a default."""
+    """What is known of one saga from its records.
+
+    It is stored with the saga as a MessagePack array, so a new field goes last, with a default.
+    """
 
     signals: Signals = {}
     results: Results = {}
     """Up to two different `result` values for each step: enough to tell a duplicate."""
     openings: dict[str, set[Micros]] = {}
+    """The time of each command that a nameless reply may answer, by the command's slot."""
     replies: dict[str, set[Reply]] = {}
+    """The replies that name no step, by their route's slot."""
     holds: dict[str, BlockedStep] = {}
 
     @property
@@ -73,24 +82,26 @@ class Summary(Struct, array_like=True, gc=False):
 
     def take(self, event: Event) -> None:
         """Merge the event's signals. Dead letters need the whole history: see `fold`."""
-        time, kafka = event.time, event.record.time
+        time = event.time
+        kafka_time = event.record.time
         for route in event.routes:
             if route.nameless:
                 results = tuple(result_of(field, event) for field in route.results)
-                self.replies.setdefault(route.slot, set()).add(Reply(time, kafka, results))
+                self.replies.setdefault(route.slot, set()).add(Reply(time, kafka_time, results))
             elif route.signal != "also":
-                record_signal(self.signals, route.slot, time, kafka)
+                record_signal(self.signals, route.slot, time, kafka_time)
                 if route.opens_replies:
                     self.openings.setdefault(route.slot, set()).add(time)
                 if route.results and route.results[0]:
                     record_result(self.results, route.steps[0], result_of(route.results[0], event))
 
     def merge(self, other: "Summary") -> None:
-        """As if the events of `other` were taken here. It has no holds, and is left as it is."""
+        """Add the events of `other`, as if they were taken here. It must have no blocked steps, and is not changed."""
         known = self.signals
         self.signals = known | other.signals
-        for slot in known.keys() & other.signals.keys() if known else ():
-            self.signals[slot] = _joined(known[slot], other.signals[slot])
+        if known:
+            for slot in known.keys() & other.signals.keys():
+                self.signals[slot] = _merge_times(known[slot], other.signals[slot])
         for step, results in other.results.items():
             for result in results:
                 record_result(self.results, step, result)
@@ -101,11 +112,12 @@ class Summary(Struct, array_like=True, gc=False):
 
 
 def record_signal(signals: Signals, slot: str, time: Micros, kafka: Micros) -> None:
+    """Add one sighting of a signal, at the record's own `time` and at the Kafka time `kafka`."""
     seen = SignalTimes(time, time, kafka, kafka)
-    signals[slot] = _joined(signals[slot], seen) if slot in signals else seen
+    signals[slot] = _merge_times(signals[slot], seen) if slot in signals else seen
 
 
-def _joined(one: SignalTimes, other: SignalTimes) -> SignalTimes:
+def _merge_times(one: SignalTimes, other: SignalTimes) -> SignalTimes:
     return SignalTimes(
         min(one.first, other.first),
         max(one.last, other.last),
@@ -115,19 +127,21 @@ def _joined(one: SignalTimes, other: SignalTimes) -> SignalTimes:
 
 
 def record_result(results: Results, step: str, result: str | None) -> None:
+    """Add one of a step's results. Only the two smallest are kept, so the order of records does not matter."""
     if result is not None:
         known = results.get(step)
-        results[step] = sorted({*known, result})[:2] if known else [result]
+        results[step] = sorted({*known, result})[:_RESULTS_KEPT] if known else [result]
 
 
 def result_of(field: Field | None, event: Event) -> str | None:
-    found = field.read(event.record, event.value) if field else None
-    if found is None:
+    """Read a `result` field as text, or as a fingerprint where the text is long."""
+    result = field.read(event.record, event.value) if field else None
+    if result is None:
         return None
-    text = text_of(found)
+    text = text_of(result)
     if text is None:
-        text = to_json(found, canonical=True)
-    return text if len(text) <= _LONGEST_RESULT else fingerprint(text)
+        text = to_json(result, canonical=True)
+    return text if len(text) <= _MAX_RESULT_LENGTH else fingerprint(text)
 
 
 # Aliases for scripts that use the names of release 0.1.

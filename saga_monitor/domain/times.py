@@ -1,4 +1,4 @@
-"""Instants and spans. Both are whole microseconds, counted from the Unix epoch for instants."""
+"""Converts instants and spans. Both are whole microseconds, counted from the Unix epoch for instants."""
 
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
@@ -15,11 +15,20 @@ DAY = 24 * HOUR
 CLOCK_TOLERANCE = SECOND
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_ONE = timedelta(microseconds=1)
+_MICROSECOND = timedelta(microseconds=1)
+
+# A wrong time zone puts a stated time less than a day ahead. One that is further ahead is not believed.
+_MAX_STATED_LEAD = DAY
+
+# A Unix time's unit is told from its size. Each limit is the year 5138 in its own unit, and 1973 in the next.
+_SECONDS_LIMIT = 10**11
+_MILLISECONDS_LIMIT = 10**14
+_MICROSECONDS_LIMIT = 10**17
+_NANOSECONDS_LIMIT = 10**20
 
 
 def kafka_time(timestamp_ms: int | None, arrived: Micros) -> Micros:
-    """A record's timestamp, or its arrival where that is missing or in the future."""
+    """Return a record's timestamp, or its time of arrival where the timestamp is missing or in the future."""
     if timestamp_ms is None or timestamp_ms <= 0:
         return arrived
     stamped = timestamp_ms * MILLISECOND
@@ -27,35 +36,43 @@ def kafka_time(timestamp_ms: int | None, arrived: Micros) -> Micros:
 
 
 def record_time(field_value: object, kafka: Micros) -> Micros:
-    """The time that a record's `time` field states, or its Kafka time where that cannot be believed."""
+    """Return the time that a record's `time` field states, or its Kafka time where that is not plausible."""
     stated = parse_instant(field_value)
-    return kafka if stated is None or stated <= 0 or stated > kafka + DAY else stated
+    return kafka if stated is None or stated <= 0 or stated > kafka + _MAX_STATED_LEAD else stated
 
 
 def parse_instant(value: object) -> Micros | None:
-    """Read ISO 8601 (UTC where it names no zone), or a Unix time in s, ms, µs or ns."""
+    """Read ISO 8601 (UTC where it names no zone), or a Unix time in s, ms, µs or ns. Anything else is None."""
     if isinstance(value, str):
         try:
-            if value.endswith("Z") and value[10:11] == "T":
-                return (datetime.fromisoformat(value) - _EPOCH) // _ONE
+            if value.endswith("Z") and value[10:11] == "T":  # The usual form needs no tidying.
+                return (datetime.fromisoformat(value) - _EPOCH) // _MICROSECOND
             if not value.replace(".", "", 1).isdigit():
-                return from_datetime(datetime.fromisoformat(value.strip().upper().partition("[")[0]))
+                # Java adds the zone's name in brackets.
+                tidy = value.strip().upper().partition("[")[0]
+                return from_datetime(datetime.fromisoformat(tidy))
             value = Decimal(value)
         except (ValueError, OverflowError, InvalidOperation):
             return None
     if isinstance(value, bool) or not isinstance(value, int | Decimal | float):
         return None
-    if (isinstance(value, Decimal) and not value.is_finite()) or not 0 <= value < 10**20:
+    if isinstance(value, Decimal) and not value.is_finite():
         return None
-    if value < 10**11:
+    if not 0 <= value < _NANOSECONDS_LIMIT:
+        return None
+    if value < _SECONDS_LIMIT:
         return int(value * SECOND)
-    if value < 10**14:
+    if value < _MILLISECONDS_LIMIT:
         return int(value * MILLISECOND)
-    return int(value) if value < 10**17 else int(value) // 1_000
+    if value < _MICROSECONDS_LIMIT:
+        return int(value)
+    return int(value) // 1_000
 
 
 def from_datetime(moment: datetime) -> Micros:
-    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _ONE
+    """Convert a datetime to an instant. One with no zone is taken as UTC."""
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - _EPOCH) // _MICROSECOND
 
 
 def to_datetime(instant: Micros) -> datetime:
@@ -63,15 +80,18 @@ def to_datetime(instant: Micros) -> datetime:
 
 
 def iso(instant: Micros) -> str:
+    """Write an instant as ISO 8601 in UTC, with microseconds only where it has any."""
     precision = "microseconds" if instant % MILLISECOND else "milliseconds"
     return to_datetime(instant).isoformat(timespec=precision).replace("+00:00", "Z")
 
 
 def describe_span(span: Micros) -> str:
-    """A span as a person would say it, such as `14 min`."""
-    for least, unit, name in ((2 * DAY, DAY, "d"), (2 * HOUR, HOUR, "h"), (2 * MINUTE, MINUTE, "min")):
-        if span >= least:
+    """Write a span as a person would say it, such as `14 min`."""
+    for threshold, unit, name in ((2 * DAY, DAY, "d"), (2 * HOUR, HOUR, "h"), (2 * MINUTE, MINUTE, "min")):
+        if span >= threshold:
             return f"{span // unit} {name}"
     if span >= 10 * SECOND:
         return f"{span // SECOND} s"
-    return f"{span / SECOND:.2g} s" if span >= SECOND else f"{max(span, 0) // MILLISECOND} ms"
+    if span >= SECOND:
+        return f"{span / SECOND:.2g} s"
+    return f"{max(span, 0) // MILLISECOND} ms"

@@ -10,7 +10,8 @@ from saga_monitor.domain.record import Record
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.values import text_of
 
-_MOST_PLANS = 4096
+# The number of signatures can double with each tested field, so the cache's memory needs a bound.
+_MAX_CACHED_SIGNATURES = 4096
 
 
 class Target(NamedTuple):
@@ -22,40 +23,47 @@ class Target(NamedTuple):
 
 
 class TopicMatcher:
-    """Records that agree in every tested field fit the same routes, so each such kind is worked out once."""
+    """Matches the records of one topic.
+
+    Records that agree in every tested field fit the same routes. So each record is reduced to a signature of those
+    fields, and the routes are worked out once for each signature.
+    """
 
     def __init__(self, routes: Iterable[tuple[Definition, Route]]) -> None:
         self._routes = list(routes)
         matches = [route.match for _, route in self._routes]
-        named: dict[Field, set[str]] = {field: set() for match in matches for field in match.tested_fields}
+        listed_values: dict[Field, set[str]] = {field: set() for match in matches for field in match.tested_fields}
         conditions = {condition for match in matches for condition in match.where}
         for condition in conditions:
-            named[condition.field] |= condition.values
-        self._probes = [(field.read, values) for field, values in named.items()]
-        self._open_ended = [each for each in conditions if each.prefixes or each.patterns]
-        self._plans: dict[tuple[object, ...], list[Target]] = {}
+            listed_values[condition.field] |= condition.values
+        self._probes = [(field.read, values) for field, values in listed_values.items()]
+        self._pattern_conditions = [condition for condition in conditions if condition.prefixes or condition.patterns]
+        self._cache: dict[tuple[object, ...], list[Target]] = {}
 
     def targets(self, record: Record, value: Any, readable: bool) -> list[Target]:
-        kind: tuple[object, ...] = (readable,)
-        for read, named in self._probes:
-            found = read(record, value)
-            text = found if type(found) is str and found.isascii() else text_of(found)
-            kind += (text if text in named else found is None,)
-        for condition in self._open_ended:
-            kind += (condition.accepts(text_of(condition.field.read(record, value))),)
-        plan = self._plans.get(kind)
-        if plan is None:
-            plan = self._plan(record, value, readable)
-            if len(self._plans) < _MOST_PLANS:
-                self._plans[kind] = plan
-        return plan
+        """Return the routes that a record fits, grouped by saga type and id field. The list must not be changed."""
+        signature: tuple[object, ...] = (readable,)
+        for read, listed_values in self._probes:
+            field_value = read(record, value)
+            text = field_value if type(field_value) is str and field_value.isascii() else text_of(field_value)
+            # Of a value that no condition lists, it only matters whether it is there.
+            signature += (text if text in listed_values else field_value is None,)
+        for condition in self._pattern_conditions:
+            signature += (condition.accepts(text_of(condition.field.read(record, value))),)
+        targets = self._cache.get(signature)
+        if targets is None:
+            targets = self._find_targets(record, value, readable)
+            if len(self._cache) < _MAX_CACHED_SIGNATURES:
+                self._cache[signature] = targets
+        return targets
 
-    def _plan(self, record: Record, value: Any, readable: bool) -> list[Target]:
+    def _find_targets(self, record: Record, value: Any, readable: bool) -> list[Target]:
+        """Test the record against every route."""
         fitting: dict[tuple[Definition, tuple[Field, ...]], list[Route]] = defaultdict(list)
         for definition, route in self._routes:
             if _fits(route.match, record, value, readable):
                 fitting[definition, route.match.id or definition.id].append(route)
-        return [Target(definition, id_, tuple(routes)) for (definition, id_), routes in fitting.items()]
+        return [Target(definition, id_fields, tuple(routes)) for (definition, id_fields), routes in fitting.items()]
 
 
 def _fits(match: Match, record: Record, value: Any, readable: bool) -> bool:
@@ -63,7 +71,7 @@ def _fits(match: Match, record: Record, value: Any, readable: bool) -> bool:
     if not readable and any(field.in_value for field in match.tested_fields):
         return False
     return (
-        all(each.accepts(text_of(each.field.read(record, value))) for each in match.where)
+        all(condition.accepts(text_of(condition.field.read(record, value))) for condition in match.where)
         and all(field.read(record, value) is not None for field in match.has)
         and all(field.read(record, value) is None for field in match.lacks)
     )

@@ -1,4 +1,4 @@
-"""JSON values, read and compared without losing a digit."""
+"""Reads, writes and compares JSON values without losing a digit."""
 
 import hashlib
 import json
@@ -21,37 +21,43 @@ Decoder = Callable[[Record], Any]
 It raises `UnreadableError` or `DecoderUnavailableError`.
 """
 
+# Python refuses to turn very long digit strings into ints, and back. Its limit can be set as low as 640.
+_MAX_DIGITS = 600
 _TOO_DEEP = f"the value is nested deeper than {MAX_NESTING} levels"
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_strict = msgspec.json.Decoder(float_hook=Decimal)
+_STRICT_DECODER = msgspec.json.Decoder(float_hook=Decimal)
 
 
 class PastLimitError(UnreadableError):
-    """The record is set aside even where its key or headers alone would match."""
+    """A value is too large or too deep. Its record is unreadable even where its key or headers would match."""
 
 
 def decode_json(record: Record) -> Any:
+    """Decode a record's value as JSON. This is the default `Decoder`."""
     if record.value is None:
         raise UnreadableError("the record is a tombstone: it has no value")
     return parse_json(record.value)
 
 
 def parse_json(data: bytes) -> Any:
+    """Parse JSON, with fractions as `Decimal`s, or raise `UnreadableError`."""
     try:
-        value = _strict.decode(data)
+        value = _STRICT_DECODER.decode(data)
     except (ValueError, ArithmeticError, RecursionError):
-        value = _parse_untidy(data)
-    # `replace` finds the brackets twice as fast as `count`.
-    if len(data) > 2 * MAX_NESTING and len(data) - len(data.replace(b"{", b"").replace(b"[", b"")) > MAX_NESTING:
-        check_nesting(value)
+        value = _parse_lenient(data)
+    # Only a value with many brackets can be too deep. `replace` counts them twice as fast as `count`.
+    if len(data) > 2 * MAX_NESTING:
+        opening_brackets = len(data) - len(data.replace(b"{", b"").replace(b"[", b""))
+        if opening_brackets > MAX_NESTING:
+            check_nesting(value)
     return value
 
 
-def _parse_untidy(data: bytes) -> Any:
-    """Accept what strict JSON does not: byte order marks, UTF-16, NaN, stray bytes and control characters."""
+def _parse_lenient(data: bytes) -> Any:
+    """Accept what strict JSON does not: byte order marks, UTF-16, NaN, invalid bytes and control characters."""
     try:
         text = data.decode(json.detect_encoding(data), "surrogateescape")
-        return json.loads(text, parse_float=Decimal, parse_int=_whole, parse_constant=Decimal, strict=False)
+        return json.loads(text, parse_float=Decimal, parse_int=_parse_integer, parse_constant=Decimal, strict=False)
     except RecursionError:
         raise PastLimitError(_TOO_DEEP) from None
     except json.JSONDecodeError as error:
@@ -62,12 +68,12 @@ def _parse_untidy(data: bytes) -> Any:
         raise UnreadableError("the value holds a number whose exponent is out of range") from None
 
 
-def _whole(digits: str) -> int | Decimal:
-    # Python refuses to turn very long digit strings into ints, and back.
-    return int(digits) if len(digits) < 600 else Decimal(digits)
+def _parse_integer(digits: str) -> int | Decimal:
+    return int(digits) if len(digits) < _MAX_DIGITS else Decimal(digits)
 
 
 def check_nesting(value: Any) -> None:
+    """Raise `PastLimitError` if the value is nested deeper than `MAX_NESTING`."""
     level = [value]
     for _ in range(MAX_NESTING):
         level = [
@@ -81,7 +87,7 @@ def check_nesting(value: Any) -> None:
 
 
 def embedded_json(text: str) -> Any:
-    """The object or list that a text holds, or None."""
+    """Return the JSON object or list that a text holds, or None."""
     if not text.lstrip("\ufeff \t\r\n").startswith(("{", "[")):
         return None
     try:
@@ -96,7 +102,7 @@ def well_formed(text: str) -> str:
 
 
 def text_of(value: Any) -> str | None:
-    """A scalar as text, so that `7` equals `"7"`. None for null, objects and lists."""
+    """Return a scalar as text, so that `7` equals `"7"`. It is None for null, objects and lists."""
     if isinstance(value, str):
         return value if value.isascii() else well_formed(value)
     if isinstance(value, bool):
@@ -109,7 +115,8 @@ def text_of(value: Any) -> str | None:
 
 
 def _number_text(number: Decimal) -> str:
-    if not number.is_finite() or abs(number.adjusted()) > 600:
+    """Write a number with no exponent and no trailing zeros, so that equal numbers have one text."""
+    if not number.is_finite() or abs(number.adjusted()) > _MAX_DIGITS:
         return str(number)
     plain = format(number, "f")
     return plain.rstrip("0").rstrip(".") if "." in plain else plain
@@ -124,6 +131,7 @@ def to_json(value: Any, *, canonical: bool = False) -> str:
         pairs = []
         for name in names:
             item = value[name]
+            # The usual pair, ASCII text on both sides, is written with no further calls.
             if type(name) is str and type(item) is str and name.isascii() and item.isascii():
                 pairs.append(f"{encode_basestring(name)}: {encode_basestring(item)}")
             else:
@@ -137,10 +145,12 @@ def to_json(value: Any, *, canonical: bool = False) -> str:
 
 
 def _quoted(text: str) -> str:
+    """Write a JSON string. One with a lone surrogate is escaped, since UTF-8 cannot hold it."""
     return encode_basestring_ascii(text) if not text.isascii() and _SURROGATE.search(text) else encode_basestring(text)
 
 
 def fingerprint(*parts: str | bytes | None) -> str:
+    """Hash some parts into 32 hex digits. Each part's length is hashed too, so parts cannot run together."""
     digest = hashlib.blake2b(digest_size=16)
     for part in parts:
         data = part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part

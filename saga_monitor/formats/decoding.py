@@ -16,12 +16,17 @@ _OPEN_BRACE = ord("{")
 
 
 def build_decoder(definitions: Iterable[Definition], registry_url: str | None) -> Decoder:
-    """The decoder is safe to share between threads. The registry is asked only when a record needs it."""
-    declared = {each.topic: each for definition in definitions for each in definition.formats}
-    decode_other = _OtherEncodings(declared, Registry(registry_url) if registry_url else None).decode
+    """Build the decoder for these definitions' topics. It decodes a value and opens its envelope, if any.
+
+    It is safe to share between threads, and asks the registry only when a record needs it. Plain JSON with no
+    envelope is the usual case, so it takes the shortest path.
+    """
+    declared = {entry.topic: entry for definition in definitions for entry in definition.formats}
+    registry = Registry(registry_url) if registry_url else None
+    decode_other = _OtherEncodings(declared, registry).decode
     envelopes: list[Envelope] = members_of("saga_monitor.formats.envelopes", "ENVELOPE")
-    markers = (*(each.marker for each in envelopes), "schema")
-    marking_headers = {each.header: each for each in envelopes if each.header}
+    markers = (*(envelope.marker for envelope in envelopes), "schema")
+    marking_headers = {envelope.header: envelope for envelope in envelopes if envelope.header}
 
     def decode(record: Record) -> Any:
         data = record.value
@@ -40,7 +45,7 @@ def build_decoder(definitions: Iterable[Definition], registry_url: str | None) -
             return value
         for marker in markers:
             if marker in value:
-                return _opened(value, record, envelopes)
+                return _open_first_envelope(value, record, envelopes)
         for name, _ in record.headers:
             if name in marking_headers:
                 return marking_headers[name].open(value, record)
@@ -49,7 +54,8 @@ def build_decoder(definitions: Iterable[Definition], registry_url: str | None) -
     return decode
 
 
-def _opened(value: dict[str, Any], record: Record, envelopes: list[Envelope]) -> dict[str, Any]:
+def _open_first_envelope(value: dict[str, Any], record: Record, envelopes: list[Envelope]) -> dict[str, Any]:
+    """Open the first envelope that fits the value, or return the value as it is."""
     # Kafka Connect's own envelope stays around the others: the catalog takes that off.
     content = open_envelope(value)
     if not isinstance(content, dict):
@@ -63,23 +69,26 @@ def _opened(value: dict[str, Any], record: Record, envelopes: list[Envelope]) ->
 
 
 class _OtherEncodings:
+    """Decodes the values that are not plain JSON objects, and all values of topics that `formats` declares."""
+
     def __init__(self, declared: dict[str, TopicFormat], registry: Registry | None) -> None:
-        self._local = {
-            topic: (reader_for(each.format, each.schema, each.message), encodings()[each.format].is_json)
-            for topic, each in declared.items()
+        self._declared = {
+            topic: (reader_for(entry.format, entry.schema, entry.message), encodings()[entry.format].is_json)
+            for topic, entry in declared.items()
         }
         self._registry = registry
         self._by_first_byte = {
-            byte: reader_for(each.name) for each in encodings().values() for byte in each.first_bytes
+            byte: reader_for(encoding.name) for encoding in encodings().values() for byte in encoding.first_bytes
         }
 
     def decode(self, record: Record) -> Any:
+        """Decode by the topic's declared format, else by the registry's frame, else by the first byte."""
         data = record.value
         if data is None:
             return decode_json(record)
         frame = frame_of(record, data)
-        if record.topic in self._local:
-            return self._decode_declared(data, frame, *self._local[record.topic])
+        if record.topic in self._declared:
+            return self._decode_declared(data, frame, *self._declared[record.topic])
         # JSON in UTF-16 starts with a zero byte too.
         if frame and (frame.in_header or not data.startswith((b"\0{\0", b'\0"\0'))):
             return self._decode_framed(frame)
@@ -88,9 +97,10 @@ class _OtherEncodings:
         return parse_json(data)
 
     def _decode_declared(self, data: bytes, frame: Frame | None, read: Reader, is_json: bool) -> Any:
+        """Decode a value of a declared topic. What looks like a frame may be the value's own first bytes."""
         if is_json:
             return read(frame.body, True) if frame else read(data, False)
-        # A topic's older records, or a dump that kcat has decoded.
+        # It may still be JSON: one of the topic's older records, or a dump that kcat has decoded.
         if (value := _json_object(data)) is not None:
             return value
         if not (frame and frame.in_header):
@@ -114,6 +124,7 @@ class _OtherEncodings:
 
 
 def _json_object(data: bytes) -> Any:
+    """Return the JSON object or list that the bytes hold, or None."""
     try:
         return parse_json(data) if data.startswith((b"{", b"[")) else None
     except PastLimitError:

@@ -1,4 +1,7 @@
-"""What an encoding, such as Avro, has to provide. Each is one file in `encodings/`, found by its `ENCODING`."""
+"""Defines what an encoding, such as Avro, has to provide.
+
+Each encoding is one file in `encodings/`, and is found by its `ENCODING`.
+"""
 
 import importlib
 import pkgutil
@@ -20,6 +23,8 @@ class SchemaError(Exception):
 
 @dataclass(frozen=True)
 class Encoding:
+    """One way of writing values, with the function that builds a reader from a schema."""
+
     name: str
     """As `format` in a definition."""
     build_reader: Callable[[Sources, str | None], Reader]
@@ -36,16 +41,18 @@ class Encoding:
 
 
 def members_of(package: str, name: str) -> list[Any]:
-    """What each module of a package holds under that name."""
+    """Import each module of a package, and return what each holds under `name`."""
     modules = pkgutil.iter_modules(importlib.import_module(package).__path__, f"{package}.")
     return [getattr(importlib.import_module(module.name), name) for module in modules]
 
 
 @cache
 def encodings() -> dict[str, Encoding]:
-    return {each.name: each for each in members_of("saga_monitor.formats.encodings", "ENCODING")}
+    """Return every encoding by its name."""
+    return {encoding.name: encoding for encoding in members_of("saga_monitor.formats.encodings", "ENCODING")}
 
 
 @lru_cache(maxsize=256)
 def reader_for(encoding: str, sources: Sources = (), message: str | None = None) -> Reader:
+    """Return the reader for an encoding and a schema, or raise `SchemaError`. It is cached, as building is slow."""
     return encodings()[encoding].build_reader(sources, message)

@@ -1,4 +1,7 @@
-"""What an envelope, such as CloudEvents, has to provide. Each is one file in `envelopes/`, found by its `ENVELOPE`."""
+"""Defines what an envelope, such as CloudEvents, has to provide.
+
+Each envelope is one file in `envelopes/`, and is found by its `ENVELOPE`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +13,8 @@ from saga_monitor.domain.values import embedded_json
 
 @dataclass(frozen=True)
 class Envelope:
+    """A wrapper around a record's content: how to recognise it, and how to open it."""
+
     marker: str
     """A top-level field that every such envelope has. No other value pays for a closer look."""
     open: Callable[[dict[str, Any], Record], dict[str, Any]]
@@ -19,6 +24,6 @@ class Envelope:
 
 
 def content_of(carried: Any) -> dict[str, Any]:
-    """The fields of what an envelope carries, as an object or as JSON text."""
+    """Return the fields that an envelope carries as an object or as JSON text. Anything else has none."""
     content = embedded_json(carried) if isinstance(carried, str) else carried
     return content if isinstance(content, dict) else {}

@@ -1,4 +1,4 @@
-"""Schema Registry's framing: a schema's id before the value, or its GUID in a header."""
+"""Reads Schema Registry's framing: a schema's id before the value, or its GUID in a header."""
 
 import uuid
 from typing import NamedTuple
@@ -8,9 +8,16 @@ from saga_monitor.domain.record import Record
 SchemaId = int | str
 
 _HEADER = "__value_schema_id"
+# A frame starts with a magic byte: 0 before an id of 4 bytes, or 1 before a GUID of 16.
+_ID_MAGIC = 0
+_ID_END = 1 + 4
+_GUID_MAGIC = 1
+_GUID_END = 1 + 16
 
 
 class Frame(NamedTuple):
+    """A framed value, split into its schema's id and its encoded bytes."""
+
     schema: SchemaId
     body: bytes
     """For Protobuf it starts with the message's indexes, wherever those came."""
@@ -18,17 +25,22 @@ class Frame(NamedTuple):
 
 
 def frame_of(record: Record, data: bytes) -> Frame | None:
-    if (header := record.header(_HEADER)) and (found := _split(header)):
-        return Frame(found[0], found[1] + data, in_header=True)
+    """Return the frame of the record's value `data`, or None where it has none."""
+    header = record.header(_HEADER)
+    if header and (parts := _split(header)):
+        schema, message_indexes = parts
+        return Frame(schema, message_indexes + data, in_header=True)
     # Only a zero byte is taken as a mark in the value: too much else starts with a one.
-    if data.startswith(b"\0") and (found := _split(data)):
-        return Frame(*found, in_header=False)
+    if data.startswith(b"\0") and (parts := _split(data)):
+        return Frame(*parts, in_header=False)
     return None
 
 
 def _split(data: bytes) -> tuple[SchemaId, bytes] | None:
-    if data[0] == 0 and len(data) >= 5 and (number := int.from_bytes(data[1:5], signed=True)) >= 0:
-        return number, data[5:]
-    if data[0] == 1 and len(data) >= 17:
-        return str(uuid.UUID(bytes=data[1:17])), data[17:]
+    """Split bytes that start with a schema's id or GUID into that and the rest."""
+    if data[0] == _ID_MAGIC and len(data) >= _ID_END:
+        schema_id = int.from_bytes(data[1:_ID_END], signed=True)
+        return (schema_id, data[_ID_END:]) if schema_id >= 0 else None
+    if data[0] == _GUID_MAGIC and len(data) >= _GUID_END:
+        return str(uuid.UUID(bytes=data[1:_GUID_END])), data[_GUID_END:]
     return None

@@ -11,7 +11,10 @@ from saga_monitor.domain.values import MAX_NESTING, PastLimitError, parse_json, 
 from saga_monitor.formats.encoding import SchemaError
 
 TYPE_FIELD = "$type"
-_LONGEST_DECIMAL = 256
+# About 600 digits, which Python converts to text under any setting of its own limit.
+_MAX_DECIMAL_BYTES = 256
+# BigDecimal's scale is a 32-bit integer.
+_MAX_SCALE = 2**31
 
 
 class Layered(dict[str, Any]):
@@ -37,11 +40,12 @@ class Layered(dict[str, Any]):
 
 
 def typed(value: Any, type_name: str) -> Any:
-    """Lets `$type` tell apart the kinds of record that share a topic."""
+    """Give an object the field `$type`, which tells apart the kinds of record that share a topic."""
     return Layered(value, {TYPE_FIELD: type_name}) if isinstance(value, dict) else value
 
 
 def plain(value: Any, depth: int = 0) -> Any:
+    """Convert a decoded value to JSON's types: floats become `Decimal`s, and bytes and times become text."""
     if value is None or isinstance(value, str | int | Decimal):
         return value
     if isinstance(value, float):
@@ -53,16 +57,17 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth >= MAX_NESTING:
         raise too_deep()
     if isinstance(value, dict):
-        return {_name(plain(name, depth + 1)): plain(item, depth + 1) for name, item in value.items()}
+        return {_key_text(plain(name, depth + 1)): plain(item, depth + 1) for name, item in value.items()}
     return [plain(item, depth + 1) for item in value]
 
 
 def too_deep() -> PastLimitError:
+    """Return the error to raise for a value that is nested past the limit."""
     return PastLimitError(f"the value is nested deeper than {MAX_NESTING} levels")
 
 
 def bytes_as_text(data: bytes) -> str:
-    """Text where they are text, so that a path can enter the JSON in them, and otherwise base64."""
+    """Return bytes as text where they are text, so that a path can enter the JSON in them, and else as base64."""
     try:
         if b"\0" not in data:
             return data.decode()
@@ -72,22 +77,24 @@ def bytes_as_text(data: bytes) -> str:
 
 
 def scaled_decimal(unscaled: bytes, scale: int) -> Decimal | str:
-    """A decimal as Java's BigDecimal is written."""
-    if len(unscaled) > _LONGEST_DECIMAL or abs(scale) > 2**31:
+    """Read a decimal in the form of Java's BigDecimal. One that is absurdly large is shown as its bytes."""
+    if len(unscaled) > _MAX_DECIMAL_BYTES or abs(scale) > _MAX_SCALE:
         return bytes_as_text(unscaled)
     return Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-scale}")
 
 
 def schema_text(content: bytes) -> str:
+    """Decode a schema file, which may be UTF-8 or UTF-16."""
     return content.decode(json.detect_encoding(content), "replace")
 
 
 def schema_json(name: str, content: bytes) -> Any:
+    """Parse the schema file `name` as JSON, or raise `SchemaError`."""
     try:
         return parse_json(content)
     except UnreadableError as error:
         raise SchemaError(str(error).replace("the value", name, 1)) from None
 
 
-def _name(key: Any) -> str:
+def _key_text(key: Any) -> str:
     return key if isinstance(key, str) else to_json(key)

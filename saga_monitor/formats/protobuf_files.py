@@ -19,35 +19,43 @@ from saga_monitor.formats.plain import schema_text
 
 _STANDARD = re.compile(r"(google/(?:protobuf|type|api|rpc)/\w+|confluent/(?:types?/)?\w+)\.proto")
 _SAFE_NAME = re.compile(r"(\w[\w.-]*/)*\w[\w.-]*")
-_OWN_NAME = "saga-monitor-schema.proto"
-_COMPILE_SECONDS = 120
+# The schema's own file is compiled under this name, since a registry gives it none.
+_MAIN_NAME = "saga-monitor-schema.proto"
+# Generous, because it is only there to end a protoc that hangs.
+_COMPILE_TIMEOUT_SECONDS = 120
 
 
 def load_files(sources: Sources) -> list[Any]:
-    """The descriptors of the schema's files, with its own last."""
+    """Compile a schema's files, and return their descriptors with the schema's own last.
+
+    Each source may be `.proto` text or a compiled descriptor. A wrong schema raises `SchemaError`.
+    """
     compiled: dict[str, Any] = {}
     texts: dict[str, str] = {}
-    own = _OWN_NAME
+    main_name = _MAIN_NAME
     for position, (name, content) in enumerate(sources):
-        name = name if position else own
+        is_main = position == 0
+        if is_main:
+            name = _MAIN_NAME
         if _add_standard(name, compiled):
             continue
         if protos := _precompiled(name, content):
             compiled |= {proto.name: proto for proto in protos}
-            own = own if position else protos[-1].name
+            if is_main:
+                main_name = protos[-1].name
         else:
             texts[name] = schema_text(content)
-        imported = [each for proto in protos for each in proto.dependency] or encodings()["protobuf"].imports(content)
-        for each in imported:
-            _add_standard(each, compiled)
+        dependencies = [dependency for proto in protos for dependency in proto.dependency]
+        for dependency in dependencies or encodings()["protobuf"].imports(content):
+            _add_standard(dependency, compiled)
     if texts:
         try:
             compiled |= _compile(texts, compiled)
         except SchemaError as error:
-            raise SchemaError(str(error).replace(_OWN_NAME, sources[0][0])) from None
+            raise SchemaError(str(error).replace(_MAIN_NAME, sources[0][0])) from None
     loaded: dict[str, Any] = {}
     try:
-        _load(own, compiled, DescriptorPool(), loaded)
+        _load(main_name, compiled, DescriptorPool(), loaded)
     except KeyError as error:
         raise SchemaError(f"the Protobuf schema imports {error.args[0]}, which is missing") from None
     except (TypeError, RecursionError) as error:
@@ -56,6 +64,7 @@ def load_files(sources: Sources) -> list[Any]:
 
 
 def _load(name: str, compiled: dict[str, Any], pool: Any, loaded: dict[str, Any]) -> None:
+    """Add a file to the pool and to `loaded`, after the files that it imports."""
     if name not in loaded:
         for imported in compiled[name].dependency:
             _load(imported, compiled, pool, loaded)
@@ -63,19 +72,26 @@ def _load(name: str, compiled: dict[str, Any], pool: Any, loaded: dict[str, Any]
 
 
 def _add_standard(name: str, compiled: dict[str, Any]) -> bool:
-    """Google's and Confluent's own files are imported without being registered."""
+    """Add one of Google's or Confluent's own files, and return whether `compiled` has a file of this name.
+
+    Schemas import these files without registering them, so they come from the installed libraries.
+    """
     if name not in compiled and (standard := _STANDARD.fullmatch(name)):
         module = standard[1].replace("/", ".").replace("confluent.", "confluent_kafka.schema_registry.confluent.")
         with suppress(ImportError):
             proto = FileDescriptorProto.FromString(importlib.import_module(f"{module}_pb2").DESCRIPTOR.serialized_pb)
-            proto.name, compiled[name] = name, proto
+            proto.name = name
+            compiled[name] = proto
             for imported in proto.dependency:
                 _add_standard(imported, compiled)
     return name in compiled
 
 
 def _precompiled(name: str, content: bytes) -> list[Any]:
-    """A file in base64, as some clients register it, or a set as `protoc --descriptor_set_out` writes it."""
+    """Return the descriptors in a source that is compiled already, or nothing for `.proto` text.
+
+    It can be one file in base64, as some clients register it, or a set from `protoc --descriptor_set_out`.
+    """
     with suppress(ValueError, DecodeError):
         proto = FileDescriptorProto.FromString(base64.b64decode(content, validate=True))
         proto.name = name
@@ -86,7 +102,10 @@ def _precompiled(name: str, content: bytes) -> list[Any]:
 
 
 def _compile(texts: dict[str, str], compiled: dict[str, Any]) -> dict[str, Any]:
-    """protoc runs in a process of its own, since it writes its errors to standard error."""
+    """Compile `.proto` texts with protoc, which may import the files in `compiled`.
+
+    protoc runs in a process of its own, since it writes its errors to standard error.
+    """
     with tempfile.TemporaryDirectory(prefix="saga-monitor-") as folder:
         root = Path(folder)
         for name, text in texts.items():
@@ -104,11 +123,12 @@ def _compile(texts: dict[str, str], compiled: dict[str, Any]) -> dict[str, Any]:
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=_COMPILE_SECONDS,
+            timeout=_COMPILE_TIMEOUT_SECONDS,
         )
         if protoc.returncode:
             faults = [line for line in protoc.stderr.splitlines() if re.match(r"\S+:(\d+:\d+:)? (?!warning)", line)]
-            if protoc.returncode < 0 or not faults or "Traceback" in protoc.stderr:
+            crashed = protoc.returncode < 0 or not faults or "Traceback" in protoc.stderr
+            if crashed:  # That says nothing about the schema, so it must not make records unreadable.
                 raise OSError(f"protoc ended with {protoc.returncode}: {protoc.stderr[-200:]}")
             raise SchemaError(f"not a Protobuf schema: {faults[0]}")
         return {proto.name: proto for proto in FileDescriptorSet.FromString((root / "out").read_bytes()).file}

@@ -1,1 +1,1 @@
-"""One file for each encoding: see `formats.encoding`."""
+"""Holds one module for each encoding. `formats.encoding` says what each must provide."""

@@ -1,4 +1,7 @@
-"""JSON with a JSON Schema. A registry's schema was enforced by the producer; a local one is enforced here."""
+"""Reads JSON that has a JSON Schema.
+
+A registry's schema was enforced by the producer. A local one was not, so it is enforced here.
+"""
 
 from typing import Any
 
@@ -9,25 +12,26 @@ from saga_monitor.formats.plain import schema_json
 
 
 def _build_reader(sources: Sources, _: str | None) -> Reader:
+    """Build a reader that parses JSON and validates it. The other sources are what the schema's `$ref`s name."""
     import jsonschema
     from referencing import Registry
     from referencing.exceptions import Unresolvable
     from referencing.jsonschema import DRAFT7
 
     schemas = [(name, schema_json(name, content)) for name, content in sources]
-    own = schemas[0][1]
-    if not isinstance(own, dict) or not isinstance(own.get("$schema", ""), str):
+    main_schema = schemas[0][1]
+    if not isinstance(main_schema, dict) or not isinstance(main_schema.get("$schema", ""), str):
         raise SchemaError("not a JSON Schema: it must be an object")
-    kind = jsonschema.validators.validator_for(own, default=jsonschema.Draft7Validator)
+    validator_class = jsonschema.validators.validator_for(main_schema, default=jsonschema.Draft7Validator)
     try:
-        kind.check_schema(own)
+        validator_class.check_schema(main_schema)
     except jsonschema.SchemaError as error:
         raise SchemaError(f"not a JSON Schema: {error.message[:200]}") from None
     # With a registry of its own the validator never fetches a `$ref`.
-    known: Registry[Any] = Registry().with_resources(
+    registry: Registry[Any] = Registry().with_resources(
         (alias, DRAFT7.create_resource(schema)) for name, schema in schemas for alias in (name, name.rpartition("/")[2])
     )
-    validator = kind(own, registry=known)
+    validator = validator_class(main_schema, registry=registry)
 
     def read(data: bytes, _framed: bool) -> Any:
         value = parse_json(data)

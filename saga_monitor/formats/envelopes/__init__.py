@@ -1,1 +1,1 @@
-"""One file for each envelope: see `formats.envelope`."""
+"""Holds one module for each envelope. `formats.envelope` says what each must provide."""

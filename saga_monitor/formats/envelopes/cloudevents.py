@@ -1,4 +1,4 @@
-"""CloudEvents. The binary mode has the attributes in `ce_*` headers, the structured mode beside `data`."""
+"""Opens CloudEvents. The binary mode has the attributes in `ce_*` headers, the structured mode beside `data`."""
 
 import base64
 from contextlib import suppress
@@ -15,6 +15,7 @@ _ATTRIBUTES = [(f"ce_{name}", name) for name in ("type", "source", "subject", "t
 
 
 def _open(value: dict[str, Any], record: Record) -> dict[str, Any]:
+    """Open either mode, so that the same paths find the attributes and the data in both."""
     if "specversion" in value and "type" in value:
         return _structured(value)
     headers = dict(record.headers)
@@ -28,6 +29,7 @@ def _open(value: dict[str, Any], record: Record) -> dict[str, Any]:
 
 
 def _structured(event: dict[str, Any]) -> Layered:
+    """Open a structured event: its data goes beneath it, and its attributes also serve as `ce_*` headers."""
     if isinstance(event.get("data_base64"), str) and "data" not in event:
         # It takes the place of its base64, which would show what `redact` hides.
         with suppress(ValueError, UnreadableError):

@@ -1,4 +1,4 @@
-"""Debezium's change events. The content is the row after the change, or the row that was deleted."""
+"""Opens Debezium's change events. The content is the row after the change, or the row that was deleted."""
 
 from typing import Any
 
@@ -6,11 +6,14 @@ from saga_monitor.domain.record import Record
 from saga_monitor.formats.envelope import Envelope, content_of
 from saga_monitor.formats.plain import Layered
 
+_OPERATIONS = ("c", "r", "u", "d")  # Create, read in a snapshot, update and delete.
+
 
 def _open(value: dict[str, Any], _: Record) -> dict[str, Any]:
-    if value["op"] not in ("c", "r", "u", "d") or not ("after" in value or "before" in value):
+    if value["op"] not in _OPERATIONS or not ("after" in value or "before" in value):
         return value
-    return Layered(value, content_of(value.get("before" if value["op"] == "d" else "after")))
+    row = value.get("before" if value["op"] == "d" else "after")
+    return Layered(value, content_of(row))
 
 
 ENVELOPE = Envelope("op", _open)

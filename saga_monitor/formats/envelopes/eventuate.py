@@ -1,4 +1,4 @@
-"""Eventuate Tram's messages: `headers` as an object, and `payload` as JSON text."""
+"""Opens Eventuate Tram's messages, which have `headers` as an object and `payload` as JSON text."""
 
 from typing import Any
 
