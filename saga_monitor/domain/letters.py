@@ -16,7 +16,7 @@ from saga_monitor.domain.summary import BlockedStep, Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 
-WAITING_STATUSES = ("open", "retrying", "unconfirmed", "poisoned")
+WAITING_STATUSES = (LetterStatus.OPEN, LetterStatus.RETRYING, LetterStatus.UNCONFIRMED, LetterStatus.POISONED)
 CLOSED_STATUSES = (LetterStatus.RECOVERED, LetterStatus.RESOLVED)
 STATUSES = WAITING_STATUSES + CLOSED_STATUSES
 
