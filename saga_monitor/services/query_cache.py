@@ -1,4 +1,4 @@
-"""Keeps a slow query's answer for a while, so that a large store is not asked the same by every page."""
+"""Keeps a slow query's result for a while, so that every page does not ask a large store the same thing."""
 
 import functools
 import time
@@ -8,29 +8,43 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_LARGE = 5000
-_LONGEST_SECONDS = 60.0
-_MOST_KEPT = 200
+# A result about no more things than this is cheap to compute, and a person could notice if it were stale.
+_LARGE_RESULT = 5000
+# However slow its query, no page shows a result that is older than this.
+_MAX_LIFETIME_SECONDS = 60.0
+# Time ranges move on, so old keys are never asked for again. The cache is emptied when it has this many.
+_MAX_ENTRIES = 200
 
 
-def cache_large_results(times: int, size: Callable[[Any], int]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """An answer stands for `times` the time that it took. One about few things is never kept, so it is exact."""
+def cache_large_results(lifetime_factor: int, size: Callable[[Any], int]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Cache a query's result in this process for `lifetime_factor` times as long as the query took.
+
+    `size` says how many things a result is about. A small result is never cached, so it is always exact.
+
+    Threads share the cache without a lock. Each use of the dict is atomic, and a race only repeats a query.
+    """
 
     def decorate(query: Callable[P, T]) -> Callable[P, T]:
-        kept: dict[Hashable, tuple[float, T]] = {}
+        cache: dict[Hashable, tuple[float, T]] = {}
 
         @functools.wraps(query)
-        def answer(*args: P.args, **kwargs: P.kwargs) -> T:
-            key, began = (args, tuple(kwargs.items())), time.monotonic()
-            if (earlier := kept.get(key)) and earlier[0] > began:
-                return earlier[1]
+        def cached_query(*args: P.args, **kwargs: P.kwargs) -> T:
+            key = (args, tuple(kwargs.items()))
+            started_at = time.monotonic()
+            if entry := cache.get(key):
+                expires_at, result = entry
+                if expires_at > started_at:
+                    return result
+
             result = query(*args, **kwargs)
-            if size(result) > _LARGE:
-                if len(kept) >= _MOST_KEPT:
-                    kept.clear()
-                kept[key] = began + min((time.monotonic() - began) * times, _LONGEST_SECONDS), result
+            if size(result) > _LARGE_RESULT:
+                if len(cache) >= _MAX_ENTRIES:
+                    cache.clear()
+                query_seconds = time.monotonic() - started_at
+                lifetime = min(query_seconds * lifetime_factor, _MAX_LIFETIME_SECONDS)
+                cache[key] = (started_at + lifetime, result)
             return result
 
-        return answer
+        return cached_query
 
     return decorate

@@ -1,1 +1,1 @@
-"""Accounts, API tokens and single sign-on."""
+"""Manages who may use the monitor: accounts, API tokens and single sign-on."""

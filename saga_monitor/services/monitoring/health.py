@@ -1,4 +1,4 @@
-"""Whether the monitor's picture is current, and if not, why."""
+"""Says whether what the monitor shows is current, and if not, why."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from saga_monitor.store.topic_rows import TopicRow
 
 @dataclass(frozen=True)
 class TopicHealth:
+    """How far behind the monitor is on one topic."""
+
     name: str
     exists: bool
     lag_records: int
@@ -23,6 +25,8 @@ class TopicHealth:
 
 @dataclass(frozen=True)
 class Health:
+    """What `/readyz`, `/metrics` and the pages say about the monitor itself."""
+
     problems: list[str]
     """Sentences, the gravest first. While there is one, some sagas are not being judged."""
     kafka_up: bool
@@ -34,41 +38,55 @@ class Health:
 
 
 def health(definitions: ActiveDefinitions) -> Health:
-    now, most = clock.now(), settings.MONITOR.max_lag
+    """Judge the monitor's health from what ingest has stored about each topic. Kafka itself is not asked."""
+    now = clock.now()
+    max_lag = settings.MONITOR.max_lag
     names = sorted(definitions.catalog.topics)
-    stored = {row.name: row for row in topic_rows.read(names)}
-    rows = [stored.get(name) or TopicRow(name) for name in names]
-    never_read = any(not row.watermark for row in rows)
-    since = installation().created_at if never_read else 0
-    topics = [_topic_health(row, now - (row.watermark or since), now, most) for row in rows]
+    stored_rows = {row.name: row for row in topic_rows.read(names)}
+    rows = [stored_rows.get(name) or TopicRow(name) for name in names]
+
+    # A topic that has no watermark yet has been waiting since the monitor was installed.
+    never_read = {row.name for row in rows if not row.watermark}
+    installed_at = installation().created_at if never_read else 0
+    topics = [_topic_health(row, now - (row.watermark or installed_at), now, max_lag) for row in rows]
+    behind = [topic for topic in topics if not topic.problem and (topic.lag > max_lag or topic.name in never_read)]
     checked_at = min((row.checked_at for row in rows), default=0)
-    watched = now - checked_at <= most
+    checked_recently = now - checked_at <= max_lag
 
     problems = list(dict.fromkeys(topic.problem for topic in topics if topic.problem))
     if not names:
         problems.append("No saga is defined yet: start the monitor with --definitions.")
     elif not checked_at:
         problems.append("Kafka has not been read yet: the monitor is starting, or no ingest process is running.")
-    elif not watched and not problems:
+    elif not checked_recently and not problems:
         problems.append(f"Nothing has looked at Kafka for {describe_span(now - checked_at)}: is ingest running?")
-    elif behind := [
-        topic
-        for topic, row in zip(topics, rows, strict=True)
-        if not topic.problem and (topic.lag > most or not row.watermark)
-    ]:
-        worst = max(behind, key=lambda topic: topic.lag_records)
-        problems.append(
-            f"The monitor is behind by {describe_span(max(topic.lag for topic in behind))}: "
-            f"{sum(topic.lag_records for topic in behind):,} records are not read yet, most of them in {worst.name}."
-        )
+    elif behind:
+        problems.append(_describe_lag(behind))
     if rebuilding := types_being_rebuilt():
         problems.append(f"The sagas of {', '.join(rebuilding)} are being rebuilt under changed definitions.")
-    return Health(problems, watched and bool(rows) and all(row.reachable for row in rows), topics)
+
+    kafka_up = checked_recently and bool(rows) and all(row.reachable for row in rows)
+    return Health(problems, kafka_up, topics)
 
 
-def _topic_health(row: TopicRow, unread_for: Micros, now: Micros, most: Micros) -> TopicHealth:
-    at_end = not row.lag_records and not row.problem and now - row.checked_at <= most
-    # What ingest once failed at is no problem while it keeps up.
-    failing = row.lag_records and (unread_for > most or not row.watermark)
-    problem = row.problem or (row.read_problem if failing else "")
-    return TopicHealth(row.name, row.partitions > 0, row.lag_records, 0 if at_end else max(unread_for, 0), problem)
+def _topic_health(row: TopicRow, watermark_age: Micros, now: Micros, max_lag: Micros) -> TopicHealth:
+    checked_recently = now - row.checked_at <= max_lag
+    is_read_to_end = checked_recently and not row.lag_records and not row.problem
+    lag = 0 if is_read_to_end else max(watermark_age, 0)
+
+    # An error that ingest once met is no problem as long as it keeps up.
+    is_falling_behind = row.lag_records and (watermark_age > max_lag or not row.watermark)
+    problem = row.problem
+    if not problem and is_falling_behind:
+        problem = row.read_problem
+    return TopicHealth(row.name, exists=row.partitions > 0, lag_records=row.lag_records, lag=lag, problem=problem)
+
+
+def _describe_lag(behind: list[TopicHealth]) -> str:
+    longest_lag = max(topic.lag for topic in behind)
+    unread_records = sum(topic.lag_records for topic in behind)
+    worst_topic = max(behind, key=lambda topic: topic.lag_records)
+    return (
+        f"The monitor is behind by {describe_span(longest_lag)}: "
+        f"{unread_records:,} records are not read yet, most of them in {worst_topic.name}."
+    )

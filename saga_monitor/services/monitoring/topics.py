@@ -1,4 +1,4 @@
-"""What has come in on each topic, and what was set aside."""
+"""Counts what has come in on each topic, and lists the records that belong to no saga."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from saga_monitor.store.paging import Page, page
 
 @dataclass(frozen=True)
 class TopicStatistics:
+    """How many records of one topic the monitor has stored, by what became of them."""
+
     name: str
     health: TopicHealth | None
     """None for a topic that only a dump, or an earlier definition, has named."""
@@ -21,29 +23,31 @@ class TopicStatistics:
     unmatched: int
     unreadable: int
     missed: int
-    """Records that Kafka removed before they were read."""
+    """The records that Kafka removed before they were read."""
 
 
 def topic_statistics(health: Health) -> list[TopicStatistics]:
-    tallies = read_counters((RECORDS, GAPS))
-    last = dict(Stream.objects.values_list("topic").annotate(last=Max("last_time")))
-    followed = {topic.name: topic for topic in health.topics}
+    """Return the statistics of every topic that is being read or has ever been counted, in alphabetical order."""
+    counters = read_counters((RECORDS, GAPS))
+    last_record_times = dict(Stream.objects.values_list("topic").annotate(last=Max("last_time")))
+    health_by_topic = {topic.name: topic for topic in health.topics}
+    names = {*health_by_topic, *(topic for _, topic, _, _ in counters)}
     return [
         TopicStatistics(
             name,
-            followed.get(name),
-            last.get(name),
-            matched=tallies.get((RECORDS, name, "matched", ""), 0),
-            unmatched=tallies.get((RECORDS, name, "unmatched", ""), 0),
-            unreadable=tallies.get((RECORDS, name, "unreadable", ""), 0),
-            missed=tallies.get((GAPS, name, "", ""), 0),
+            health=health_by_topic.get(name),
+            last_record=last_record_times.get(name),
+            matched=counters.get((RECORDS, name, "matched", ""), 0),
+            unmatched=counters.get((RECORDS, name, "unmatched", ""), 0),
+            unreadable=counters.get((RECORDS, name, "unreadable", ""), 0),
+            missed=counters.get((GAPS, name, "", ""), 0),
         )
-        for name in sorted({*followed, *(topic for _, topic, _, _ in tallies)}, key=str.casefold)
+        for name in sorted(names, key=str.casefold)
     ]
 
 
 def unassigned_record_rows(outcome: str, topic: str, limit: int, cursor: str | None) -> Page[StoredRecord]:
-    """Newest first, and without their content."""
+    """Return one page of the `unmatched` or the `unreadable` records, newest first and without their content."""
     records = StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).defer("key", "value", "headers")
     if topic:
         records = records.filter(stream__in=list(Stream.objects.filter(topic=topic)))

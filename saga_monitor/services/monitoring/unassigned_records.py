@@ -1,4 +1,4 @@
-"""The records that belong to no saga: those that nothing matched, and those that were set aside."""
+"""Reads the content of the records that belong to no saga: the unmatched ones and the unreadable ones."""
 
 from dataclasses import dataclass
 
@@ -13,17 +13,20 @@ from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import StoredRecord
 from saga_monitor.store.paging import page
+from saga_monitor.store.record_rows import RecordRow
 
-SAMPLE_BYTES = 16 * 1024
+# This much of a value is enough to recognise it, and keeps a page of huge records small.
+_SAMPLE_BYTES = 16 * 1024
 
 
 @dataclass(frozen=True)
 class UnassignedRecord:
-    id: int
+    """An unmatched or unreadable record, as one person may see it."""
+
     record: Record
-    """With no key, value or headers unless `has_content`. A long value is cut to `SAMPLE_BYTES`."""
-    has_content: bool
+    """For a viewer it has no key, value or headers. A long value is cut short."""
     size: int
+    """The size of the whole value, in bytes."""
     reason: str
 
 
@@ -36,21 +39,26 @@ def unassigned_records(
     *,
     reveal: bool = False,
 ) -> tuple[list[UnassignedRecord], str | None]:
-    """Newest first. No definition says what such a record holds, so a viewer sees none of it."""
+    """Return one page of the `unmatched` or the `unreadable` records, newest first, and the next page's cursor.
+
+    No definition says what such a record holds, so a viewer sees none of its content. `reveal` is for operators, and
+    is audited.
+    """
     if reveal:
         actor.require(Role.OPERATOR)
         audit.record(actor, "reveal", outcome)
-    found = page(StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).only("id"), limit, cursor)
-    shown = []
-    # One at a time, since these are the records that may be huge.
-    for row in (row for item in found.items for row in record_rows.by_id([item.pk])):
-        record = row.record
-        if not actor.may(Role.OPERATOR):
-            record = replace(record, key=None, value=None, headers=())
-        elif not reveal:
-            record = Redactor(definitions.with_retired, [record], everything=True).record(record)
-        record = replace(record, value=record.value and record.value[:SAMPLE_BYTES])
-        shown.append(
-            UnassignedRecord(row.id, record, actor.may(Role.OPERATOR), len(row.record.value or b""), row.reason)
-        )
-    return shown, found.next
+    current_page = page(StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).only("id"), limit, cursor)
+    # They are read one at a time, since these are the records that may be huge.
+    rows = (row for stored in current_page.items for row in record_rows.by_id([stored.pk]))
+    return [_redacted_sample(definitions, actor, row, reveal=reveal) for row in rows], current_page.next
+
+
+def _redacted_sample(definitions: ActiveDefinitions, actor: Actor, row: RecordRow, *, reveal: bool) -> UnassignedRecord:
+    record = row.record
+    if not actor.may(Role.OPERATOR):
+        record = replace(record, key=None, value=None, headers=())
+    elif not reveal:
+        record = Redactor(definitions.with_retired, [record], everything=True).record(record)
+    if record.value:
+        record = replace(record, value=record.value[:_SAMPLE_BYTES])
+    return UnassignedRecord(record, size=len(row.record.value or b""), reason=row.reason)

@@ -1,4 +1,4 @@
-"""Lists findings, and lets an operator say that they have been seen."""
+"""Lists and counts findings, and lets an operator acknowledge them."""
 
 from dataclasses import dataclass
 
@@ -15,11 +15,15 @@ from saga_monitor.store import clock
 from saga_monitor.store.models import Finding
 from saga_monitor.store.transactions import write_transaction
 
-_STATUSES = {"new": True, "acknowledged": False, "all": None}
+_STATUSES = ("new", "acknowledged", "all")
+# The counts are cached only briefly, because an operator who acknowledges a finding expects them to move.
+_CACHE_LIFETIME_FACTOR = 30
 
 
 @dataclass(frozen=True)
 class FindingCount:
+    """How many findings of one kind the sagas of one type have."""
+
     kind: str
     type: str
     new: int
@@ -27,42 +31,58 @@ class FindingCount:
 
 
 def findings(saga_type: str = "", kind: str = "", status: str = "new") -> QuerySet[Finding]:
+    """Return the findings that match. `status` is `new`, `acknowledged` or `all`, and an empty type or kind is any."""
     if kind and kind not in FINDINGS:
         raise InvalidError(f"The finding must be one of {', '.join(FINDINGS)}.")
     if status not in _STATUSES:
         raise InvalidError(f"The status must be one of {', '.join(_STATUSES)}.")
-    wanted = {"saga_type": saga_type or None, "kind": kind or None, "acknowledged_at__isnull": _STATUSES[status]}
-    return Finding.objects.filter(**{name: value for name, value in wanted.items() if value is not None})
+    rows = Finding.objects.all()
+    if saga_type:
+        rows = rows.filter(saga_type=saga_type)
+    if kind:
+        rows = rows.filter(kind=kind)
+    if status != "all":
+        rows = rows.filter(acknowledged_at__isnull=status == "new")
+    return rows
 
 
-@cache_large_results(times=30, size=lambda counts: sum(count.new + count.acknowledged for count in counts))
+@cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda counts: sum(each.new + each.acknowledged for each in counts))
 def finding_counts() -> list[FindingCount]:
-    """Those with the most new findings first."""
-    rows = Finding.objects.values_list("kind", "saga_type").annotate(all=Count("*"), seen=Count("acknowledged_at"))
-    counts = [FindingCount(kind, saga_type, total - seen, seen) for kind, saga_type, total, seen in rows]
+    """Count the findings of each kind and saga type. Those with the most new findings come first."""
+    groups = Finding.objects.values_list("kind", "saga_type")
+    rows = groups.annotate(total=Count("*"), acknowledged=Count("acknowledged_at"))
+    counts = [
+        FindingCount(kind, saga_type, new=total - acknowledged, acknowledged=acknowledged)
+        for kind, saga_type, total, acknowledged in rows
+    ]
     return sorted(counts, key=lambda count: (-count.new, count.kind, count.type))
 
 
 def acknowledge(actor: Actor, finding_id: int) -> None:
+    """Mark one finding as seen. One that is acknowledged already stays as it is, with no further audit entry."""
     actor.require(Role.OPERATOR)
     with write_transaction():
         finding = Finding.objects.select_related("saga").filter(pk=finding_id).first()
         if finding is None:
             raise NotFoundError("That finding no longer holds.")
-        if _mark(findings().filter(pk=finding_id), actor):
+        if _mark_acknowledged(findings().filter(pk=finding_id), actor):
             audit.record(actor, "acknowledge", (finding.saga.type, finding.saga.external_id), finding=finding.kind)
     publisher.publish(subjects=["findings"])
 
 
 def acknowledge_all(actor: Actor, saga_type: str, kind: str, newest_id: int) -> int:
-    """Up to the newest that the operator saw, so that one raised meanwhile stays new."""
+    """Mark the new findings that match as seen, and return how many there were.
+
+    `newest_id` is the newest finding that the operator saw, so that one which was raised meanwhile stays new.
+    """
     actor.require(Role.OPERATOR)
     with write_transaction():
-        if count := _mark(findings(saga_type, kind).filter(pk__lte=newest_id), actor):
+        count = _mark_acknowledged(findings(saga_type, kind).filter(pk__lte=newest_id), actor)
+        if count:
             audit.record(actor, "acknowledge", f"findings/{saga_type or '*'}/{kind or '*'}", count=count)
     publisher.publish(subjects=["findings"])
     return count
 
 
-def _mark(new: QuerySet[Finding], actor: Actor) -> int:
-    return new.update(acknowledged_at=clock.now(), acknowledged_by=actor.name)
+def _mark_acknowledged(new_findings: QuerySet[Finding], actor: Actor) -> int:
+    return new_findings.update(acknowledged_at=clock.now(), acknowledged_by=actor.name)

@@ -1,4 +1,4 @@
-"""One whole record, or all of a saga's, as a person may see them."""
+"""Reads one whole record, or all of a saga's, with the hidden fields redacted."""
 
 from collections.abc import Iterator
 
@@ -13,16 +13,21 @@ from saga_monitor.store import record_rows
 from saga_monitor.store.models import Saga, StoredRecord
 from saga_monitor.store.paging import page
 
-_CHUNK = 200
+# Records may be large, so a saga of any length has only this many in memory.
+_RECORDS_PER_QUERY = 200
 
 
 def shown_record(
     definitions: ActiveDefinitions, actor: Actor, stored: StoredRecord, *, reveal: bool = False
 ) -> Record | None:
-    """None for a viewer where the record is no saga's: no definition says what it holds."""
+    """Return a record as the actor may see it. `reveal` is for operators, and is audited.
+
+    A viewer gets None for a record that belongs to no saga, because no definition says what it holds.
+    """
     record = record_rows.by_id([stored.pk])[0].record
     if stored.saga:
-        return RedactedEvents(definitions, actor, stored.saga, reveal=reveal).redactor([record]).record(record)
+        events = RedactedEvents(definitions, actor, stored.saga, reveal=reveal)
+        return events.redactor([record]).record(record)
     if reveal:
         actor.require(Role.OPERATOR)
         audit.record(actor, "reveal", f"records/{stored.pk}")
@@ -32,12 +37,14 @@ def shown_record(
     return Redactor(definitions.with_retired, [record], everything=True).record(record)
 
 
-def saga_records(shower: RedactedEvents, saga: Saga) -> Iterator[Record]:
-    """Oldest first, read a few at a time."""
+def saga_records(events: RedactedEvents, saga: Saga) -> Iterator[Record]:
+    """Yield all of a saga's records, redacted and oldest first, reading one page at a time."""
+    stored_records = StoredRecord.objects.filter(saga=saga).only("time")
     cursor = None
     while True:
-        found = page(StoredRecord.objects.filter(saga=saga).only("time"), _CHUNK, cursor, "time", newest_first=False)
-        records = [row.record for row in record_rows.by_id([item.pk for item in found.items])]
-        yield from map(shower.redactor(records).record, records)
-        if not (cursor := found.next):
+        current_page = page(stored_records, _RECORDS_PER_QUERY, cursor, "time", newest_first=False)
+        records = [row.record for row in record_rows.by_id([stored.pk for stored in current_page.items])]
+        yield from map(events.redactor(records).record, records)
+        cursor = current_page.next
+        if not cursor:
             return

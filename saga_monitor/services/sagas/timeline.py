@@ -1,4 +1,4 @@
-"""A saga's events as a person may see them."""
+"""Reads a saga's events for a person, with the hidden fields redacted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,26 +24,32 @@ from saga_monitor.store.paging import page
 from saga_monitor.store.record_rows import RecordRow
 
 DEAD_LETTER = "dead_letter"
-# An error may quote a hidden value that only an earlier record holds.
-_CONTEXT = 50
+"""The signal that a timeline shows for a record from a dead-letter topic."""
+
+# An error may quote a hidden value that only an earlier record holds, so this many of the first records are read too.
+_FIRST_RECORDS_READ = 50
 
 
 @dataclass(frozen=True)
 class TimelineEvent:
+    """One record of a saga, ready to be shown."""
+
     id: int
     record: Record
-    """Less what is hidden."""
+    """The record, with its hidden fields redacted."""
     decoded: str | None
     """A binary value as JSON."""
     time: Micros
     signals: list[tuple[str | None, str]]
-    """Each with its step. Also `also`, and `dead_letter`."""
+    """Pairs of a step and a signal, the most telling first. The signal may also be `also` or `dead_letter`."""
     error: str
     letter_id: int | None
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """One page of a saga's events."""
+
     events: list[TimelineEvent]
     next: str | None
     mask: Callable[[str], str]
@@ -51,60 +57,73 @@ class Timeline:
 
 
 class RedactedEvents:
-    """Shows records of one saga. Hidden fields stay hidden for every role until an operator asks, which is audited."""
+    """Turns stored records of one saga into events that may be shown.
+
+    Hidden fields stay hidden for every role until an operator asks to `reveal` them, which is audited.
+    """
 
     def __init__(self, definitions: ActiveDefinitions, actor: Actor, saga: Saga, *, reveal: bool = False) -> None:
         if reveal:
             actor.require(Role.OPERATOR)
             audit.record(actor, "reveal", (saga.type, saga.external_id))
-        self._saga, self._reveal = saga, reveal
+        self._saga = saga
+        self._reveal = reveal
         self._definition, self._summary, _ = judge_stored(definitions, saga)
         self._definitions = definitions.covering(saga.type)
         self._catalog = self._definitions.catalog_for(saga.type)
-        self._ids = all_ids(self._definition, saga.external_id)
-        self._addressees: dict[Route, ReplyAttribution] = {}
+        self._saga_ids = all_ids(self._definition, saga.external_id)
+        self._attributions: dict[Route, ReplyAttribution] = {}
 
     def show(self, record_ids: list[int]) -> list[TimelineEvent]:
-        """In that order."""
-        return self.show_with_redactor(record_ids)[0]
+        """Return the events of these records, in the order of the ids."""
+        events, _ = self.show_with_redactor(record_ids)
+        return events
 
     def show_with_redactor(self, record_ids: list[int]) -> tuple[list[TimelineEvent], Redactor]:
+        """Return the events of these records, and the redactor that knows their hidden values."""
         rows = record_rows.by_id(record_ids)
         redactor = self.redactor([row.record for row in rows])
-        letter_ids = [row.letter_id for row in rows if row.letter_id]
-        steps = dict(DeadLetter.objects.filter(id__in=letter_ids).values_list("id", "step")) if letter_ids else {}
-        return [self._show(row, redactor, steps.get(row.letter_id or 0) or None) for row in rows], redactor
+        letter_steps = _steps_of_letters([row.letter_id for row in rows if row.letter_id])
+        return [self._to_event(row, redactor, letter_steps) for row in rows], redactor
 
     def redactor(self, records: list[Record]) -> Redactor:
-        """Knows the hidden values of these records, and of the saga's first ones."""
+        """Return a redactor that knows the hidden values of these records, and of the saga's first ones."""
         if self._reveal:
             return Redactor(self._catalog, [])
-        first = []
+        first_rows = []
         if any(definition.redact for definition in self._catalog.definitions.values()):
-            first = record_rows.where("saga_id = ? ORDER BY time LIMIT ?", self._saga.pk, _CONTEXT)
-        return Redactor(self._catalog, {*records, *(row.record for row in first)})
+            first_rows = record_rows.first_of_saga(self._saga.pk, _FIRST_RECORDS_READ)
+        return Redactor(self._catalog, {*records, *(row.record for row in first_rows)})
 
-    def _show(self, row: RecordRow, redactor: Redactor, letter_step: str | None) -> TimelineEvent:
+    def _to_event(self, row: RecordRow, redactor: Redactor, letter_steps: dict[int, str]) -> TimelineEvent:
         try:
-            event = event_of(self._definitions, self._definition, self._ids, row)
+            event = event_of(self._definitions, self._definition, self._saga_ids, row)
         except DecoderUnavailableError:
             event = None
-        signals = [each for route in event.routes for each in self._signals(event, route)] if event else []
-        signals.sort(key=lambda pair: pair[1] == "also")
+        signals = [(self._step_of(event, route), route.signal) for route in event.routes] if event else []
+        signals.sort(key=lambda step_and_signal: step_and_signal[1] == "also")
         if row.letter_id:
-            signals.append((letter_step, DEAD_LETTER))
-        shown = redactor.record(row.record)
-        decoded = decoded_value(self._catalog, shown) if shown.value == row.record.value else None
-        error = redactor.text(_error_of(event)) if event else ""
-        return TimelineEvent(row.id, shown, decoded, event.time if event else shown.time, signals, error, row.letter_id)
+            signals.append((letter_steps.get(row.letter_id) or None, DEAD_LETTER))
+        redacted = redactor.record(row.record)
+        value_is_untouched = redacted.value == row.record.value
+        return TimelineEvent(
+            id=row.id,
+            record=redacted,
+            decoded=decoded_value(self._catalog, redacted) if value_is_untouched else None,
+            time=event.time if event else redacted.time,
+            signals=signals,
+            error=redactor.text(_error_of(event)) if event else "",
+            letter_id=row.letter_id,
+        )
 
-    def _signals(self, event: Event, route: Route) -> list[tuple[str | None, str]]:
+    def _step_of(self, event: Event, route: Route) -> str | None:
+        """Return the step that a signal is about. A reply that names no step is attributed to one by its time."""
         if not route.nameless:
-            return [(route.steps[0] if route.steps else None, route.signal)]
-        if route not in self._addressees:
-            self._addressees[route] = ReplyAttribution(self._definition, self._summary, route)
-        index = self._addressees[route].at(event.time)
-        return [(None if index is None else route.steps[index], route.signal)]
+            return route.steps[0] if route.steps else None
+        if route not in self._attributions:
+            self._attributions[route] = ReplyAttribution(self._definition, self._summary, route)
+        index = self._attributions[route].at(event.time)
+        return None if index is None else route.steps[index]
 
 
 def timeline(
@@ -117,16 +136,20 @@ def timeline(
     reveal: bool = False,
     newest_first: bool = False,
 ) -> Timeline:
-    """Paged by Kafka time. Within a page, the records' own times decide the order."""
-    found = page(StoredRecord.objects.filter(saga=saga).only("time"), limit, cursor, "time", newest_first=newest_first)
-    events, redactor = RedactedEvents(definitions, actor, saga, reveal=reveal).show_with_redactor(
-        [row.pk for row in found.items]
-    )
-    return Timeline(sorted(events, key=lambda event: event.time, reverse=newest_first), found.next, redactor.text)
+    """Return one page of a saga's events.
+
+    Pages are cut by Kafka time. Within a page, the times that the records themselves give decide the order.
+    """
+    stored_records = StoredRecord.objects.filter(saga=saga).only("time")
+    current_page = page(stored_records, limit, cursor, "time", newest_first=newest_first)
+    record_ids = [stored.pk for stored in current_page.items]
+    events, redactor = RedactedEvents(definitions, actor, saga, reveal=reveal).show_with_redactor(record_ids)
+    events.sort(key=lambda event: event.time, reverse=newest_first)
+    return Timeline(events, current_page.next, redactor.text)
 
 
 def decoded_value(catalog: Catalog, record: Record) -> str | None:
-    """A value in a binary format, as JSON. None for one that is JSON already, or cannot be decoded."""
+    """Return a value in a binary format as JSON, or None for one that is JSON already or cannot be decoded."""
     try:
         decode_json(record)
     except UnreadableError:
@@ -137,8 +160,15 @@ def decoded_value(catalog: Catalog, record: Record) -> str | None:
     return None
 
 
+def _steps_of_letters(letter_ids: list[int]) -> dict[int, str]:
+    if not letter_ids:
+        return {}
+    return dict(DeadLetter.objects.filter(id__in=letter_ids).values_list("id", "step"))
+
+
 def _error_of(event: Event) -> str:
+    """Return a dead letter's error, or else the first error that a definition's `error` field finds in the record."""
     if event.original:
         return event.original.error
-    texts = (field_text(route.match.error, event.record, event.value) for route in event.routes)
-    return next(filter(None, texts), "")
+    errors = (field_text(route.match.error, event.record, event.value) for route in event.routes)
+    return next(filter(None, errors), "")
