@@ -8,6 +8,7 @@ from django.core.asgi import get_asgi_application
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "saga_monitor.settings")
 # WhiteNoise reads its small files synchronously, and serves them from the packages with nothing collected.
 warnings.filterwarnings("ignore", "StreamingHttpResponse must consume synchronous iterators")
+# This sets Django up, which the imports below need.
 _http = get_asgi_application()
 
 from channels.auth import AuthMiddlewareStack  # noqa: E402

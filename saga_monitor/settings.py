@@ -19,7 +19,7 @@ MONITOR = read_settings(ENVIRONMENT)
 SITE = read_site(ENVIRONMENT)
 SINGLE_SIGN_ON = read_single_sign_on(ENVIRONMENT, SITE)
 SECRET_KEY = secret_key(ENVIRONMENT, MONITOR.data_dir)
-ENVIRONMENT.refuse_misspellings()
+ENVIRONMENT.refuse_misspellings()  # This comes last, when every real setting has been read.
 
 DEBUG = False
 ALLOWED_HOSTS = ["*"]  # `Edge` checks the host first, also for sockets. This list cannot say "any IP address".
@@ -54,10 +54,13 @@ MIDDLEWARE = [
 
 # The wheel has the templates inside the package, and a checkout has them beside it.
 _package = Path(__file__).parent
+_templates = _package / "templates"
+if not _templates.is_dir():
+    _templates = _package.parent / "templates"
 TEMPLATES = [
     {
         "BACKEND": "django.template.backends.django.DjangoTemplates",
-        "DIRS": [_package / "templates" if (_package / "templates").is_dir() else _package.parent / "templates"],
+        "DIRS": [_templates],
         "OPTIONS": {
             "context_processors": [
                 "django.template.context_processors.request",
@@ -75,10 +78,11 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
 if MONITOR.redis_url:
     # The plain Redis layer fails after a few idle seconds with redis-py 8.
-    _redis = {"address": MONITOR.redis_url, "socket_connect_timeout": 3, "socket_keepalive": True}
+    _redis_host = {"address": MONITOR.redis_url, "socket_connect_timeout": 3, "socket_keepalive": True}
     CHANNEL_LAYERS = {
-        "default": {"BACKEND": "channels_redis.pubsub.RedisPubSubChannelLayer", "CONFIG": {"hosts": [_redis]}}
+        "default": {"BACKEND": "channels_redis.pubsub.RedisPubSubChannelLayer", "CONFIG": {"hosts": [_redis_host]}}
     }
+    # The cache holds the counts of password guesses. With short timeouts, people can sign in while Redis is down.
     CACHES = {
         "default": {
             "BACKEND": "django.core.cache.backends.redis.RedisCache",
@@ -97,18 +101,20 @@ LOGOUT_REDIRECT_URL = "sign-in"
 
 SESSION_COOKIE_AGE = max(MONITOR.session_lifetime // SECOND, 1)
 AUTH_PASSWORD_VALIDATORS = [
-    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"} for name in ("MinimumLength", "CommonPassword")
+    {"NAME": "django.contrib.auth.password_validation.MinimumLengthValidator"},
+    {"NAME": "django.contrib.auth.password_validation.CommonPasswordValidator"},
 ]
 
 # Cookies ignore ports, so two monitors on one host would otherwise sign each other's users out.
-_mark = hashlib.sha256(f"cookies {SECRET_KEY}".encode()).hexdigest()[:8]
-SESSION_COOKIE_NAME = f"sessionid_{_mark}"
-CSRF_COOKIE_NAME = f"csrftoken_{_mark}"
+_cookie_suffix = hashlib.sha256(f"cookies {SECRET_KEY}".encode()).hexdigest()[:8]
+SESSION_COOKIE_NAME = f"sessionid_{_cookie_suffix}"
+CSRF_COOKIE_NAME = f"csrftoken_{_cookie_suffix}"
 SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = SITE.prefix or "/"
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = SITE.is_secure
 CSRF_TRUSTED_ORIGINS = [SITE.origin] if SITE.origin else []
 CSRF_FAILURE_VIEW = "saga_monitor.web.auth.refusals.refuse_form"
-SECURE_HSTS_SECONDS = 365 * 24 * 3600 if SITE.is_secure else 0
+_ONE_YEAR_SECONDS = 365 * 24 * 3600
+SECURE_HSTS_SECONDS = _ONE_YEAR_SECONDS if SITE.is_secure else 0
 # HSTS for subdomains, and preloading, would bind other sites on the domain. That is for its owner to decide.
 SILENCED_SYSTEM_CHECKS = ["security.W005", "security.W021"]
 DATA_UPLOAD_MAX_MEMORY_SIZE = None  # `BodyLimit` holds each route to its own limit.

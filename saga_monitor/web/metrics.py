@@ -1,4 +1,4 @@
-"""`/metrics`. Every figure is read from the store at scrape time, so all web processes give the same."""
+"""Serves `/metrics`. Every value is read from the store at scrape time, so all web processes give the same."""
 
 import hmac
 from collections import Counter
@@ -24,9 +24,9 @@ from prometheus_client.utils import floatToGoString
 
 from saga_monitor.domain.durations import HISTOGRAM_SECONDS
 from saga_monitor.domain.findings import FINDINGS
-from saga_monitor.domain.letters import STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
-from saga_monitor.domain.times import SECOND
+from saga_monitor.domain.states import LetterStatus, SagaState
+from saga_monitor.domain.times import MILLISECOND, SECOND
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import STORE_UNAVAILABLE
 from saga_monitor.services.monitoring import gauges
@@ -38,103 +38,155 @@ from saga_monitor.web.auth.identity import bearer_token
 Labels = tuple[str, ...]
 
 _MILESTONES = {
-    "started": "Sagas whose first signal was seen.",
-    "completed": "Sagas that ended well.",
-    "failed": "Sagas whose rollback is over.",
-    "compensating": "Sagas that began to roll back.",
+    SagaState.STARTED: "Sagas whose first signal was seen.",
+    SagaState.COMPLETED: "Sagas that ended well.",
+    SagaState.FAILED: "Sagas whose rollback is over.",
+    SagaState.COMPENSATING: "Sagas that began to roll back.",
 }
-_BOUNDS = [*map(floatToGoString, HISTOGRAM_SECONDS), "+Inf"]
+_BUCKET_BOUNDS = [*map(floatToGoString, HISTOGRAM_SECONDS), "+Inf"]
 
 
 @login_not_required
 def scrape(request: HttpRequest) -> HttpResponse:
-    if wanted := settings.MONITOR.metrics_token:
-        given = bearer_token(request.headers.get("Authorization", "")) or ""
-        if not hmac.compare_digest(given.encode(), wanted.encode()):
-            headers = {"WWW-Authenticate": "Bearer"}
-            return HttpResponse("Send METRICS_TOKEN as a bearer token.\n", "text/plain", 401, headers=headers)
+    """Answer a Prometheus scrape. Where `METRICS_TOKEN` is set, the request must carry it."""
+    if not _is_authorized(request):
+        headers = {"WWW-Authenticate": "Bearer"}
+        return HttpResponse("Send METRICS_TOKEN as a bearer token.\n", "text/plain", 401, headers=headers)
     try:
-        return HttpResponse(generate_latest(_Scrape()), CONTENT_TYPE_PLAIN_0_0_4)
+        return HttpResponse(generate_latest(_StoreCollector()), CONTENT_TYPE_PLAIN_0_0_4)
     except DatabaseError:
         return HttpResponse(STORE_UNAVAILABLE + "\n", "text/plain", 503)
 
 
-class _Scrape(Collector):
+def _is_authorized(request: HttpRequest) -> bool:
+    expected_token = settings.MONITOR.metrics_token
+    if not expected_token:
+        return True
+    sent_token = bearer_token(request.headers.get("Authorization", "")) or ""
+    return hmac.compare_digest(sent_token.encode(), expected_token.encode())
+
+
+class _StoreCollector(Collector):
+    """Collects the metrics of one scrape. Every series that the definitions allow is given, also while it is zero."""
+
     def __init__(self) -> None:
         self._catalog = active_definitions().catalog
-        self._types = list(self._catalog.definitions)
-        self._tallies = metrics.read_counters()
+        self._saga_types = list(self._catalog.definitions)
+        self._counters = metrics.read_counters()
         self._totals: Counter[Labels] = Counter()
-        for (name, subject, label, _), value in self._tallies.items():
+        """The counters by name, subject and label, summed over their details."""
+        for (name, subject, label, _), value in self._counters.items():
             self._totals[name, subject, label] += value
 
     def collect(self) -> Iterable[Metric]:
-        return [*self._sagas(), *self._letters(), *self._monitor()]
+        return [
+            *self._milestones(),
+            *self._durations(),
+            *self._open_sagas(),
+            self._findings(),
+            *self._dead_letters(),
+            *self._records(),
+            *self._health(),
+        ]
 
-    def _sagas(self) -> Iterator[Metric]:
-        types, totals = self._types, self._totals
-        for name, text in _MILESTONES.items():
-            counts = {(each,): totals[metrics.SAGAS, each, name] for each in types}
-            yield _family(f"saga_{name}_total", text, ["saga_type"], counts)
-        text = "Time from a saga's first signal to its end."
-        outcomes = product(types, ("completed", "failed"))
-        yield self._histogram("saga_duration_seconds", text, "outcome", metrics.SAGA_DURATION, outcomes)
-        text = "Time from a step's start to its answer."
-        steps = [(name, step) for name, definition in self._catalog.definitions.items() for step in definition.steps]
-        yield self._histogram("saga_step_duration_seconds", text, "step", metrics.STEP_DURATION, steps)
-        places = list(product(types, OPEN_STATES))
-        for name, text, tally in (
-            ("saga_in_flight", "Sagas that have not ended.", metrics.SAGAS_BY_STATE),
-            ("saga_stuck_count", "Sagas with no progress for longer than their timeout.", metrics.STUCK),
-        ):
-            yield _family(name, text, ["saga_type", "state"], {place: totals[tally, *place] for place in places})
-        waits = gauges.longest_stuck([place for place in places if totals[metrics.STUCK, *place]])
-        text = "The longest time without progress among the stuck sagas."
-        oldest = {place: waits.get(place, 0) / SECOND for place in places}
-        yield _family("saga_stuck_oldest_seconds", text, ["saga_type", "state"], oldest)
-        found = {pair: totals[metrics.FINDINGS, *pair] for pair in product(types, FINDINGS)}
-        yield _family("saga_findings_total", "Faults seen in the services' traffic.", ["saga_type", "finding"], found)
+    def _milestones(self) -> Iterator[Metric]:
+        for milestone, help_text in _MILESTONES.items():
+            counts = {(name,): self._totals[metrics.SAGAS, name, milestone] for name in self._saga_types}
+            yield _family(f"saga_{milestone}_total", help_text, ["saga_type"], counts)
 
-    def _letters(self) -> Iterator[Metric]:
-        counts, ages = gauges.letter_counts()
-        types = sorted({*self._types, NO_SAGA_TYPE, *(saga_type for saga_type, _ in counts)})
-        by_status = {pair: counts.get(pair, 0) for pair in product(types, STATUSES)}
+    def _durations(self) -> Iterator[Metric]:
+        yield self._histogram(
+            "saga_duration_seconds",
+            "Time from a saga's first signal to its end.",
+            "outcome",
+            metrics.SAGA_DURATION,
+            product(self._saga_types, (SagaState.COMPLETED, SagaState.FAILED)),
+        )
+        yield self._histogram(
+            "saga_step_duration_seconds",
+            "Time from a step's start to its answer.",
+            "step",
+            metrics.STEP_DURATION,
+            [(name, step) for name, definition in self._catalog.definitions.items() for step in definition.steps],
+        )
+
+    def _open_sagas(self) -> Iterator[Metric]:
+        label_names = ["saga_type", "state"]
+        series = list(product(self._saga_types, OPEN_STATES))
+        in_flight = self._totals_of(metrics.SAGAS_BY_STATE, series)
+        yield _family("saga_in_flight", "Sagas that have not ended.", label_names, in_flight)
+        stuck = self._totals_of(metrics.STUCK, series)
+        yield _family("saga_stuck_count", "Sagas with no progress for longer than their timeout.", label_names, stuck)
+        longest = gauges.longest_stuck([labels for labels in series if stuck[labels]])
+        yield _family(
+            "saga_stuck_oldest_seconds",
+            "The longest time without progress among the stuck sagas.",
+            label_names,
+            {labels: longest.get(labels, 0) / SECOND for labels in series},
+        )
+
+    def _findings(self) -> Metric:
+        counts = self._totals_of(metrics.FINDINGS, product(self._saga_types, FINDINGS))
+        return _family("saga_findings_total", "Faults seen in the services' traffic.", ["saga_type", "finding"], counts)
+
+    def _dead_letters(self) -> Iterator[Metric]:
+        counts, oldest_ages = gauges.letter_counts()
+        saga_types = sorted({*self._saga_types, NO_SAGA_TYPE, *(saga_type for saga_type, _ in counts)})
+        by_status = {labels: counts.get(labels, 0) for labels in product(saga_types, LetterStatus)}
         yield _family("saga_dead_letters", "Stored dead letters.", ["saga_type", "status"], by_status)
-        oldest = {(each,): ages.get(each, 0) / SECOND for each in types}
-        yield _family("saga_dead_letter_oldest_seconds", "Age of the oldest letter not closed.", ["saga_type"], oldest)
+        ages = {(saga_type,): oldest_ages.get(saga_type, 0) / SECOND for saga_type in saga_types}
+        yield _family("saga_dead_letter_oldest_seconds", "Age of the oldest letter not closed.", ["saga_type"], ages)
 
-    def _monitor(self) -> Iterator[Metric]:
-        state, totals, topics = health(active_definitions()), self._totals, sorted(self._catalog.topics)
-        outcomes = product(topics, ("matched", "unmatched", "unreadable"))
-        records = {pair: totals[metrics.RECORDS, *pair] for pair in outcomes}
+    def _records(self) -> Iterator[Metric]:
+        topics = sorted(self._catalog.topics)
+        records = self._totals_of(metrics.RECORDS, product(topics, ("matched", "unmatched", "unreadable")))
         yield _family("saga_monitor_records_total", "Records stored.", ["topic", "outcome"], records)
-        gaps = {(topic,): totals[metrics.GAPS, topic, ""] for topic in topics}
+        gaps = {(topic,): self._totals[metrics.GAPS, topic, ""] for topic in topics}
         yield _family("saga_monitor_gap_records_total", "Records that Kafka removed unread.", ["topic"], gaps)
-        lag = {(topic.name,): topic.lag_records for topic in state.topics}
-        yield _family("saga_monitor_lag_records", "Offsets not read yet.", ["topic"], lag)
-        waits = {(topic.name,): topic.lag / SECOND for topic in state.topics}
-        yield _family("saga_monitor_lag_seconds", "How long a record may have been waiting.", ["topic"], waits)
-        for name, text, value in (
-            ("ready", "1 while /readyz says that the monitor is current.", state.ready),
-            ("kafka_up", "1 while Kafka answers.", state.kafka_up),
-            ("outbox_oldest_seconds", "Age of the oldest retry not delivered.", gauges.oldest_send() / SECOND),
-            ("send_failures_total", "Retries that could not be sent.", totals[metrics.SEND_FAILURES, "", ""]),
-        ):
-            yield _family(f"saga_monitor_{name}", text, [], {(): value})
 
-    def _histogram(self, name: str, text: str, label: str, tally: str, series: Iterable[tuple[str, str]]) -> Metric:
-        family = HistogramMetricFamily(name, text, labels=["saga_type", label])
-        for pair in series:
-            counts = accumulate(self._tallies.get((tally, *pair, str(index)), 0) for index in range(len(_BOUNDS)))
-            total = self._tallies.get((tally, *pair, metrics.SUM), 0) / 1000
-            family.add_metric(pair, list(zip(_BOUNDS, counts, strict=True)), total)
+    def _health(self) -> Iterator[Metric]:
+        report = health(active_definitions())
+        lag_records = {(topic.name,): topic.lag_records for topic in report.topics}
+        yield _family("saga_monitor_lag_records", "Offsets not read yet.", ["topic"], lag_records)
+        lag_seconds = {(topic.name,): topic.lag / SECOND for topic in report.topics}
+        yield _family("saga_monitor_lag_seconds", "How long a record may have been waiting.", ["topic"], lag_seconds)
+        yield _unlabelled("saga_monitor_ready", "1 while /readyz says that the monitor is current.", report.ready)
+        yield _unlabelled("saga_monitor_kafka_up", "1 while Kafka answers.", report.kafka_up)
+        outbox_age = gauges.oldest_outbox_message_age() / SECOND
+        yield _unlabelled("saga_monitor_outbox_oldest_seconds", "Age of the oldest retry not delivered.", outbox_age)
+        send_failures = self._totals[metrics.SEND_FAILURES, "", ""]
+        yield _unlabelled("saga_monitor_send_failures_total", "Retries that could not be sent.", send_failures)
+
+    def _totals_of(self, counter: str, series: Iterable[Labels]) -> dict[Labels, int]:
+        return {labels: self._totals[counter, *labels] for labels in series}
+
+    def _histogram(
+        self, name: str, help_text: str, label_name: str, counter: str, series: Iterable[tuple[str, str]]
+    ) -> Metric:
+        """Build a histogram from a stored counter, whose details are each bucket's index and a sum in milliseconds."""
+        family = HistogramMetricFamily(name, help_text, labels=["saga_type", label_name])
+        for labels in series:
+            counts = [self._counters.get((counter, *labels, str(index)), 0) for index in range(len(_BUCKET_BOUNDS))]
+            buckets = list(zip(_BUCKET_BOUNDS, accumulate(counts), strict=True))
+            sum_milliseconds = self._counters.get((counter, *labels, metrics.SUM), 0)
+            family.add_metric(labels, buckets, sum_milliseconds * MILLISECOND / SECOND)
         return family
 
 
-def _family(name: str, text: str, labels: list[str], values: Mapping[Any, float]) -> Metric:
-    # promtool refuses a gauge whose name ends as a histogram's count does, so that one goes untyped.
-    kind = {"total": CounterMetricFamily, "count": UnknownMetricFamily}.get(name.rpartition("_")[2], GaugeMetricFamily)
-    family: CounterMetricFamily | GaugeMetricFamily | UnknownMetricFamily = kind(name, text, labels=labels)
-    for label_values, value in values.items():
-        family.add_metric(label_values, value)
+def _family(name: str, help_text: str, label_names: list[str], values: Mapping[Any, float]) -> Metric:
+    """Build a metric from its value for each tuple of labels. The end of its name decides its type."""
+    family: CounterMetricFamily | GaugeMetricFamily | UnknownMetricFamily
+    if name.endswith("_total"):
+        family = CounterMetricFamily(name, help_text, labels=label_names)
+    elif name.endswith("_count"):
+        # promtool refuses a gauge whose name ends as a histogram's count does, so this one goes untyped.
+        family = UnknownMetricFamily(name, help_text, labels=label_names)
+    else:
+        family = GaugeMetricFamily(name, help_text, labels=label_names)
+    for labels, value in values.items():
+        family.add_metric(labels, value)
     return family
+
+
+def _unlabelled(name: str, help_text: str, value: float) -> Metric:
+    return _family(name, help_text, [], {(): value})

@@ -1,4 +1,4 @@
-"""The values of the settings that must never reach a log."""
+"""Lists the values of the settings that must never reach a log."""
 
 import re
 from collections.abc import Iterator
@@ -14,12 +14,13 @@ _SECRET_PROPERTY = re.compile(r"password|secret|passphrase")
 
 
 def secrets_of(monitor: Settings, sign_on: SingleSignOn) -> Iterator[str]:
+    """Yield each token, password and client secret in the settings. One that is not set is an empty string."""
     yield monitor.metrics_token
     if sign_on.oidc:
         yield sign_on.oidc.client_secret
     for url in (monitor.database_url, monitor.redis_url, monitor.schema_registry_url or ""):
         yield urlsplit(url).password or ""
     if monitor.kafka_config:
-        with suppress(InputError):  # Whatever connects to Kafka reports it.
+        with suppress(InputError):  # Whatever connects to Kafka reports a bad file.
             properties = read_properties(monitor.kafka_config)
-            yield from (each.value for name, each in properties.items() if _SECRET_PROPERTY.search(name))
+            yield from (entry.value for name, entry in properties.items() if _SECRET_PROPERTY.search(name))

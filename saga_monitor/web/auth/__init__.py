@@ -1,1 +1,1 @@
-"""Signing in, and finding out who is behind a request."""
+"""Signs people in, and finds out who is behind a request."""

@@ -1,4 +1,4 @@
-"""Who is behind a request or a socket."""
+"""Finds out who is behind a request or a socket."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +13,9 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ForbiddenError
 from saga_monitor.store.models import Account
 
-SIGNED_OUT = 4401
-"""The code with which a socket is closed when its token or session has ended."""
-
 
 def actor_of(request: HttpRequest) -> Actor:
-    """The person who is signed in to a page, or the holder of the API's token."""
+    """Return the holder of the request's API token or the person who is signed in, or raise `ForbiddenError`."""
     actor = getattr(request, "auth", None) or account_actor(request.user)
     if not isinstance(actor, Actor):
         raise ForbiddenError("Sign in first.")
@@ -26,19 +23,26 @@ def actor_of(request: HttpRequest) -> Actor:
 
 
 def account_actor(user: object) -> Actor | None:
+    """Return the actor for a session's user, or None if that user is anonymous or disabled."""
     return Actor(user.name, Role(user.role)) if isinstance(user, Account) and user.is_active else None
 
 
 def bearer_token(authorization: str) -> str | None:
+    """Return the token in an `Authorization` header, or None if the header has another scheme."""
     scheme, _, token = authorization.partition(" ")
     return token.strip() if scheme.lower() == "bearer" else None
 
 
 async def socket_actor(scope: Mapping[str, Any]) -> Actor | None:
-    """Reads the store each time: ask again now and then, since a token or a session may be ended."""
+    """Return the actor behind a socket's token or session, or None if there is none.
+
+    Each call reads the store. Call it again now and then, since a token or a session may be ended.
+    """
     authorization = dict(scope["headers"]).get(b"authorization", b"").decode("latin-1")
-    if (token := bearer_token(authorization)) is not None:
+    token = bearer_token(authorization)
+    if token is not None:
         return await database_sync_to_async(token_actor)(token)
+    # A session object keeps what it has loaded, so a new one is needed to see the store as it is now.
     session = scope["session"]
-    afresh: Any = {"session": session.__class__(session.session_key)}
-    return account_actor(await get_user(afresh))
+    fresh_scope: Any = {"session": session.__class__(session.session_key)}
+    return account_actor(await get_user(fresh_scope))

@@ -1,4 +1,7 @@
-"""Sign-in by OpenID Connect: the code flow with PKCE. Authlib checks the state, the nonce and the token."""
+"""Signs people in through an OpenID Connect provider, by the code flow with PKCE.
+
+Authlib checks the state, the nonce and the token.
+"""
 
 import functools
 import logging
@@ -21,7 +24,11 @@ from saga_monitor.web.auth.sign_in import begin_session
 
 logger = logging.getLogger(__name__)
 
-_NEXT = "oidc_next"
+_NEXT_URL_KEY = "oidc_next"
+# Anyone can start a sign-in, so what it puts into the session is bounded.
+_MAX_NEXT_URL_LENGTH = 2000
+# A person is waiting, and so is a thread of the server.
+_PROVIDER_TIMEOUT_SECONDS = 10
 # The errors of `requests` are OSErrors, and an answer that is not what the standard says raises the rest.
 _PROVIDER_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
 
@@ -29,8 +36,9 @@ _PROVIDER_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
 @login_not_required
 @require_GET
 def start(request: HttpRequest) -> HttpResponse:
-    client = _client(_settings())
-    request.session[_NEXT] = request.GET.get("next", "")[:2000]
+    """Send the browser to the provider, and remember where to go once the person is signed in."""
+    client = _client(_oidc_settings())
+    request.session[_NEXT_URL_KEY] = request.GET.get("next", "")[:_MAX_NEXT_URL_LENGTH]
     try:
         response: HttpResponse = client.authorize_redirect(request, settings.SITE.origin + reverse("oidc-callback"))
     except _PROVIDER_ERRORS as error:
@@ -41,11 +49,13 @@ def start(request: HttpRequest) -> HttpResponse:
 @login_not_required
 @require_GET
 def callback(request: HttpRequest) -> HttpResponse:
-    oidc = _settings()
+    """Sign in the person whom the provider has sent back, or show why not."""
+    oidc = _oidc_settings()
     try:
-        claims = _claims(request, oidc)
+        claims = _fetch_claims(request, oidc)
         name = claims.get(oidc.name_claim) or claims.get("email") or claims["sub"]
-        account = admit(f"oidc {claims['iss']} {claims['sub']}", str(name), _groups(claims, oidc.groups_claim))
+        identity = f"oidc {claims['iss']} {claims['sub']}"
+        account = admit(identity, str(name), _groups(claims, oidc.groups_claim))
     except (AuthlibBaseError, JoseError) as error:
         logger.warning("a sign-in by OIDC was refused: %s", error)
         return refuse_sign_in(request, "The provider's answer was a refusal, or not valid. Try again.", 403)
@@ -53,31 +63,37 @@ def callback(request: HttpRequest) -> HttpResponse:
         return refuse_sign_in(request, str(refusal), 403)
     except _PROVIDER_ERRORS as error:
         return _provider_failed(request, error)
-    return begin_session(request, account, request.session.pop(_NEXT, ""))
+    return begin_session(request, account, request.session.pop(_NEXT_URL_KEY, ""))
 
 
-def _claims(request: HttpRequest, oidc: Oidc) -> dict[str, Any]:
+def _fetch_claims(request: HttpRequest, oidc: Oidc) -> dict[str, Any]:
+    """Exchange the callback's code for an ID token, and return its verified claims."""
     client = _client(oidc)
     issuer = oidc.issuer.rstrip("/")
-    expected = {"iss": {"values": [issuer, f"{issuer}/"]}, "aud": {"values": [oidc.client_id]}}
-    token = client.authorize_access_token(request, claims_options=expected)
+    expected_claims = {"iss": {"values": [issuer, f"{issuer}/"]}, "aud": {"values": [oidc.client_id]}}
+    token = client.authorize_access_token(request, claims_options=expected_claims)
     if "id_token" not in token:
         raise ForbiddenError("The provider sent no ID token.")
     claims = dict(token["userinfo"])
     # Some providers keep the groups out of the token.
     if not _groups(claims, oidc.groups_claim) and "userinfo_endpoint" in client.load_server_metadata():
-        more = client.userinfo(token=token)
-        if more.get("sub") == claims["sub"]:
-            claims = {**more, **claims}
+        user_info = client.userinfo(token=token)
+        if user_info.get("sub") == claims["sub"]:
+            claims = {**user_info, **claims}
     return claims
 
 
 def _groups(claims: dict[str, Any], claim: str) -> list[str]:
-    """`claim` is a name, which may hold dots, or else a path such as `realm_access.roles`."""
-    found: Any = claims
-    for part in [claim] if claim in claims else claim.split("."):
-        found = found.get(part) if isinstance(found, dict) else None
-    return [group for group in (found if isinstance(found, list) else [found]) if isinstance(group, str)]
+    """Return the groups in a claim, which may be a list or a single group.
+
+    `claim` is the claim's name, which may hold dots, or else a path such as `realm_access.roles`.
+    """
+    path = [claim] if claim in claims else claim.split(".")
+    value: Any = claims
+    for name in path:
+        value = value.get(name) if isinstance(value, dict) else None
+    groups = value if isinstance(value, list) else [value]
+    return [group for group in groups if isinstance(group, str)]
 
 
 def _provider_failed(request: HttpRequest, error: Exception) -> HttpResponse:
@@ -85,7 +101,8 @@ def _provider_failed(request: HttpRequest, error: Exception) -> HttpResponse:
     return refuse_sign_in(request, "The sign-in provider did not answer as it should. The log has the cause.", 502)
 
 
-def _settings() -> Oidc:
+def _oidc_settings() -> Oidc:
+    """Return the provider's settings. Without any, these routes do not exist."""
     oidc: Oidc | None = settings.SINGLE_SIGN_ON.oidc
     if oidc is None:
         raise Http404
@@ -94,10 +111,15 @@ def _settings() -> Oidc:
 
 @functools.cache
 def _client(oidc: Oidc) -> Any:
+    """Return Authlib's client for the provider. It is cached, because it keeps the provider's metadata and keys."""
     return OAuth().register(
         "provider",
         client_id=oidc.client_id,
         client_secret=oidc.client_secret,
         server_metadata_url=f"{oidc.issuer.rstrip('/')}/.well-known/openid-configuration",
-        client_kwargs={"scope": oidc.scopes, "code_challenge_method": "S256", "default_timeout": 10},
+        client_kwargs={
+            "scope": oidc.scopes,
+            "code_challenge_method": "S256",
+            "default_timeout": _PROVIDER_TIMEOUT_SECONDS,
+        },
     )

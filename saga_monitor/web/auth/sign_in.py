@@ -1,4 +1,4 @@
-"""Signing in with a password or the one-time link, and changing one's password."""
+"""The pages for signing in with a password or the one-time link, and for changing one's password."""
 
 import logging
 
@@ -13,14 +13,17 @@ from django.views.decorators.http import require_GET, require_http_methods
 from saga_monitor.services.access import accounts
 from saga_monitor.services.errors import ForbiddenError, InvalidError, RefusalError
 from saga_monitor.store.models import Account
+from saga_monitor.web.auth.forms import PasswordChangeForm, SignInForm
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.auth.redirects import safe_redirect_target
-from saga_monitor.web.auth.throttle import WINDOW_SECONDS, Attempt
+from saga_monitor.web.auth.throttle import WINDOW_SECONDS, PasswordAttempt
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
-class TooManyTriesError(RefusalError):
+class TooManyAttemptsError(RefusalError):
+    """The client has sent too many wrong passwords, and must wait."""
+
     status = 429
 
 
@@ -28,30 +31,36 @@ class TooManyTriesError(RefusalError):
 @never_cache
 @require_http_methods(["GET", "HEAD", "POST"])
 def sign_in(request: HttpRequest) -> HttpResponse:
-    target, name = request.GET.get("next", ""), request.POST.get("username", "").strip()
+    """Show the sign-in page, or check a name and password and go on to the address in `next`."""
+    next_url = request.GET.get("next", "")
+    name = ""
     refusal = None
     if request.method == "POST":
+        form = SignInForm(request.POST)
+        form.full_clean()
+        name = form.cleaned_data["username"]
         try:
-            account = _check_password(request, name, request.POST.get("password", ""), "The name or password is wrong.")
-            return begin_session(request, account, target)
+            account = _authenticate(request, name, form.cleaned_data["password"], "The name or password is wrong.")
+            return begin_session(request, account, next_url)
         except RefusalError as error:
             refusal = error
     elif request.user.is_authenticated:
-        return _go_to(target)
+        return _redirect_safely(next_url)
     context = {
         "name": name,
-        "next": target,
+        "next": next_url,
         "oidc": settings.SINGLE_SIGN_ON.oidc is not None,
         "proxy": settings.SINGLE_SIGN_ON.proxy is not None,
         "passwords": accounts.anyone_has_a_password(),
     }
-    return _form(request, "access/sign_in.html", context, refusal)
+    return _render_form(request, "access/sign_in.html", context, refusal)
 
 
 @login_not_required
 @never_cache
 @require_GET
 def sign_in_by_link(request: HttpRequest, secret: str) -> HttpResponse:
+    """Sign the holder of the one-time link in as the first admin."""
     if account := accounts.redeem_sign_in_link(secret):
         return begin_session(request, account)
     if not request.user.is_authenticated:
@@ -62,52 +71,66 @@ def sign_in_by_link(request: HttpRequest, secret: str) -> HttpResponse:
 @never_cache
 @require_http_methods(["GET", "HEAD", "POST"])
 def password(request: HttpRequest) -> HttpResponse:
+    """Show the page for changing one's own password, or change it."""
     account = accounts.find_account(actor_of(request).name)
     refusal = None
     if request.method == "POST":
         try:
-            if account.has_usable_password():
-                _check_password(request, account.name, request.POST.get("old", ""), "The current password is wrong.")
-            if request.POST.get("new") != request.POST.get("again"):
-                raise InvalidError("The two new passwords differ.")
-            changed = accounts.set_password(account.name, request.POST.get("new", ""), actor_of(request))
+            _change_password(request, account, PasswordChangeForm(request.POST))
         except RefusalError as error:
             refusal = error
         else:
-            request.user = changed
-            auth.update_session_auth_hash(request, changed)
             messages.success(request, "Your password is changed, and your other sessions have ended.")
-            return _go_to("")
-    return _form(request, "access/password.html", {}, refusal)
+            return redirect(settings.LOGIN_REDIRECT_URL)
+    return _render_form(request, "access/password.html", {}, refusal)
 
 
-def begin_session(request: HttpRequest, account: Account, target: str = "") -> HttpResponse:
+def _change_password(request: HttpRequest, account: Account, form: PasswordChangeForm) -> None:
+    """Set the new password and keep this session alive. A wrong current password is reported before anything else."""
+    form.full_clean()
+    # Someone who came in by the one-time link has no current password.
+    if account.has_usable_password():
+        _authenticate(request, account.name, form.cleaned_data["old"], "The current password is wrong.")
+    if not form.is_valid():
+        raise InvalidError(form.non_field_errors()[0])
+    changed_account = accounts.set_password(account.name, form.cleaned_data["new"], actor_of(request))
+    request.user = changed_account
+    auth.update_session_auth_hash(request, changed_account)
+
+
+def begin_session(request: HttpRequest, account: Account, next_url: str = "") -> HttpResponse:
+    """Sign the account in, and redirect to `next_url` if that is safe, or else to the overview."""
     auth.login(request, account)
     request.session.clear_expired()
-    log.info("%s signed in from %s", account.name, request.META.get("REMOTE_ADDR"))
-    return _go_to(target)
+    logger.info("%s signed in from %s", account.name, request.META.get("REMOTE_ADDR"))
+    return _redirect_safely(next_url)
 
 
-def _go_to(target: str) -> HttpResponse:
-    return HttpResponseRedirect(safe_redirect_target(target) or resolve_url(settings.LOGIN_REDIRECT_URL))
+def _redirect_safely(url: str) -> HttpResponse:
+    return HttpResponseRedirect(safe_redirect_target(url) or resolve_url(settings.LOGIN_REDIRECT_URL))
 
 
-def _check_password(request: HttpRequest, name: str, password: str, if_wrong: str) -> Account:
+def _authenticate(request: HttpRequest, name: str, password: str, message_if_wrong: str) -> Account:
+    """Return the account that has this name and password. Each call counts against the limit on guesses."""
     address = request.META.get("REMOTE_ADDR", "")
-    attempt = Attempt(address, name)
+    attempt = PasswordAttempt(address, name)
     if not attempt.is_allowed():
-        raise TooManyTriesError(f"Too many wrong tries. Wait {WINDOW_SECONDS // 60} minutes, then try again.")
+        raise TooManyAttemptsError(f"Too many wrong tries. Wait {WINDOW_SECONDS // 60} minutes, then try again.")
     account = auth.authenticate(request, username=name, password=password)
     if not isinstance(account, Account):
-        # Not the name: people type their password into that field by mistake.
-        log.warning("a sign-in from %s was refused", address)
-        raise ForbiddenError(if_wrong)
+        # The name is not logged, because people type their password into that field by mistake.
+        logger.warning("a sign-in from %s was refused", address)
+        raise ForbiddenError(message_if_wrong)
     attempt.succeeded()
     return account
 
 
-def _form(request: HttpRequest, page: str, context: dict[str, object], refusal: RefusalError | None) -> HttpResponse:
-    response = render(request, page, {**context, "refusal": refusal}, status=refusal.status if refusal else 200)
-    if isinstance(refusal, TooManyTriesError):
+def _render_form(
+    request: HttpRequest, template: str, context: dict[str, object], refusal: RefusalError | None
+) -> HttpResponse:
+    """Render a form's page. After a refusal it shows the cause, and has the refusal's HTTP status."""
+    status = refusal.status if refusal else 200
+    response = render(request, template, {**context, "refusal": refusal}, status=status)
+    if isinstance(refusal, TooManyAttemptsError):
         response["Retry-After"] = WINDOW_SECONDS
     return response

@@ -1,4 +1,8 @@
-"""Renders each watched page once for all its viewers, within a bounded share of the time."""
+"""Renders each watched page once for all its viewers, within a bounded share of the time.
+
+A feed is one page that is being watched. A lane renders its feeds one after another, and is rate-limited like a token
+bucket, so that no number of open pages can take the processor from ingest and the API.
+"""
 
 import asyncio
 import contextlib
@@ -8,6 +12,7 @@ import time
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 from django.db import close_old_connections
@@ -16,49 +21,87 @@ from saga_monitor.live.changes import Changes
 from saga_monitor.live.hub import hub
 from saga_monitor.services.errors import RefusalError
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
-# What compressing and sending costs for each viewer, roughly.
-_SECONDS_A_MESSAGE, _SECONDS_A_BYTE = 1e-4, 1.5e-8
-_REFRESHES_PUT_OFF = 12
+# Roughly what it costs to compress and send an update to one viewer.
+_SECONDS_PER_MESSAGE = 1e-4
+_SECONDS_PER_BYTE = 1.5e-8
+# A render costs at least this part of its wall time: a wait may be the database at work, or only another thread's turn.
+_WALL_TIME_WEIGHT = 0.1
+# A periodic refresh may use only this part of the burst, which leaves the most of it for real changes.
+_REFRESH_BURST_SHARE = 0.25
+# A feed that has missed this many periodic refreshes is as urgent as a changed one, so that it is never starved.
+_MAX_MISSED_REFRESHES = 12
 
 
 @dataclass(eq=False)
 class Feed:
+    """The latest render of one page, which all its viewers share."""
+
     render: Callable[[], dict[str, str]]
+    """Returns the HTML of each region."""
     concerned: Callable[[Changes], bool]
+    """Says whether these changes may alter the page."""
     refresh: float = 10.0
-    """Changes are only hints, so it is rendered this often without one."""
+    """Changes are only hints, so the page is also rendered after this many seconds without one."""
     viewers: set[asyncio.Event] = field(default_factory=set)
     regions: dict[str, msgspec.Raw] = field(default_factory=dict)
-    """As JSON. A region that has not changed stays the same object."""
+    """Each region's HTML as a JSON string. A region that has not changed stays the same object."""
     trouble: str = ""
+    """Why the latest render failed, as a sentence for the viewers."""
     dirty: bool = True
+    """Whether the page may have changed since the latest render began."""
     rendered_at: float = float("-inf")
-    """When the render that `regions` come from began."""
+    """When the latest finished render began."""
+
+
+class _Turn(NamedTuple):
+    """A feed's place in its lane's queue. The smallest goes first."""
+
+    starts_at: float
+    can_wait: bool
+    due_at: float
+
+
+class _Render(NamedTuple):
+    regions: dict[str, msgspec.Raw]
+    trouble: str
+    cpu_seconds: float
 
 
 class Lane:
-    """Feeds that share one thread and one allowance of time. The one that has waited longest goes first."""
+    """Renders feeds that share one thread and one allowance of time. The feed that has waited longest goes first.
+
+    It works for `share` of the time on average, and for up to `burst` seconds on end. A feed rests for at least
+    `pause` seconds between renders.
+    """
 
     def __init__(self, share: float, burst: float, pause: float) -> None:
-        """It works for `share` of the time, and `burst` seconds on end. A feed rests `pause` between renders."""
-        self._share, self._burst, self._pause = share, burst, pause
+        self._share = share
+        self._burst = burst
+        self._pause = pause
         self._feeds: dict[Hashable, Feed] = {}
-        self._thread = ThreadPoolExecutor(1, "pages")
+        self._executor = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pages")
         self._running: tuple[asyncio.Task[None], asyncio.Event] | None = None
-        self._paid_until = float("-inf")
+        """The lane's task and the event that wakes it, while any feed is watched."""
+        self._paid_off_at = float("-inf")
+        """When the lane's share of the time will have paid for all the work that it has done."""
 
     @contextlib.contextmanager
-    def watching(self, key: Hashable, new: Feed, viewer: asyncio.Event) -> Iterator[Feed]:
-        """`viewer` is set after each render. `new` is used where nobody watches that key yet."""
-        feed = self._feeds.setdefault(key, new)
+    def watching(self, key: Hashable, new_feed: Feed, viewer: asyncio.Event) -> Iterator[Feed]:
+        """Watch the feed with this key for the length of the block, and set `viewer` after each render.
+
+        `new_feed` is used only if nobody watches that key yet.
+        """
+        feed = self._feeds.setdefault(key, new_feed)
         feed.viewers.add(viewer)
         feed.dirty = True
         if self._running is None:
             wake = asyncio.Event()
-            self._running = asyncio.create_task(self._run(wake), context=contextvars.Context()), wake
-        self._running[1].set()
+            # The task serves every viewer, so it must not inherit the context of this one.
+            self._running = (asyncio.create_task(self._run(wake), context=contextvars.Context()), wake)
+        task, wake = self._running
+        wake.set()
         try:
             yield feed
         finally:
@@ -66,69 +109,95 @@ class Lane:
             if not feed.viewers:
                 del self._feeds[key]
             if not self._feeds:
-                self._running[0].cancel()
+                task.cancel()
                 self._running = None
 
     async def _run(self, wake: asyncio.Event) -> None:
-        def hear(changes: Changes) -> None:
+        """Render each feed when its turn comes, until the task is cancelled."""
+
+        def mark_dirty(changes: Changes) -> None:
             for feed in self._feeds.values():
                 if not feed.dirty and (changes.resync or feed.concerned(changes)):
                     feed.dirty = True
                     wake.set()
 
-        with hub.listening(hear):
+        with hub.listening(mark_dirty):
             while True:
                 wake.clear()
-                feed, wait = self._next()
-                if wait > 0:
+                now = time.monotonic()
+                feed = self._next_feed(now)
+                delay = self._turn(feed, now).starts_at - now
+                if delay > 0:
                     with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout(wait):
+                        async with asyncio.timeout(delay):
                             await wake.wait()
                 else:
                     cost = await self._refresh(feed)
-                    self._paid_until = max(self._paid_until, time.monotonic()) + cost / self._share
+                    self._paid_off_at = max(self._paid_off_at, time.monotonic()) + cost / self._share
 
-    def _next(self) -> tuple[Feed, float]:
-        """Whose turn it is, and in how many seconds. A mere refresh leaves most of the burst for real changes."""
-        now, credit = time.monotonic(), self._burst / self._share
+    def _next_feed(self, now: float) -> Feed:
+        return min(self._feeds.values(), key=lambda feed: self._turn(feed, now))
 
-        def turn(feed: Feed) -> tuple[float, bool, float]:
-            pressing = feed.dirty or now > feed.rendered_at + _REFRESHES_PUT_OFF * feed.refresh
-            due = feed.rendered_at + (self._pause if pressing else feed.refresh)
-            return max(now, due, self._paid_until - (credit if pressing else credit / 4)), not pressing, due
-
-        feed = min(self._feeds.values(), key=turn)
-        return feed, turn(feed)[0] - now
+    def _turn(self, feed: Feed, now: float) -> _Turn:
+        """Work out when a feed may be rendered: once it is due, and the lane can afford it."""
+        is_overdue = now > feed.rendered_at + _MAX_MISSED_REFRESHES * feed.refresh
+        is_urgent = feed.dirty or is_overdue
+        credit = self._burst / self._share
+        if is_urgent:
+            due_at = feed.rendered_at + self._pause
+        else:
+            due_at = feed.rendered_at + feed.refresh
+            credit *= _REFRESH_BURST_SHARE
+        affordable_at = self._paid_off_at - credit
+        return _Turn(max(now, due_at, affordable_at), not is_urgent, due_at)
 
     async def _refresh(self, feed: Feed) -> float:
-        """Gives the seconds of work that it took."""
-        feed.dirty, began = False, time.monotonic()
-        regions, trouble, worked = await asyncio.get_running_loop().run_in_executor(self._thread, _render, feed)
-        changed = {name: json for name, json in regions.items() if feed.regions.get(name) != json}
+        """Render a feed and wake its viewers. Return the seconds of work that it costs, sending included."""
+        feed.dirty = False
+        started_at = time.monotonic()
+        render = await asyncio.get_running_loop().run_in_executor(self._executor, _render, feed)
+        changed = {name: region for name, region in render.regions.items() if feed.regions.get(name) != region}
         feed.regions |= changed
-        feed.trouble, feed.rendered_at = trouble, began
+        feed.trouble = render.trouble
+        feed.rendered_at = started_at
         for viewer in feed.viewers:
             viewer.set()
-        sending = _SECONDS_A_MESSAGE + _SECONDS_A_BYTE * sum(map(len, changed.values())) if changed else 0
-        # Waiting counts for a part: it may be the database at work, or only another thread's turn.
-        return max(worked, (time.monotonic() - began) / 10) + sending * len(feed.viewers)
+
+        wall_seconds = time.monotonic() - started_at
+        cost = max(render.cpu_seconds, wall_seconds * _WALL_TIME_WEIGHT)
+        if changed:
+            changed_bytes = sum(map(len, changed.values()))
+            cost += (_SECONDS_PER_MESSAGE + _SECONDS_PER_BYTE * changed_bytes) * len(feed.viewers)
+        return cost
 
 
-def _render(feed: Feed) -> tuple[dict[str, msgspec.Raw], str, float]:
-    began, regions, trouble = time.thread_time(), {}, ""
+def _render(feed: Feed) -> _Render:
+    """Render a feed in the lane's thread. A failure gives no regions, so the viewers keep those that they have."""
+    cpu_before = time.thread_time()
+    regions = {}
+    trouble = ""
     try:
-        regions = {name: msgspec.Raw(msgspec.json.encode(str.__str__(html))) for name, html in feed.render().items()}
+        regions = {name: _to_json(html) for name, html in feed.render().items()}
     except RefusalError as refusal:
         trouble = str(refusal)
     except Exception:
         if not feed.trouble:
-            log.exception("A live page could not be rendered")
+            logger.exception("A live page could not be rendered")
         trouble = "The monitor could not read its store, and keeps trying."
     finally:
         close_old_connections()
-    return regions, trouble, time.thread_time() - began
+    return _Render(regions, trouble, time.thread_time() - cpu_before)
 
 
+def _to_json(html: str) -> msgspec.Raw:
+    # msgspec refuses a subclass of str, and `str()` of Django's SafeString is still a SafeString.
+    return msgspec.Raw(msgspec.json.encode(str.__str__(html)))
+
+
+# Together the lanes take at most 8% of the time. Each kind of page has its own, so none queues behind another kind.
 lists = Lane(share=0.04, burst=0.5, pause=0.5)
+"""Renders the pages about many things, which change all the time."""
 details = Lane(share=0.035, burst=1, pause=0.05)
+"""Renders the pages about one thing, whose rare changes should show at once."""
 status = Lane(share=0.005, burst=0.1, pause=0.5)
+"""Renders the warning that every page carries while the monitor is not current."""

@@ -1,4 +1,4 @@
-"""What runs for as long as a web process does."""
+"""Runs the background tasks that last as long as a web process does."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -15,10 +15,11 @@ from saga_monitor.services.definitions import store_name
 async def lifespan(
     scope: object, receive: Callable[[], Awaitable[Any]], send: Callable[[dict[str, str]], Awaitable[None]]
 ) -> None:
-    await receive()
+    """Start the hub and the publisher on ASGI's startup event, and stop them on its shutdown event."""
+    await receive()  # lifespan.startup
     group = await database_sync_to_async(store_name)()
     tasks = [asyncio.create_task(hub.run(group)), asyncio.create_task(publisher.run(group))]
     await send({"type": "lifespan.startup.complete"})
-    await receive()
+    await receive()  # lifespan.shutdown
     await asyncio.gather(*map(stop_task, tasks))
     await send({"type": "lifespan.shutdown.complete"})

@@ -1,4 +1,4 @@
-"""`/ws/live`: saga objects as they change."""
+"""The websocket `/ws/live`, which sends saga objects to scripts as the sagas change."""
 
 import asyncio
 from collections import deque
@@ -11,20 +11,23 @@ from saga_monitor.live.hub import hub
 from saga_monitor.web.auth.identity import socket_actor
 from saga_monitor.web.live.guarded_socket import GuardedSocket
 
-_RESYNC = '{"resync": true}'
-_MOST_WAITING = 20_000
+_RESYNC_FRAME = '{"resync": true}'
+# A client that falls this many sagas behind is told to resync, so that its queue cannot fill the memory.
+_MAX_QUEUED_SAGAS = 20_000
 # Clients' libraries refuse a message over 1 MB by default.
-_MOST_BYTES = 500_000
+_MAX_FRAME_BYTES = 500_000
 
 
-class _LastFrames:
-    """Sockets with no filter all send the same text, which is put together once."""
+class _LatestFrames:
+    """The frames that were built last. Sockets with no filter all send the same text, so it is built only once."""
 
     sagas: list[SagaChange] | None = None
     frames: list[str] = []
 
 
 class LiveSocket(GuardedSocket):
+    """Sends the sagas that change, narrowed by any `type` and `id` parameters, or `resync` where some were lost."""
+
     recheck_seconds = 10
 
     async def connect(self) -> None:
@@ -32,52 +35,68 @@ class LiveSocket(GuardedSocket):
             await self.close()
             return
         query = parse_qs(self.scope["query_string"].decode("latin-1"))
-        self._types, self._ids = set(query.get("type", ())), set(query.get("id", ()))
-        self._waiting: deque[list[SagaChange]] = deque()
+        self._types = set(query.get("type", ()))
+        self._ids = set(query.get("id", ()))
+        self._queue: deque[list[SagaChange]] = deque()
         """An empty list stands for `resync`. It keeps its place, so no older saga follows the client's new read."""
-        self._count, self._wake = 0, asyncio.Event()
+        self._queued_sagas = 0
+        self._wake = asyncio.Event()
         self.start(self._push())
 
-    def _hear(self, changes: Changes) -> None:
-        sagas = changes.sagas
-        if self._types or self._ids:
-            types, ids = self._types, self._ids
-            sagas = [saga for saga in sagas if (not types or saga.type in types) and (not ids or saga.id in ids)]
-        if self._count > _MOST_WAITING:
-            self._waiting, self._count = deque([[]]), 0
+    def _enqueue(self, changes: Changes) -> None:
+        """Queue the changes that this client asked for. The hub calls this, so it must never wait."""
+        sagas = self._filter(changes.sagas)
+        if self._queued_sagas > _MAX_QUEUED_SAGAS:
+            self._queue = deque([[]])
+            self._queued_sagas = 0
         if sagas:
-            self._waiting.append(sagas)
-            self._count += len(sagas)
-        if changes.resync and (not self._waiting or self._waiting[-1]):
-            self._waiting.append([])
-        if self._waiting:
+            self._queue.append(sagas)
+            self._queued_sagas += len(sagas)
+        if changes.resync:
+            ends_with_resync = self._queue and not self._queue[-1]
+            if not ends_with_resync:
+                self._queue.append([])
+        if self._queue:
             self._wake.set()
 
+    def _filter(self, sagas: list[SagaChange]) -> list[SagaChange]:
+        """Keep the sagas that match. With no filter the list itself is returned, so that its frames are shared."""
+        if self._types:
+            sagas = [saga for saga in sagas if saga.type in self._types]
+        if self._ids:
+            sagas = [saga for saga in sagas if saga.id in self._ids]
+        return sagas
+
     async def _push(self) -> None:
-        """A slow client blocks this task alone."""
-        with hub.listening(self._hear), suppress(OSError, RuntimeError):
+        """Accept the connection and send what is queued, until it closes. A slow client blocks this task alone."""
+        with hub.listening(self._enqueue), suppress(OSError, RuntimeError):
             await self.accept()
             while await self._wake.wait():
                 self._wake.clear()
-                while self._waiting:
-                    for frame in self._next_frames():
+                while self._queue:
+                    for frame in self._dequeue_frames():
                         await self.send(frame)
 
-    def _next_frames(self) -> list[str]:
-        if not (sagas := self._waiting.popleft()):
-            return [_RESYNC]
-        self._count -= len(sagas)
-        if _LastFrames.sagas is not sagas:
-            _LastFrames.sagas, _LastFrames.frames = sagas, _frames(sagas)
-        return _LastFrames.frames
+    def _dequeue_frames(self) -> list[str]:
+        sagas = self._queue.popleft()
+        if not sagas:
+            return [_RESYNC_FRAME]
+        self._queued_sagas -= len(sagas)
+        if _LatestFrames.sagas is not sagas:
+            _LatestFrames.frames = _build_frames(sagas)
+            _LatestFrames.sagas = sagas
+        return _LatestFrames.frames
 
 
-def _frames(sagas: list[SagaChange]) -> list[str]:
+def _build_frames(sagas: list[SagaChange]) -> list[str]:
+    """Put the sagas into one frame, or halve the list until each frame is small enough."""
     body = b",".join([saga.json for saga in sagas])
-    if len(body) > _MOST_BYTES and len(sagas) > 1:
-        return _frames(sagas[: len(sagas) // 2]) + _frames(sagas[len(sagas) // 2 :])
+    if len(body) > _MAX_FRAME_BYTES and len(sagas) > 1:
+        middle = len(sagas) // 2
+        return _build_frames(sagas[:middle]) + _build_frames(sagas[middle:])
     return [f'{{"sagas": [{body.decode()}]}}']
 
 
 async def refuse_socket(scope: object, receive: object, send: Any) -> None:
+    """Refuse a websocket whose path has no route."""
     await send({"type": "websocket.close"})

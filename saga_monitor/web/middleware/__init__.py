@@ -1,1 +1,1 @@
-"""What every request passes through: proxy handling, size limits and security headers."""
+"""The layers that every request passes through: proxy handling, size limits and security headers."""

@@ -1,4 +1,4 @@
-"""The content security policy: text from a record cannot run, whatever a page lets through."""
+"""Sets the content security policy, so that text from a record cannot run even if a page fails to escape it."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ _POLICY = "; ".join(
         "default-src 'none'",
         "script-src 'self'",
         "style-src 'self'",
-        "style-src-attr 'unsafe-inline'",  # The widths of bars.
+        "style-src-attr 'unsafe-inline'",  # The widths of bars are inline styles.
         "img-src 'self' data:",
         "connect-src 'self'",
         "form-action 'self'",
@@ -22,6 +22,8 @@ _POLICY = "; ".join(
 def content_security_policy(
     get_response: Callable[[HttpRequest], HttpResponse],
 ) -> Callable[[HttpRequest], HttpResponse]:
+    """Return a Django middleware that adds the policy to every response that has none."""
+
     def add_header(request: HttpRequest) -> HttpResponse:
         response = get_response(request)
         response.headers.setdefault("Content-Security-Policy", _POLICY)

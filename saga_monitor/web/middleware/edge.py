@@ -1,4 +1,4 @@
-"""The outermost ASGI layer: what a request means once the proxy and the URL prefix are accounted for."""
+"""The outermost ASGI layer, which checks a request's host and origin, and accounts for the proxy and URL prefix."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
@@ -8,83 +8,120 @@ from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 from saga_monitor.config.site import Site
 
 Scope = dict[str, Any]
-Send = Callable[[dict[str, Any]], Awaitable[None]]
+Message = dict[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
 Application = Callable[..., Awaitable[None]]
 
-# Load balancers and Prometheus ask a replica directly: by its address, over plain HTTP, knowing no prefix.
-PROBES = ("/healthz", "/readyz", "/metrics")
 FROM_TRUSTED_PROXY = "saga_monitor.from_trusted_proxy"
+"""The key in a scope that says whether the peer is a trusted proxy. A probe's scope does not have it."""
+
+# Load balancers and Prometheus ask a replica directly: by its address, over plain HTTP, knowing no prefix.
+_PROBE_PATHS = ("/healthz", "/readyz", "/metrics")
+# An IPv4 address takes the last 32 of an IPv6 address's 128 bits.
+_IPV4_MAPPED_PREFIX_BITS = 96
 
 
 class Edge:
-    """The server must leave `X-Forwarded-*` alone, so that the scope's client is still the real peer."""
+    """Refuses requests that are not meant for this site, and applies `X-Forwarded-*` only from a trusted proxy.
+
+    The server must leave those headers alone, so that the scope's client is still the real peer.
+    """
 
     def __init__(self, application: Application, site: Site) -> None:
         self._application = application
-        self._forwarded = cast(Application, ProxyHeadersMiddleware(application, _networks(site)))
+        self._behind_proxy = cast(Application, ProxyHeadersMiddleware(application, _trusted_networks(site)))
         self._site = site
 
     async def __call__(self, scope: Scope, receive: object, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._application(scope, receive, send)
-        site = self._site
-        scope = {**scope, "root_path": site.prefix}
-        if site.is_secure:
-            scope["scheme"] = "https" if scope["type"] == "http" else "wss"
-        if scope["type"] == "http" and self._make_probe(scope):
-            return await self._application(scope, receive, send)
+        scope = {**scope, "root_path": self._site.prefix}
         if scope["type"] == "websocket":
-            if not (self._allows_host(scope) and self._allows_origin(scope) and self._is_inside(scope)):
-                return await send({"type": "websocket.close"})
-        elif not self._allows_host(scope):
-            return await _answer(send, 400, "Unknown host name: set SAGA_MONITOR_PUBLIC_URL or ALLOWED_HOSTS.")
-        elif scope["path"] in ("/", site.prefix) and site.prefix:
-            return await _answer(send, 302, "", (b"location", f"{site.prefix}/".encode()))
-        elif not self._is_inside(scope):
-            return await _answer(send, 404, f"The monitor is under {site.prefix}/. A proxy must keep that prefix.")
-        trusted = scope[FROM_TRUSTED_PROXY] = site.trusts((scope.get("client") or [""])[0])
-        return await (self._forwarded if trusted else self._application)(scope, receive, send)
+            return await self._handle_websocket(scope, receive, send)
+        return await self._handle_http(scope, receive, send)
 
-    def _make_probe(self, scope: Scope) -> bool:
-        path = scope["path"] if scope["path"] in PROBES else scope["path"].removeprefix(self._site.prefix)
-        if path not in PROBES:
-            return False
-        scope["path"] = self._site.prefix + path
-        scope["raw_path"] = scope["path"].encode()
-        scope["headers"] = [
-            (b"host", b"localhost"),
-            *(pair for pair in scope["headers"] if pair[0] != b"host"),
-        ]
-        return True
+    async def _handle_http(self, scope: Scope, receive: object, send: Send) -> None:
+        prefix = self._site.prefix
+        if self._site.is_secure:
+            scope["scheme"] = "https"
+        if probe_path := self._probe_path(scope["path"]):
+            _rewrite_as_local(scope, prefix + probe_path)
+            return await self._application(scope, receive, send)
+        if not self._allows_host(scope):
+            return await _respond(send, 400, "Unknown host name: set SAGA_MONITOR_PUBLIC_URL or ALLOWED_HOSTS.")
+        if prefix and scope["path"] in ("/", prefix):
+            return await _respond(send, 302, "", (b"location", f"{prefix}/".encode()))
+        if not self._is_under_prefix(scope):
+            return await _respond(send, 404, f"The monitor is under {prefix}/. A proxy must keep that prefix.")
+        return await self._pass_on(scope, receive, send)
 
-    def _is_inside(self, scope: Scope) -> bool:
+    async def _handle_websocket(self, scope: Scope, receive: object, send: Send) -> None:
+        if self._site.is_secure:
+            scope["scheme"] = "wss"
+        if not (self._allows_host(scope) and self._allows_origin(scope) and self._is_under_prefix(scope)):
+            return await send({"type": "websocket.close"})
+        return await self._pass_on(scope, receive, send)
+
+    async def _pass_on(self, scope: Scope, receive: object, send: Send) -> None:
+        """Call the application, with the forwarded headers applied if the peer is a trusted proxy."""
+        peer_address = scope["client"][0] if scope.get("client") else ""
+        is_trusted = self._site.trusts(peer_address)
+        scope[FROM_TRUSTED_PROXY] = is_trusted
+        application = self._behind_proxy if is_trusted else self._application
+        await application(scope, receive, send)
+
+    def _probe_path(self, path: str) -> str | None:
+        """Return the probe that a path names, with or without the prefix, or None if it names no probe."""
+        if path in _PROBE_PATHS:
+            return path
+        unprefixed = path.removeprefix(self._site.prefix)
+        return unprefixed if unprefixed in _PROBE_PATHS else None
+
+    def _is_under_prefix(self, scope: Scope) -> bool:
         return bool(scope["path"].startswith(f"{self._site.prefix}/"))
 
     def _allows_host(self, scope: Scope) -> bool:
         return self._site.answers_to(",".join(header_values(scope, "host")))
 
     def _allows_origin(self, scope: Scope) -> bool:
-        """A browser sends its cookie with any site's socket, so only our own pages may open one.
+        """Return whether a socket is opened by one of our own pages, or by a script, which sends no origin.
 
-        The allowed hosts have no say: they may be `*`, and they ignore ports. A script sends no origin.
+        A browser sends its cookie with any site's socket, so other sites must be refused. The allowed hosts have no
+        say in this: they may be `*`, and they ignore ports.
         """
         host = header_values(scope, "host")[0].lower()
-        own = {self._site.origin, f"https://{host}", *([] if self._site.is_secure else [f"http://{host}"])}
-        return all(origin and origin.lower() in own for origin in header_values(scope, "origin"))
+        own_origins = {self._site.origin, f"https://{host}"}
+        if not self._site.is_secure:
+            own_origins.add(f"http://{host}")
+        return all(origin and origin.lower() in own_origins for origin in header_values(scope, "origin"))
 
 
 def header_values(scope: Scope, name: str) -> list[str]:
-    wanted = name.encode()
-    return [value.decode(errors="replace") for found, value in scope["headers"] if found == wanted]
+    """Return every value of a header, whose name must be given in lower case."""
+    encoded_name = name.encode()
+    return [value.decode(errors="replace") for header, value in scope["headers"] if header == encoded_name]
 
 
-def _networks(site: Site) -> list[str]:
-    """Each IPv4 network also as a socket on `::` shows it."""
-    mapped = [f"::ffff:{n.network_address}/{96 + n.prefixlen}" for n in site.trusted_proxies if n.version == 4]
-    return [*map(str, site.trusted_proxies), *mapped]
+def _rewrite_as_local(scope: Scope, path: str) -> None:
+    """Make the request one for this path on `localhost`, whichever host it named."""
+    scope["path"] = path
+    scope["raw_path"] = path.encode()
+    other_headers = [(name, value) for name, value in scope["headers"] if name != b"host"]
+    scope["headers"] = [(b"host", b"localhost"), *other_headers]
 
 
-async def _answer(send: Send, status: int, text: str, *headers: tuple[bytes, bytes]) -> None:
-    plain = (b"content-type", b"text/plain; charset=utf-8")
-    await send({"type": "http.response.start", "status": status, "headers": [plain, *headers]})
+def _trusted_networks(site: Site) -> list[str]:
+    """List the trusted proxies' networks, each IPv4 one also in the form that a socket listening on `::` shows."""
+    ipv4_mapped = [
+        f"::ffff:{network.network_address}/{_IPV4_MAPPED_PREFIX_BITS + network.prefixlen}"
+        for network in site.trusted_proxies
+        if network.version == 4
+    ]
+    return [*map(str, site.trusted_proxies), *ipv4_mapped]
+
+
+async def _respond(send: Send, status: int, text: str, *headers: tuple[bytes, bytes]) -> None:
+    content_type = (b"content-type", b"text/plain; charset=utf-8")
+    await send({"type": "http.response.start", "status": status, "headers": [content_type, *headers]})
     await send({"type": "http.response.body", "body": text.encode()})
