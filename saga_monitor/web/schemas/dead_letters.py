@@ -1,6 +1,6 @@
 """Dead letters, their history and groups, and re-sends as JSON."""
 
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self
 
 from pydantic import Field
 
@@ -10,8 +10,6 @@ from saga_monitor.services.dead_letters.history import HistoryEntry
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter, OutboxMessage
 from saga_monitor.web.schemas.base import ResponseSchema
-
-GroupTrend = Literal["rising", "steady", "falling", "stopped"]
 
 _OUTCOMES = "`retrying`, `recovered`, `failed_again`, `unconfirmed` or `not_sent`."
 
@@ -114,7 +112,7 @@ class GroupObject(ResponseSchema):
     step: str | None
     first_at: str
     last_at: str
-    trend: GroupTrend
+    trend: Literal["rising", "steady", "falling", "stopped"]
     arrivals: list[int] = Field(
         description="How many letters came in each five minutes of the last hour, oldest first."
     )
@@ -130,7 +128,7 @@ class GroupObject(ResponseSchema):
             step=group.example.step or None,
             first_at=iso(group.first_at),
             last_at=iso(group.last_at),
-            trend=cast(GroupTrend, group.trend),
+            trend=group.trend,
             arrivals=group.arrivals,
         )
 
