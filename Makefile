@@ -2,7 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help install demo test lint bench chaos ground-truth kafka
+# The tests start the command hundreds of times, and without cached bytecode each start compiles it again.
+# A worker takes a whole file, whose tests may share a running monitor.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --dist loadfile --no-loadscope-reorder
+# More workers than a small machine has cores, since tests with real processes spend much of their time waiting.
+QUICK_WORKERS ?= 3
+ALL_WORKERS ?= 4
+
+.PHONY: help install demo test test-all lint bench chaos ground-truth kafka
 
 help: ## List the targets. ARGS="..." goes to a target's command
 	@awk -F ':.*## ' '/^[.a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -12,10 +19,13 @@ install: .venv/runtime-installed ## Install .venv/bin/saga-monitor
 demo: install ## Run the monitor with demo sagas. Needs Python alone
 	@exec $(BIN)/saga-monitor demo $(ARGS)
 
-test: .venv/dev-installed ## Run the tests, on the servers that are installed
+test: .venv/dev-installed ## Run the tests that need Python alone
+	$(PYTEST) --numprocesses $(QUICK_WORKERS) --quick $(ARGS)
+
+test-all: .venv/dev-installed ## Run every test, on the servers and the browser that are installed
 	@if command -v java >/dev/null && command -v mvn >/dev/null; then \
 		$(BIN)/python -m harness.servers install || [ "$$CI" != true ]; fi
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) --numprocesses $(ALL_WORKERS) $(ARGS)
 
 lint: .venv/dev-installed ## Check style, types and layers
 	$(BIN)/ruff check .

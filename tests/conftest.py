@@ -1,24 +1,12 @@
-"""Real servers, started once for the whole run.
-
-`python -m harness.servers run` prints TEST_* settings which make the tests use its servers instead. Either
-way they are shared, so a test takes unique topic names and a database of its own. One that stops a server
-starts its own. A missing program skips the test, saying what to install; with CI=true it fails.
-"""
+"""The fixtures that more than one folder uses. `kafka`, `postgres` and `redis` are in `support/shared_servers.py`."""
 
 import contextlib
-import os
-from types import SimpleNamespace
+import gc
 
 import pytest
 
 from harness.servers import (
-    Kafka,
-    KafkaCluster,
     MockKafka,
-    NotInstalled,
-    Postgres,
-    PostgresCluster,
-    Redis,
     find_program,
 )
 from saga_monitor.domain.times import SECOND
@@ -27,9 +15,12 @@ from tests.support import app as app_support
 from tests.support import builders
 from tests.support.app import InProcessApp
 from tests.support.clock import FakeClock
+from tests.support.connections import default_database
 from tests.support.deployment import Deployment
+from tests.support.fake_registry import FakeRegistry
 from tests.support.store import LocalStore, assert_letter_groups_are_counted
 
+ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 QUIET_CHROMIUM = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -39,58 +30,10 @@ QUIET_CHROMIUM = [
 ]
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_setup():
-    with _skipping_what_is_not_installed():
-        return (yield)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
-    with _skipping_what_is_not_installed():
-        return (yield)
-
-
-@contextlib.contextmanager
-def _skipping_what_is_not_installed():
-    try:
-        yield
-    except NotInstalled as missing:
-        if os.environ.get("CI") == "true":
-            raise
-        pytest.skip(str(missing))
-
-
-@pytest.fixture(scope="session")
-def kafka():
-    """Has `address`, `create_topics`, `delete_topics` and `admin`."""
-    if address := os.environ.get("TEST_KAFKA"):
-        yield KafkaCluster(address)
-    else:
-        with Kafka() as server:
-            yield server
-
-
-@pytest.fixture(scope="session")
-def postgres():
-    """Has `create_database()`, which gives a URL."""
-    if url := os.environ.get("TEST_POSTGRES_URL"):
-        cluster = PostgresCluster(url)
-        yield cluster
-        cluster.drop_created_databases()
-    else:
-        with Postgres({"fsync": "off"}) as server:
-            yield server
-
-
-@pytest.fixture(scope="session")
-def redis():
-    """Has `url`."""
-    if url := os.environ.get("TEST_REDIS_URL"):
-        yield SimpleNamespace(url=url)
-    else:
-        with Redis() as server:
-            yield server
+def pytest_collection_finish():
+    """Spare the garbage collector: it would otherwise walk all that collection has imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +85,24 @@ def app(bare_app):
 
 
 @pytest.fixture
+def postgres_app(postgres, django_db_blocker, fake_clock):
+    """Like `app`, but on PostgreSQL, and with transactions that really commit."""
+    fake_clock.now = app_support.START
+    with django_db_blocker.unblock(), default_database(postgres.create_store()):
+        app = InProcessApp(fake_clock)
+        app.install()
+        yield app
+        assert_letter_groups_are_counted()
+
+
+@pytest.fixture
 def make_deployment(request, tmp_path):
+    """A function that makes a `Deployment` of one of these kinds. Only the first needs no `external` marker.
+
+    - `embedded`: one process, with SQLite and librdkafka's mock cluster.
+    - `sqlite`: one process, with SQLite and real Kafka.
+    - `servers`: a process for each role, with PostgreSQL, Redis and real Kafka.
+    """
     with contextlib.ExitStack() as stack:
 
         def make(kind):
@@ -151,7 +111,7 @@ def make_deployment(request, tmp_path):
             else:
                 kafka, stores = request.getfixturevalue("kafka"), {}
                 if kind == "servers":
-                    stores["DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
+                    stores["DATABASE_URL"] = request.getfixturevalue("postgres").create_store()
                     stores["REDIS_URL"] = request.getfixturevalue("redis").url
                 deployment = Deployment(tmp_path, kafka.address, kafka, **stores)
             stack.enter_context(deployment.monitor)
@@ -160,6 +120,14 @@ def make_deployment(request, tmp_path):
         yield make
 
 
-@pytest.fixture(params=["embedded", "servers"])
+@pytest.fixture(params=["embedded", pytest.param("servers", marks=pytest.mark.external)])
 def deployment(request, make_deployment):
+    """A `Deployment` that is not started yet, once for each way of running the monitor."""
     return make_deployment(request.param)
+
+
+@pytest.fixture
+def registry():
+    """A `FakeRegistry`: a Schema Registry on a loopback port."""
+    with FakeRegistry() as fake:
+        yield fake

@@ -49,19 +49,20 @@ class KafkaCluster:
         return AdminClient({"bootstrap.servers": self.address}, logger=logging.getLogger(__name__))
 
     def create_topics(self, *names: str, partitions: int = 3, config: Mapping[str, str] | None = None) -> None:
-        """Returns once every partition has a leader."""
+        """Create topics, and wait until every partition has a leader."""
         admin = self.admin()
         topics = [NewTopic(name, partitions, 1, config=dict(config or {})) for name in names]
         for created in admin.create_topics(topics, request_timeout=120).values():
             created.result()
 
-        def is_led(name: str) -> bool:
-            found = admin.list_topics(name, timeout=30).topics[name].partitions.values()
-            return sum(partition.leader >= 0 for partition in found) == partitions
+        def has_leaders(name: str) -> bool:
+            described = admin.list_topics(name, timeout=30).topics[name].partitions.values()
+            return sum(partition.leader >= 0 for partition in described) == partitions
 
-        wait_until(lambda: all(map(is_led, names)), f"leaders of {names}", ignoring=(KafkaException,))
+        wait_until(lambda: all(map(has_leaders, names)), f"leaders of {names}", ignoring=(KafkaException,))
 
     def delete_topics(self, *names: str) -> None:
+        """Delete topics, and wait until the broker no longer lists them."""
         admin = self.admin()
         for deleted in admin.delete_topics(list(names), request_timeout=120).values():
             deleted.result()
@@ -69,7 +70,7 @@ class KafkaCluster:
 
 
 class Kafka(Server, KafkaCluster):
-    """`address` is always a plain listener.
+    """Runs one broker of its own. `address` is always a plain listener.
 
     `listeners` adds others by name and protocol, such as `{"SECURE": "SASL_SSL"}`; their addresses are in
     `addresses`. `properties` go to the broker, and `format_options` to `kafka-storage format`, which takes

@@ -18,12 +18,14 @@ def java() -> str:
 
 
 def classpath() -> str:
+    """Return Java's class path for the broker, or raise `NotInstalled`."""
     if not FOLDER.is_dir():
         raise NotInstalled("Kafka's jars were not found: install Maven, then `python -m harness.servers install`")
     return str(FOLDER / "*")
 
 
 def install() -> Path:
+    """Fetch the jars unless they are there already, and return their folder."""
     if FOLDER.is_dir():
         return FOLDER
     maven = find_program("mvn", install="Maven (Debian: maven)")

@@ -7,7 +7,10 @@ from confluent_kafka import Producer
 
 
 class MockKafka:
-    """A context manager. The cluster picks its own port and keeps no data, so it cannot be restarted."""
+    """Runs a mock cluster for the length of a `with` block.
+
+    The cluster picks its own port and keeps no data, so it cannot be restarted.
+    """
 
     address: str
 
@@ -22,6 +25,6 @@ class MockKafka:
         del self._owner
 
     def create_topics(self, *names: str) -> None:
-        """Each gets 4 partitions: the cluster has no admin API, and makes a topic when asked about it."""
+        """Create topics of 4 partitions. The cluster has no admin API, but makes a topic when asked about it."""
         for name in names:
             self._owner.list_topics(name, timeout=60)

@@ -24,10 +24,11 @@ class PostgresCluster:
         self.url = url
         self._created: list[str] = []
 
-    def create_database(self) -> str:
-        """The URL of a new, empty database."""
+    def create_database(self, template: str | None = None) -> str:
+        """Create a database and return its URL. It is empty, or a copy of the database whose URL is `template`."""
         name = f"saga_{uuid.uuid4().hex[:12]}"
-        self._execute("CREATE DATABASE {}", name)
+        source = urlsplit(template).path.removeprefix("/") if template else "template1"
+        self._execute("CREATE DATABASE {} TEMPLATE {}", name, source)
         self._created.append(name)
         return urlsplit(self.url)._replace(path=f"/{name}").geturl()
 
@@ -35,13 +36,13 @@ class PostgresCluster:
         while self._created:
             self._execute("DROP DATABASE IF EXISTS {} WITH (FORCE)", self._created.pop())
 
-    def _execute(self, statement: str, name: str) -> None:
+    def _execute(self, statement: str, *names: str) -> None:
         with psycopg.connect(self.url, autocommit=True) as connection:
-            connection.execute(sql.SQL(statement).format(sql.Identifier(name)))
+            connection.execute(sql.SQL(statement).format(*map(sql.Identifier, names)))
 
 
 class Postgres(Server, PostgresCluster):
-    """As durable as a default install, unless `settings` say otherwise."""
+    """Runs a server of its own, as durable as a default install unless `settings` say otherwise."""
 
     stop_signal = signal.SIGINT  # The "fast" shutdown, which does not wait for clients.
 
@@ -80,6 +81,6 @@ class Postgres(Server, PostgresCluster):
 
 
 def program(name: str) -> str:
-    """One of PostgreSQL's programs, most of which Debian keeps off the PATH."""
+    """Return the path of one of PostgreSQL's programs, most of which Debian keeps off the PATH."""
     versions = sorted(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"), reverse=True)
     return find_program(name, *map(str, versions), install="PostgreSQL (Debian: postgresql)")

@@ -21,7 +21,10 @@ class ProcessFailed(Exception):
 
 
 class Process:
-    """`env` is added to this process's environment, less the monitor's own settings."""
+    """Runs a command in a process group of its own, with its output in `log`. A `with` block starts and stops it.
+
+    The command gets this process's environment, less the monitor's own settings, and then `env`.
+    """
 
     def __init__(
         self,
@@ -80,7 +83,7 @@ class Process:
         return self.log.read_text(errors="replace")
 
     def wait_for(self, condition: Callable[[], T | None], what: str, *, timeout: float = 180) -> T:
-        """Like `wait_until`, but gives up at once where the process has ended."""
+        """Wait as `wait_until` does, but raise `ProcessFailed` at once if the process ends."""
 
         def holds_while_running() -> T | None:
             was_running = self.running

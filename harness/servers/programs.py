@@ -1,6 +1,6 @@
-"""Finding the programs that the servers are."""
+"""Finds the programs besides Python that servers and tests need."""
 
-import shutil
+from shutil import which
 
 
 class NotInstalled(Exception):
@@ -8,8 +8,11 @@ class NotInstalled(Exception):
 
 
 def find_program(*names: str, install: str) -> str:
-    """The path of the first of `names` that exists."""
+    """Return the path of the first of `names` that exists, or raise `NotInstalled`, which tells what to `install`.
+
+    Tests look for every outside program through this function, which lets the quick tier refuse them.
+    """
     for name in names:
-        if path := shutil.which(name):
+        if path := which(name):
             return path
     raise NotInstalled(f"{names[0]} was not found: install {install}")

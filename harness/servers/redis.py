@@ -9,7 +9,10 @@ from harness.servers.server import Server
 
 
 class Redis(Server):
-    """Keeps an append-only file, so that queued tasks outlive a `kill`. `options` go to redis-server."""
+    """Runs a server of its own. `options` go to redis-server.
+
+    It keeps an append-only file, so that queued tasks outlive a `kill`.
+    """
 
     def __init__(self, *options: str) -> None:
         super().__init__()

@@ -12,7 +12,10 @@ from harness.servers.process import Process
 
 
 class Server(ABC):
-    """A context manager. Inside it, `stop` or `kill` and then `start` keep the port and the data."""
+    """Runs a server for the length of a `with` block, and then removes its data.
+
+    Inside the block, `stop` or `kill` and then `start` keep the port and the data.
+    """
 
     stop_signal = signal.SIGTERM
     folder: Path
@@ -26,6 +29,7 @@ class Server(ABC):
         """Write what the server needs into `folder`, and return its process, not yet started."""
 
     def _answers(self) -> bool:
+        """Say whether the server is ready for clients."""
         return is_listening(self.port)
 
     def __enter__(self) -> Self:

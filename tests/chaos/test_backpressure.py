@@ -7,14 +7,14 @@ import pytest
 from websockets.sync.client import connect
 
 from harness.servers import wait_until
-from tests.chaos.scenes import scene
+from tests.chaos.deployment import trapped_deployment
 
 PAST_THE_SESSION_TIMEOUT = 12
 
 
 @pytest.fixture(scope="module")
 def deployment(tmp_path_factory, kafka, postgres, redis):
-    with scene(tmp_path_factory.mktemp("pressure"), kafka, postgres, redis) as deployment:
+    with trapped_deployment(tmp_path_factory.mktemp("pressure"), kafka, postgres, redis) as deployment:
         yield deployment
 
 
@@ -34,7 +34,7 @@ def members(deployment):
         for group in groups
         for member in group.members
     }
-    return {id_: places for id_, places in held.items() if (deployment.prefix + "reserve", 0) in places}
+    return {id_: partitions for id_, partitions in held.items() if (deployment.prefix + "reserve", 0) in partitions}
 
 
 def test_a_blocked_database_pauses_the_consumer_which_keeps_its_partitions_and_loses_nothing(deployment):

@@ -33,6 +33,7 @@ def short_run(tmp_path_factory):
     return play(tmp_path_factory.mktemp("chaos"), SHORT)
 
 
+@pytest.mark.external
 def test_every_invariant_holds_after_each_kind_of_fault(short_run):
     assert not any(short_run.breaches.values()), report(short_run)
     seen = short_run.evidence
@@ -42,6 +43,7 @@ def test_every_invariant_holds_after_each_kind_of_fault(short_run):
     assert {saga["state"] for saga in seen.sagas.values()} >= {"completed", "failed"}
 
 
+@pytest.mark.external
 def test_a_transaction_that_is_broken_on_purpose_is_caught(tmp_path):
     outcome = play(tmp_path, ["kill ingest inside the transaction"], sabotage="transaction")
     assert "was lost" in outcome.breaches["every record is stored once"][0]
@@ -70,6 +72,7 @@ FORGERIES = {
 
 
 @pytest.mark.parametrize("name", INVARIANTS)
+@pytest.mark.external
 def test_each_check_notices_evidence_of_its_fault(short_run, name):
     forged = replace(short_run.evidence, **FORGERIES[name](short_run.evidence))
     assert list(INVARIANTS[name](forged))

@@ -7,6 +7,7 @@ import pytest
 from harness.monitor import COMMAND, Monitor
 from saga_monitor.runtime import listen
 from tests.support.cases import CASES, Case
+from tests.support.commands import run_in_process
 
 TASKS = Case("task-choreography")
 
@@ -28,9 +29,9 @@ def test_replay_gives_every_expected_saga(run, case, tmp_path):
     assert not (tmp_path / "data").exists()
 
 
-def test_replay_prints_a_table_in_which_an_id_stays_text(run):
+def test_replay_prints_a_table_in_which_an_id_stays_text():
     line = {"topic": "task.created", "partition": 0, "offset": 0, "payload": json.dumps({"saga_id": "a\n\x1b[2J"})}
-    table = run("replay", "-", "--definitions", TASKS.definitions, input=json.dumps(line) + "\n").stdout
+    table = run_in_process("replay", "-", "--definitions", TASKS.definitions, stdin=json.dumps(line) + "\n").stdout
     assert table.splitlines()[1].split()[:3] == ["task_assignment", "a\\n\\x1b[2J", "started"]
 
 
@@ -69,6 +70,7 @@ def test_a_token_is_printed_alone_from_an_empty_data_folder_and_never_listed(run
     assert token not in listed
 
 
+@pytest.mark.slow
 def test_an_import_shows_its_sagas_with_no_kafka_and_is_not_loaded_twice(tmp_path):
     with Monitor(tmp_path, DEFINITIONS=TASKS.definitions) as monitor:
         assert "152 new records of 152" in monitor.run("import", TASKS.traffic)

@@ -5,8 +5,8 @@ import uuid
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
-from harness.monitor import Monitor
 from harness.servers import wait_until
+from tests.support.migrated import MigratedMonitor
 
 TOPICS = ("commands", "events", "commands-dlt")
 DEFINITION = """
@@ -35,7 +35,7 @@ class Shop:
 
     def monitor(self, **settings):
         usual = {"KAFKA": self.kafka.address, "DEFINITIONS": self.definitions, "TOPIC_PREFIX": self.prefix}
-        return Monitor(self.folder, **(usual | settings))
+        return MigratedMonitor(self.folder, **(usual | settings))
 
     def producer(self, settings=None):
         return Producer({"bootstrap.servers": self.kafka.address, "message.max.bytes": 16 << 20, **(settings or {})})

@@ -34,9 +34,8 @@ def stored_whole(store):
 @pytest.mark.parametrize("settings", [{}, {"compression.type": "zstd", "linger.ms": 500}], ids=["plain", "compressed"])
 def test_it_is_stored_whole_and_most_sagas_are_written_once(shop, postgres, redis, settings):
     fill(shop, settings)
-    url = postgres.create_database()
+    url = postgres.create_store()
     with shop.monitor(DATABASE_URL=url, REDIS_URL=redis.url) as monitor, psycopg.connect(url, autocommit=True) as store:
-        monitor.run("migrate")
         monitor.start("ingest")
         writes = stored_whole(store)
     assert {state for _, state in writes} == {"completed"}
@@ -46,9 +45,8 @@ def test_it_is_stored_whole_and_most_sagas_are_written_once(shop, postgres, redi
 
 def test_a_process_that_joins_and_leaves_midway_loses_and_repeats_nothing(shop, postgres, redis):
     fill(shop, {})
-    url = postgres.create_database()
+    url = postgres.create_store()
     with shop.monitor(DATABASE_URL=url, REDIS_URL=redis.url) as monitor, psycopg.connect(url, autocommit=True) as store:
-        monitor.run("migrate")
         processes = [monitor.start("ingest")]
         for share in (0.1, 0.4):
             wait_until(lambda: store.execute(STORED).fetchone()[0] > share * 2 * ORDERS, "a part")  # noqa: B023

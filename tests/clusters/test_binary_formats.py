@@ -4,19 +4,10 @@ import json
 import shutil
 import subprocess
 
-import pytest
-
 from harness.monitor import COMMAND
 from harness.servers import find_program, wait_until
 from tests.clusters.shop import DEFINITION, states, wait_for_completed, wait_for_problem
-from tests.formats.registry_mock import RegistryMock
-from tests.formats.samples import LONG_ID, SCHEMAS, Order, order_in, serialized
-
-
-@pytest.fixture
-def registry():
-    with RegistryMock() as mock:
-        yield mock
+from tests.support.serialized import LONG_ID, SCHEMAS, Order, order_in, serialized
 
 
 def test_they_are_tracked_shown_and_retried_byte_for_byte(shop, registry):
@@ -44,7 +35,7 @@ def test_they_are_tracked_shown_and_retried_byte_for_byte(shop, registry):
         wait_for_completed(monitor, *(str(LONG_ID - number) for number in range(len(kinds))))
 
 
-def test_a_registry_that_is_away_delays_its_records_and_loses_none(shop, registry):
+def test_a_registry_that_is_unavailable_delays_its_records_and_loses_none(shop, registry):
     for number in range(1, 6):
         shop.send(shop.events, serialized(registry, "avro", order_in("avro", number)).value)
     shop.pay("behind-them")

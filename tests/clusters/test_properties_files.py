@@ -8,7 +8,7 @@ from saga_monitor.config.errors import InputError
 from saga_monitor.kafka.client_config import client_config
 from saga_monitor.kafka.diagnosis import Diagnosis
 from tests.clusters.secured import java_sasl, key_store, mutual, sasl
-from tests.formats.mutations import mutants
+from tests.support.mutations import mutants
 
 ADDRESS = "127.0.0.1:9092"
 SECRET = "hunter2-hunter2"

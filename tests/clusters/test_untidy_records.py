@@ -37,7 +37,7 @@ TRACKED = {
     "deep": {"value": paid('"deep"', ', "a": ' + "[" * 99 + "]" * 99)},
     "large": {"value": paid('"large"', f', "a": "{"x" * 9_000_000}"')},
 }
-SET_ASIDE = [
+UNREADABLE = [
     (None, "tombstone"),
     (b"", "not JSON"),
     (b"<order/>", "not JSON"),
@@ -58,7 +58,7 @@ def untidy(kafka, tmp_path_factory):
     shop = Shop(kafka, tmp_path_factory.mktemp("untidy"))
     for parts in TRACKED.values():
         shop.send(shop.events, **parts)
-    shop.reasons = {shop.send(shop.events, value): reason for value, reason in SET_ASIDE}
+    shop.reasons = {shop.send(shop.events, value): reason for value, reason in UNREADABLE}
     shop.send(shop.commands, None, key=b"tombstone")
     shop.send(shop.commands, {"order_id": "future"}, timestamp=int(time.time() + 1800) * 1000)
     # Python's client cannot write a header's name that is not UTF-8.
@@ -73,7 +73,7 @@ def untidy(kafka, tmp_path_factory):
 
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])
 def monitor(request, untidy):
-    database = request.getfixturevalue("postgres").create_database() if request.param == "postgres" else None
+    database = request.getfixturevalue("postgres").create_store() if request.param == "postgres" else None
     with untidy.monitor(DATABASE_URL=database, DATA_DIR=untidy.folder / request.param) as monitor:
         monitor.start("up")
         wait_until(lambda: {"last", "future"} <= states(monitor).keys(), "the records behind the untidy ones")
@@ -85,7 +85,7 @@ def test_a_record_whose_id_can_be_read_is_tracked(monitor):
     assert states(monitor) == completed | {"tombstone": "started", "future": "started"}
 
 
-def test_any_other_is_set_aside_with_its_reason(monitor, untidy):
+def test_any_other_is_unreadable_with_its_reason(monitor, untidy):
     reasons = {each["offset"]: each["reason"] for each in monitor.api.items("/unreadable")}
     assert reasons.keys() == untidy.reasons.keys()
     assert [(offset, reason) for offset, reason in reasons.items() if untidy.reasons[offset] not in reason] == []

@@ -32,7 +32,11 @@ def test_the_models_have_no_change_without_a_migration(db):
     call_command("makemigrations", "--check", "--dry-run")
 
 
-@pytest.mark.parametrize("path", KEPT, ids=lambda path: path.name)
+def as_parameter(path):
+    return pytest.param(path, id=path.name, marks=pytest.mark.external if "postgresql" in path.name else ())
+
+
+@pytest.mark.parametrize("path", [as_parameter(path) for path in KEPT])
 def test_a_store_of_an_earlier_version_opens_whole_and_takes_more(path, request, tmp_path):
     kept, url = json.loads(gzip.decompress(path.read_bytes())), None
     if "postgresql" in path.name:

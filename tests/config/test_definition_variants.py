@@ -13,7 +13,7 @@ from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import DAY, MILLISECOND, MINUTE, SECOND
 from tests.config.cases import CASES, DEFINITION_FILES, sagas
-from tests.formats.mutations import mutants
+from tests.support.mutations import mutants
 
 SAVED = {
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),

@@ -14,7 +14,7 @@ from saga_monitor.config.dumps import dump_line, read_dumps
 from saga_monitor.config.errors import InputError
 from saga_monitor.domain.record import Record
 from tests.config.cases import CASES, NOW
-from tests.formats.mutations import mutants
+from tests.support.mutations import mutants
 
 ENTRY = {"topic": "t", "partition": 0, "offset": 9, "ts": 5, "key": None, "payload": '{"name": "Zoë\u2028😀"}'}
 LINE = json.dumps(ENTRY, ensure_ascii=False) + "\n"

@@ -118,7 +118,7 @@ def test_it_waits_while_the_topics_are_not_read_and_then_keeps_to_its_rate(app):
     assert max(sum(0 <= other - at < SECOND for other in app.kafka.sent_at) for at in app.kafka.sent_at) <= 3 * 4 + 1
 
 
-def test_a_letter_is_in_one_bulk_only(app):
+def test_a_letter_is_in_one_bulk_retry_only(app):
     app.kafka.on_send, ids = app.confirm_refund, app.failed_refunds(6)
     start(app, ids=[str(id_) for id_ in ids[:4]])
     app.post("/bulk-retries", 409, ids=ids[:4])
@@ -168,7 +168,7 @@ def test_a_missing_destination_is_reported_on_its_letters_and_holds_up_no_others
     assert "does not exist" in letter["send_problem"]
 
 
-def test_with_no_answer_to_wait_for_the_canary_passes_by_staying_away(app):
+def test_with_no_answer_to_wait_for_a_canary_passes_if_it_is_not_dead_lettered_again(app):
     ids = app.failed_refunds(4, topic="free")
     assert app.post("/bulk-retries/preview", 200, ids=ids)["without_answer"] == 4
     bulk = start(app, ids=ids, canary=1)

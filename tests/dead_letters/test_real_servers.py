@@ -44,6 +44,7 @@ def spring_consumer(tmp_path):
     return ["java", "-XX:TieredStopAtLevel=1", "-cp", jars / "*", SPRING / "RefundConsumer.java"]
 
 
+@pytest.mark.external
 def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_deployment, spring_consumer, tmp_path):
     deployment = make_deployment("sqlite")
     (deployment.definitions / "order.yaml").write_text(REFUNDS)
@@ -78,17 +79,17 @@ def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_deploym
 
         # A letter of unknown kind counts as an event, so its preview names the topic's consumer groups.
         deployment.send("refund-dlt", b"{}", headers=[("kafka_dlt-original-topic", refund.encode())])
-        [stray] = wait_until(
+        [orphan] = wait_until(
             lambda: list(deployment.api.items("/dead-letters", status="open")), "the letter with no saga"
         )
 
         def groups():
-            return deployment.api.read(f"/dead-letters/{stray['id']}/preview")["subscribers"]["consumer_groups"]
+            return deployment.api.read(f"/dead-letters/{orphan['id']}/preview")["subscribers"]["consumer_groups"]
 
         assert wait_until(groups, "the consumer groups") == [f"{refund}-service"]
 
 
-@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+@pytest.mark.parametrize("store", ["sqlite", pytest.param("postgres", marks=pytest.mark.external)])
 def test_the_database_refuses_to_change_the_audit_log(store, tmp_path, request):
     url = request.getfixturevalue("postgres").create_database() if store == "postgres" else None
     with Monitor(tmp_path, DATABASE_URL=url) as monitor:

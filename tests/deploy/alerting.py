@@ -1,15 +1,13 @@
 """Real Prometheus and Alertmanager, on the configs that ship."""
 
 import contextlib
-from pathlib import Path
 
 import httpx
 import yaml
 
 from harness.servers import Process, find_program, free_port
+from tests.support.paths import DEPLOY
 
-ROOT = Path(__file__).parents[2]
-DEPLOY = ROOT / "deploy"
 RULES = DEPLOY / "prometheus/alerts.yml"
 
 

@@ -6,7 +6,7 @@ import subprocess
 import yaml
 
 from harness.servers import find_program
-from tests.deploy.alerting import ROOT
+from tests.support.paths import ROOT
 
 
 def compose_config(folder):

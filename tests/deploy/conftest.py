@@ -1,10 +1,10 @@
 import pytest
 
-from harness.monitor import Monitor
+from tests.support.migrated import MigratedMonitor
 
 
 @pytest.fixture
 def monitor(tmp_path):
-    """A store of its own, with no process yet."""
-    with Monitor(tmp_path) as monitor:
+    """A migrated store of its own, with no process yet."""
+    with MigratedMonitor(tmp_path) as monitor:
         yield monitor

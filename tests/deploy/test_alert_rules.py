@@ -4,11 +4,13 @@ import pytest
 import yaml
 
 from harness.servers import Process, wait_until
-from tests.deploy.alerting import DEPLOY, ROOT, RULES, alert_rules, alertmanager, promtool
+from tests.deploy.alerting import RULES, alert_rules, alertmanager, promtool
+from tests.support.paths import DEPLOY, ROOT
 
 CASES = sorted(Path(__file__).with_name("alert_cases").glob("*.yml"))
 
 
+@pytest.mark.external
 def test_promtool_accepts_the_config_and_the_rules(tmp_path):
     for kind, path in [("config", DEPLOY / "prometheus/prometheus.yml"), ("rules", RULES)]:
         output = Process([promtool(), "check", kind, "--lint-fatal", path], log=tmp_path / kind).run()
@@ -16,6 +18,7 @@ def test_promtool_accepts_the_config_and_the_rules(tmp_path):
 
 
 @pytest.mark.parametrize("cases", CASES, ids=lambda path: path.stem)
+@pytest.mark.external
 def test_the_rules_fire_as_their_cases_say(cases, tmp_path):
     assert "SUCCESS" in Process([promtool(), "test", "rules", cases], log=tmp_path / "log").run()
 
@@ -47,6 +50,7 @@ def test_every_alert_has_a_runbook_that_states_its_severity():
         ("SagaMonitorCannotSend", set()),
     ],
 )
+@pytest.mark.external
 def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alerts(cause, held_back, tmp_path):
     about_sagas = [name for name in alert_rules() if not name.startswith("SagaMonitor")]
     firing = [(cause, "troubled"), *((name, url) for name in about_sagas for url in ("troubled", "other"))]

@@ -10,9 +10,10 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.servers import wait_until
-from tests.deploy.alerting import DEPLOY, RULES, alert_rules, alertmanager, prometheus, promtool
-from tests.deploy.loopback import serving
+from tests.deploy.alerting import RULES, alert_rules, alertmanager, prometheus, promtool
 from tests.support.demo import Demo
+from tests.support.http_server import serving
+from tests.support.paths import DEPLOY
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/saga-monitor.json").read_text())
 PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
@@ -75,10 +76,10 @@ def test_every_series_that_a_rule_reads_exists(stack):
 
 
 @pytest.mark.parametrize("saga_type", [".*", "order"])
-def test_every_panel_has_figures(stack, saga_type):
+def test_every_panel_has_data(stack, saga_type):
     variables = {"$monitor_url": stack.demo.url, "$saga_type": saga_type, "$__rate_interval": "10m", "$__range": "1h"}
 
-    def has_figures(expression):
+    def has_data(expression):
         results = query(stack, re.sub(r"\$\w+", lambda name: variables[name[0]], expression))
         assert saga_type == ".*" or {each["metric"].get("saga_type") for each in results} <= {None, saga_type}
         return any(each["value"][1] != "NaN" for each in results)
@@ -86,7 +87,7 @@ def test_every_panel_has_figures(stack, saga_type):
     wait_until(lambda: query(stack, "saga_started_total"), "a scrape")
     stack.demo.participants("start", "order")
     for expression in (target["expr"] for panel in PANELS for target in panel["targets"]):
-        wait_until(lambda expression=expression: has_figures(expression), expression)
+        wait_until(lambda expression=expression: has_data(expression), expression)
 
 
 def test_every_variable_has_choices(stack):

@@ -8,10 +8,10 @@ import pytest
 from confluent_kafka import Producer
 from playwright.sync_api import expect
 
-from harness.monitor import Monitor
 from harness.servers import MockKafka, Process, find_program, free_port
 from harness.servers.ports import is_listening
-from tests.deploy.alerting import DEPLOY
+from tests.support.migrated import MigratedMonitor
+from tests.support.paths import DEPLOY
 
 PREFIX = "/saga-monitor"
 DEFINITION = "{version: 1, saga: order, id: id, steps: [{name: pay, started: pay, completed: paid}]}"
@@ -47,7 +47,7 @@ def site(tmp_path_factory, chromium):
     settings = {"PUBLIC_URL": url, "TRUSTED_PROXIES": "127.0.0.1", "METRICS_TOKEN": METRICS_TOKEN}
     with (
         MockKafka() as kafka,
-        Monitor(folder, KAFKA=kafka.address, DEFINITIONS=folder / "definitions", **settings) as monitor,
+        MigratedMonitor(folder, KAFKA=kafka.address, DEFINITIONS=folder / "definitions", **settings) as monitor,
         nginx(folder, port, monitor.url) as proxy,
     ):
         kafka.create_topics("pay", "paid")

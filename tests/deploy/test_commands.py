@@ -12,8 +12,9 @@ from saga_monitor.config.environment import Environment
 from saga_monitor.config.settings import read_settings, secret_key
 from saga_monitor.config.single_sign_on import read_single_sign_on
 from saga_monitor.config.site import read_site
-from tests.deploy.alerting import ROOT
 from tests.deploy.visitor import Visitor
+from tests.support.commands import run_in_process
+from tests.support.paths import ROOT
 
 
 @pytest.fixture
@@ -68,6 +69,7 @@ def test_every_setting_is_documented(tmp_path):
     ] == []
 
 
+@pytest.mark.slow
 def test_accounts_are_managed_with_no_terminal(run, monitor):
     generated = run("user", "create", "ada", "--role", "admin").stdout.strip()
     assert run("user", "create", "olga", "--role", "viewer", stdin="short\n").returncode == 2
@@ -84,11 +86,11 @@ def test_accounts_are_managed_with_no_terminal(run, monitor):
         assert visitor.who() == (name, role)
 
 
-def test_an_export_does_not_replace_a_teams_own_thresholds(run, tmp_path):
+def test_an_export_does_not_replace_a_teams_own_thresholds(tmp_path):
     rules = tmp_path / "out/prometheus/alerts.yml"
-    assert str(rules) in run("export-monitoring", tmp_path / "out").stdout
+    assert str(rules) in run_in_process("export-monitoring", tmp_path / "out").stdout
     rules.write_text("tuned")
-    assert run("export-monitoring", tmp_path / "out").returncode == 2
+    assert run_in_process("export-monitoring", tmp_path / "out").returncode == 2
     assert rules.read_text() == "tuned"
-    assert run("export-monitoring", tmp_path / "out", "--force").returncode == 0
+    assert run_in_process("export-monitoring", tmp_path / "out", "--force").returncode == 0
     assert "SagaStuck" in rules.read_text()

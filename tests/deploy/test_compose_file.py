@@ -4,19 +4,21 @@ import tomllib
 import pytest
 import yaml
 
-from tests.deploy.alerting import ROOT
 from tests.deploy.compose import compose_config, compose_services
+from tests.support.paths import ROOT
 
 WRITTEN = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
 
 
+@pytest.mark.external
 def test_it_refuses_to_run_without_passwords_and_says_how_to_make_them(tmp_path):
     result = compose_config(tmp_path)
     assert result.returncode != 0
     assert "make .env" in result.stderr
 
 
+@pytest.mark.external
 def test_each_checkout_gets_its_own_private_passwords(tmp_path_factory):
     secrets = []
     for folder in (tmp_path_factory.mktemp("checkout") for _ in range(2)):

@@ -14,9 +14,9 @@ import pytest
 from harness.monitor import Api, Monitor
 from harness.servers import Kafka, Process, Redis, free_port, wait_until
 from harness.servers.postgres import program
-from tests.deploy.alerting import ROOT
 from tests.deploy.compose import compose_services
 from tests.deploy.main_job import outage_letters, retry_and_see_the_rollback_end
+from tests.support.paths import ROOT
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 

@@ -26,6 +26,7 @@ def first_value(address):
         consumer.close()
 
 
+@pytest.mark.external
 def test_kafka_keeps_its_records_through_a_kill():
     with Kafka() as kafka:
         kafka.create_topics("kept")
@@ -44,6 +45,7 @@ def test_the_mock_cluster_serves_other_clients():
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])
+@pytest.mark.external
 def test_postgres_keeps_its_rows(ending):
     with Postgres() as postgres:
         url = postgres.create_database()
@@ -56,6 +58,7 @@ def test_postgres_keeps_its_rows(ending):
             assert connection.execute("SELECT * FROM kept").fetchall() == [(7,)]
 
 
+@pytest.mark.external
 def test_redis_keeps_its_keys_through_a_kill():
     with Redis() as redis:
         RedisClient.from_url(redis.url).set("kept", 7)

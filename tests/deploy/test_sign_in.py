@@ -62,9 +62,9 @@ def test_every_wrong_try_gets_the_same_answer(name, password):
     assert "The name or password is wrong." in response.text
 
 
-@pytest.mark.parametrize("redis_is_away", [False, True])
-def test_guesses_are_limited_without_locking_out_other_people(settings, redis_is_away):
-    if redis_is_away:
+@pytest.mark.parametrize("redis_is_unavailable", [False, True])
+def test_guesses_are_limited_without_locking_out_other_people(settings, redis_is_unavailable):
+    if redis_is_unavailable:
         backend = "django.core.cache.backends.redis.RedisCache"
         settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": f"redis://127.0.0.1:{free_port()}"}}
     assert [sign_in("ada", "wrong").status_code for _ in range(6)] == [403] * 5 + [429]

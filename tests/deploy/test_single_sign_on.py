@@ -4,10 +4,10 @@ import httpx
 import pytest
 from joserfc.jwk import RSAKey
 
-from harness.monitor import Monitor
-from tests.deploy.loopback import serving
 from tests.deploy.oidc_provider import CLIENT_ID, CLIENT_SECRET, Provider
 from tests.deploy.visitor import Visitor
+from tests.support.http_server import serving
+from tests.support.migrated import MigratedMonitor
 
 GROUPS = {"ADMIN_GROUPS": "platform", "OPERATOR_GROUPS": "on-call", "VIEWER_GROUPS": "staff"}
 
@@ -21,13 +21,12 @@ def provider():
 
 def start(monitor, **settings):
     monitor.env |= {f"SAGA_MONITOR_{name}": value for name, value in (GROUPS | settings).items()}
-    monitor.run("migrate")
     return monitor.start("web")
 
 
 @pytest.fixture(scope="module")
 def web(tmp_path_factory, provider):
-    with Monitor(tmp_path_factory.mktemp("sso")) as monitor:
+    with MigratedMonitor(tmp_path_factory.mktemp("sso")) as monitor:
         start(
             monitor,
             PUBLIC_URL=monitor.url,
@@ -117,7 +116,7 @@ def test_such_an_account_can_be_disabled_and_gets_no_password(web, arrive):
     assert "disabled" in arrive("dora", "staff").answer.text
 
 
-def test_a_provider_that_is_away_gives_a_page_and_no_link_is_printed(monitor):
+def test_a_provider_that_is_unavailable_gives_a_page_and_no_link_is_printed(monitor):
     with serving(lambda *_: (503, {}, b"")) as issuer:
         oidc = {"OIDC_ISSUER": issuer, "OIDC_CLIENT_ID": CLIENT_ID, "OIDC_CLIENT_SECRET": CLIENT_SECRET}
         process = start(monitor, PUBLIC_URL=monitor.url, **oidc)

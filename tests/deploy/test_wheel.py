@@ -7,10 +7,13 @@ import httpx
 import pytest
 
 from harness.servers import MockKafka, Process, free_port
-from tests.deploy.alerting import DEPLOY, ROOT
 from tests.deploy.main_job import outage_letters, retry_and_see_the_rollback_end
 from tests.deploy.visitor import Visitor
 from tests.support.demo import Demo
+from tests.support.paths import DEPLOY, ROOT
+
+# It installs from a package index.
+pytestmark = pytest.mark.external
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@
 import json
 from random import Random
 
+from participants.chassis import database
 from participants.settings import DEFINITIONS
 from participants.traffic import Traffic
 from saga_monitor.config.definition_files import load_definitions
@@ -13,7 +14,7 @@ from tests.support.participants import InProcessServices
 
 class _Recorder(InProcessServices):
     def __init__(self, folder, seed):
-        super().__init__(f"sqlite:///{folder}/participants-{seed}.db")
+        super().__init__(database.connect(f"sqlite:///{folder}/participants-{seed}.db"))
         self.random = Random(seed)
         self.dump, self._stamp = [], 0
 

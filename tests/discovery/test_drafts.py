@@ -137,6 +137,7 @@ def test_text_from_a_record_stays_one_value(text):
     assert flow(text).isprintable()
 
 
+@pytest.mark.slow
 def test_scraps_of_traffic_in_any_order_cause_no_crash():
     pick = random.Random(1)
     cases = [case(name)[0] for name in CASE_NAMES]

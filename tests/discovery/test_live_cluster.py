@@ -8,8 +8,8 @@ from confluent_kafka import Producer
 from saga_monitor.config.errors import InputError
 from saga_monitor.kafka import sampling
 from saga_monitor.kafka.connection import Connection
-from tests.discovery.commands import run
 from tests.discovery.scoring import CASES, NOW, case
+from tests.support.commands import run
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_a_bounded_sample_is_the_newest_span_of_time_on_every_topic(kafka, prefi
     assert found.busiest.startswith(prefix)
 
 
-def test_a_cluster_that_is_away_is_named(monkeypatch, dead_address):
+def test_a_cluster_that_is_unavailable_is_named(monkeypatch, dead_address):
     monkeypatch.setattr(sampling, "_PATIENCE_SECONDS", 2)
     address = dead_address
 

@@ -35,6 +35,7 @@ def test_all_cases_on_one_cluster_are_told_apart():
     assert right_share(Nonsense(1, values=True).records(records), expected) == 1
 
 
+@pytest.mark.slow
 def test_the_demo_is_understood_when_renamed_to_nonsense(tmp_path):
     records, expected = demo_traffic(tmp_path, seed=1, sagas=150)
 
@@ -50,6 +51,7 @@ def test_a_small_sample_full_of_failures_is_understood(style):
 
 
 @pytest.mark.parametrize("style", STYLES)
+@pytest.mark.slow
 def test_invented_teams_are_understood(style):
     teams = [Team(seed, style=style, sagas=80) for seed in range(4)]
 

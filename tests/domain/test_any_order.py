@@ -47,11 +47,11 @@ def test_merging_batch_by_batch_equals_folding_the_whole(history, size):
     definition, events, arrivals = history
     summary = Summary()
     for start in range(0, len(arrivals), size):
-        news = SagaDelta((definition.name, "a"), arrivals[start].record.time, Summary())
+        delta = SagaDelta((definition.name, "a"), arrivals[start].record.time, Summary())
         for event in arrivals[start : start + size]:
-            news.take(event)
-        if news.needs_history(summary):
+            delta.take(event)
+        if delta.needs_history(summary):
             summary, _ = fold(definition, "a", arrivals[: start + size])
         else:
-            summary.merge(news.summary)
+            summary.merge(delta.summary)
     assert summary == fold(definition, "a", events)[0]

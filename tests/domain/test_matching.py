@@ -72,7 +72,7 @@ def test_a_value_that_cannot_be_read_does_not_lack_anything():
     ],
     ids=range(7),
 )
-def test_a_record_is_set_aside_with_its_reason(raw, reason):
+def test_a_record_is_unreadable_with_its_reason(raw, reason):
     reading = read(definition(), raw=raw)
     assert reading.outcome == "unreadable"
     assert reason in reading.reason

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.builders import ORDER, letter, record, saga_of, sagas_of, story
 
-ANNOUNCED = ORDER + "completed: done\nfailed: aborted\n"
+WITH_END_EVENTS = ORDER + "completed: done\nfailed: aborted\n"
 TRIP = """
 version: 1
 saga: trip
@@ -46,14 +46,14 @@ def test_a_compensation_implies_earlier_steps_only_where_no_failure_was_seen():
 
 
 def test_a_saga_is_not_completed_until_its_declared_word_is_seen():
-    assert saga_of("shipped", ANNOUNCED)["state"] == "pending"
-    assert statuses(saga_of("done", ANNOUNCED)) == "completed completed completed completed"
+    assert saga_of("shipped", WITH_END_EVENTS)["state"] == "pending"
+    assert statuses(saga_of("done", WITH_END_EVENTS)) == "completed completed completed completed"
 
 
 def test_saying_failed_does_not_end_a_saga_that_owes_a_refund():
-    assert saga_of("charged aborted released", ANNOUNCED)["state"] == "compensating"
-    assert saga_of("charged aborted refunded released", ANNOUNCED)["state"] == "failed"
-    assert saga_of("charged refunded released", ANNOUNCED)["state"] == "compensating"
+    assert saga_of("charged aborted released", WITH_END_EVENTS)["state"] == "compensating"
+    assert saga_of("charged aborted refunded released", WITH_END_EVENTS)["state"] == "failed"
+    assert saga_of("charged refunded released", WITH_END_EVENTS)["state"] == "compensating"
 
 
 def test_a_start_at_the_very_time_of_a_failure_does_not_overcome_it():
@@ -86,7 +86,7 @@ def test_of_two_nameless_answers_the_later_stands():
     assert statuses(saga_of("do1 error ok", NAMELESS)) == "completed pending pending"
 
 
-def test_a_nameless_reply_to_an_undo_goes_to_the_step_that_was_asked_last():
+def test_a_nameless_reply_to_a_compensation_goes_to_the_step_that_was_asked_last():
     saga = saga_of("do1 ok do2 ok do3 error undo2 undone undo1", NAMELESS)
     assert statuses(saga) == "compensating compensated failed"
 
@@ -110,7 +110,7 @@ def test_one_record_may_start_several_steps():
     ],
 )
 def test_findings(records, findings):
-    assert saga_of(records, ANNOUNCED)["findings"] == findings
+    assert saga_of(records, WITH_END_EVENTS)["findings"] == findings
 
 
 def test_the_same_original_dead_lettered_again_is_one_letter_however_it_is_spelt():

@@ -8,7 +8,7 @@ import pytest
 from saga_monitor.domain.record import UnreadableError
 from saga_monitor.domain.values import PastLimitError, to_json
 from saga_monitor.formats.decoding import build_decoder
-from tests.formats.samples import LONG_ID, ORDER_PROTO, Order, Refund, bare_avro, order_in, record, serialized
+from tests.support.serialized import LONG_ID, ORDER_PROTO, Order, Refund, bare_avro, order_in, record, serialized
 
 CHAIN = {"type": "record", "name": "Link", "fields": [{"name": "next", "type": ["null", "Link"]}]}
 
@@ -66,7 +66,7 @@ def test_an_avro_value_whose_first_byte_is_a_brace_is_not_taken_for_json(registr
 
 
 @pytest.mark.parametrize("links", [100, 2_000_000])
-def test_an_avro_chain_past_the_nesting_limit_is_set_aside(registry, decode, links):
+def test_an_avro_chain_past_the_nesting_limit_is_unreadable(registry, decode, links):
     frame = registry.register("chain", json.dumps(CHAIN))
     assert decode(record(frame + b"\x02" * 99 + b"\0"))["next"]
     with pytest.raises(PastLimitError, match="deeper than 100"):
@@ -145,7 +145,7 @@ def test_a_messagepack_map_is_recognised_on_any_topic():
 
 
 @pytest.mark.parametrize("levels", [101, 1_000_000])
-def test_messagepack_past_the_nesting_limit_is_set_aside(levels):
+def test_messagepack_past_the_nesting_limit_is_unreadable(levels):
     with pytest.raises(PastLimitError, match="deeper than 100"):
         build_decoder([], None)(record(b"\x81\xa1a" * levels + b"\x01"))
 

@@ -9,7 +9,7 @@ from saga_monitor.domain.fields import Field, open_envelope
 from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.values import to_json
 from saga_monitor.formats.decoding import build_decoder
-from tests.formats.samples import record, serialized
+from tests.support.serialized import record, serialized
 
 ORDER = {"id": "row-1", "order_id": "o-7", "card": "4111-1111"}
 ATTRIBUTES = {"specversion": "1.0", "type": "order.paid", "subject": "o-7", "id": "event-9"}

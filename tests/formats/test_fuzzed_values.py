@@ -10,9 +10,9 @@ from saga_monitor.domain.catalog import UNEXPECTED, Catalog
 from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.values import to_json
 from saga_monitor.formats.decoding import build_decoder
-from tests.formats.mutations import mutants
-from tests.formats.samples import Order, Refund, order_in, record, serialized
 from tests.formats.test_envelopes import CHANGES, CLOUD_EVENTS, EVENTUATE
+from tests.support.mutations import mutants
+from tests.support.serialized import Order, Refund, order_in, record, serialized
 
 DEFINITION = """
 version: 1
@@ -47,7 +47,7 @@ def json_samples(_):
 
 
 @pytest.mark.parametrize("samples", [avro_samples, protobuf_samples, messagepack_samples, json_samples])
-def test_damaged_values_are_tracked_or_set_aside_and_can_always_be_shown(registry, samples):
+def test_damaged_values_are_tracked_or_unreadable_and_can_always_be_shown(registry, samples):
     definition = parse_definition(DefinitionFile("order.yaml", DEFINITION))
     catalog = Catalog([definition], build_decoder([definition], registry.url))
     outcomes = Counter()

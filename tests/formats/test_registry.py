@@ -8,7 +8,7 @@ from harness.servers.waiting import wait_until
 from saga_monitor.domain.record import DecoderUnavailableError, UnreadableError
 from saga_monitor.formats import registry as registry_module
 from saga_monitor.formats.decoding import build_decoder
-from tests.formats.samples import order_in, record, serialized
+from tests.support.serialized import order_in, record, serialized
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def order(registry):
     ("outage", "cause"),
     [("drop", "cannot be used"), (503, "HTTP 503"), (404, "HTTP 404: check SCHEMA_REGISTRY_URL"), (200, "cannot be")],
 )
-def test_a_record_waits_while_the_registry_is_away_and_is_read_when_it_is_back(registry, order, outage, cause):
+def test_a_record_waits_while_the_registry_is_unavailable_and_is_read_when_it_is_back(registry, order, outage, cause):
     decode = build_decoder([], registry.url)
     registry.outage = outage
     with pytest.raises(DecoderUnavailableError, match=f"Schema Registry at {registry.url} .*{cause}"):
@@ -41,7 +41,7 @@ def test_a_registry_that_hangs_is_waited_for_once_and_not_for_every_record(regis
     assert len(registry.requests) < 10
 
 
-def test_known_schemas_and_json_go_on_while_the_registry_is_away(registry, order):
+def test_known_schemas_and_json_go_on_while_the_registry_is_unavailable(registry, order):
     as_json = serialized(registry, "json_schema", order_in("json_schema", 43))
     decode = build_decoder([], registry.url)
     decode(order)

@@ -10,7 +10,7 @@ from saga_monitor.config.errors import InputError
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.formats.decoding import build_decoder
 from saga_monitor.formats.protobuf_files import load_files
-from tests.formats.samples import ORDER_AVRO, ORDER_PROTO, SCHEMAS, Order, bare_avro, order_in, record, serialized
+from tests.support.serialized import ORDER_AVRO, ORDER_PROTO, SCHEMAS, Order, bare_avro, order_in, record, serialized
 
 DEFINITION = """version: 1
 saga: {name}

@@ -21,11 +21,11 @@ def test_the_flag_rises_at_the_deadline_and_falls_on_progress_but_not_on_a_repea
     assert not store.saga()["stuck"]
 
 
-def test_progress_leaves_the_sweeps_appointment_which_then_finds_the_later_deadline(store):
+def test_progress_leaves_the_sweeps_due_time_which_then_finds_the_later_deadline(store):
     store.feed(story("reserve"))
-    appointment = Saga.objects.get().due_at
+    due_at = Saga.objects.get().due_at
     store.feed([record("reserved", 20)])
-    assert Saga.objects.get().due_at == appointment
+    assert Saga.objects.get().due_at == due_at
     store.wait(300)
     assert not store.saga()["stuck"]
     store.wait(0.01)

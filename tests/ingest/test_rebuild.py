@@ -102,7 +102,7 @@ def test_a_changed_timeout_needs_no_matching_and_takes_effect(store):
     assert store.saga()["stuck"]
 
 
-def test_a_wrong_definition_leaves_the_old_in_force(store):
+def test_a_wrong_definition_leaves_the_old_one_active(store):
     with pytest.raises(InputError):
         store.define(ORDER + "stepz: []")
     assert list(definitions.active_definitions(fresh=True).catalog.definitions) == ["order"]

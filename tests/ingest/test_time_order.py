@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from saga_monitor.domain.record import Record
 from saga_monitor.kafka.time_order import TimeOrder
 
-A, B, C = PLACES = ("a", 0), ("b", 0), ("c", 0)
+A, B, C = PARTITIONS = ("a", 0), ("b", 0), ("c", 0)
 ROOMY = 1 << 30
 
 
@@ -14,14 +14,14 @@ def order_of(budget=ROOMY, **topics_by_type):
     return TimeOrder(topics_by_type or {"one": "abc"}, budget)
 
 
-def fetch(order, place, times, start=0, *, behind=False, value=None):
-    records = [Record(*place, offset, time, value=value) for offset, time in enumerate(times, start)]
-    order.add(place, records, start + len(records), behind=behind)
+def fetch(order, partition, times, start=0, *, behind=False, value=None):
+    records = [Record(*partition, offset, time, value=value) for offset, time in enumerate(times, start)]
+    order.add(partition, records, start + len(records), behind=behind)
 
 
 def steps(order, now=0.0):
-    while stretches := order.release(now):
-        yield [record for stretch in stretches for record in stretch.records]
+    while released := order.release(now):
+        yield [record for fetched in released for record in fetched.records]
 
 
 def times(order, now=0.0):
@@ -76,7 +76,7 @@ def test_one_types_history_does_not_starve_another_type_or_their_shared_topic():
     fetch(order, A, range(100_000), behind=True)
     fetch(order, B, [10**9])
     fetch(order, C, [10**9])
-    early = {stretch.place for _ in range(4) for stretch in order.release(0)}
+    early = {fetched.place for _ in range(4) for fetched in order.release(0)}
     assert early == {A, B, C}
 
 
@@ -90,12 +90,12 @@ def test_an_end_past_the_last_record_is_told_with_it_and_not_before():
     order = order_of()
     fetch(order, A, range(150))
     order.add(A, [], 152, behind=False)
-    assert [stretch.end for _ in range(3) for stretch in order.release(0)] == [100, 152]
+    assert [fetched.end for _ in range(3) for fetched in order.release(0)] == [100, 152]
 
 
 _ACTIONS = st.tuples(
     st.sampled_from(["fetch", "fetch", "release", "release", "rebalance", "pause"]),
-    st.sampled_from(PLACES),
+    st.sampled_from(PARTITIONS),
     st.integers(1, 250),
     st.integers(1, 997),
 )
@@ -108,26 +108,28 @@ def test_each_partition_comes_out_whole_and_in_order_whatever_its_timestamps(act
     given_out, next_fetch, furthest = defaultdict(list), defaultdict(int), defaultdict(int)
 
     def release(now):
-        stretches = order.release(now)
-        for place, records, end, _ in stretches:
-            given_out[place] += [record.offset for record in records]
-            assert end == len(given_out[place])
-        return stretches
+        released = order.release(now)
+        for partition, records, end, _ in released:
+            given_out[partition] += [record.offset for record in records]
+            assert end == len(given_out[partition])
+        return released
 
-    for action, place, count, stride in actions:
+    for action, partition, count, stride in actions:
         if action == "fetch":
-            start, next_fetch[place] = next_fetch[place], next_fetch[place] + count
-            fetch(order, place, [n * stride % 1000 for n in range(count)], start, behind=bool(stride % 2))
-            furthest[place] = max(furthest[place], next_fetch[place])
+            start, next_fetch[partition] = next_fetch[partition], next_fetch[partition] + count
+            fetch(order, partition, [n * stride % 1000 for n in range(count)], start, behind=bool(stride % 2))
+            furthest[partition] = max(furthest[partition], next_fetch[partition])
         elif action == "release":
             release(0)
         else:
-            next_fetch[place] = len(given_out[place])
+            next_fetch[partition] = len(given_out[partition])
             if action == "pause":
-                order.forget([place])
-                furthest[place] = next_fetch[place]
-            order.expect([place])
-    order.expect(PLACES, behind=False)
+                order.forget([partition])
+                furthest[partition] = next_fetch[partition]
+            order.expect([partition])
+    order.expect(PARTITIONS, behind=False)
     while release(0):
         pass
-    assert [given_out[place] for place in PLACES] == [list(range(furthest[place])) for place in PLACES]
+    assert [given_out[partition] for partition in PARTITIONS] == [
+        list(range(furthest[partition])) for partition in PARTITIONS
+    ]

@@ -19,7 +19,15 @@ def with_prefix(record, prefix):
     return {"value": value, "key": record.key, "headers": headers, "timestamp": record.timestamp}
 
 
-@pytest.mark.parametrize("kind", ["embedded", "sqlite", "servers"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "embedded",
+        pytest.param("sqlite", marks=pytest.mark.external),
+        pytest.param("servers", marks=pytest.mark.external),
+    ],
+)
+@pytest.mark.slow
 def test_the_cases_give_their_sagas_though_a_reader_is_killed_midway(make_deployment, kind):
     deployment = make_deployment(kind)
     for case in LIVE_CASES:

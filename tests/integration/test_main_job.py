@@ -55,9 +55,9 @@ def test_a_late_topic_is_picked_up_and_an_unreadable_record_holds_up_nothing(dep
     deployment.send("reserved", {"id": "a/b\x00"}, partition=1)
     saga = wait_until(lambda: deployment.api.saga("payment", "a/b\x00"), "the saga")
     assert (saga["id"], saga["steps"]["reserve"]) == ("a/b\x00", "completed")
-    [set_aside] = deployment.monitor.api_as("viewer").items("/unreadable")
-    assert (set_aside["partition"], set_aside["offset"], set_aside["value"]) == (1, 0, None)
-    assert set_aside["reason"]
+    [unreadable] = deployment.monitor.api_as("viewer").items("/unreadable")
+    assert (unreadable["partition"], unreadable["offset"], unreadable["value"]) == (1, 0, None)
+    assert unreadable["reason"]
 
 
 def test_operators_who_retry_together_cause_one_exact_send_and_the_answer_closes_the_letter(deployment):

@@ -4,7 +4,7 @@ from harness.servers import wait_until
 from tests.support.deployment import PAYMENT
 
 
-def test_sighup_puts_a_changed_definition_in_force_and_keeps_the_old_for_a_wrong_one(deployment):
+def test_sighup_activates_a_changed_definition_and_keeps_the_old_for_a_wrong_one(deployment):
     deployment.start_payments()
     deployment.send("reserved", {"id": "a", "order": "o1"})
     deployment.send("dead", {"topic": deployment.prefix + "charge", "value": {"id": "a", "order": "o1"}})

@@ -15,7 +15,7 @@ from saga_monitor.web.views.sagas import saga_page
 pytestmark = pytest.mark.django_db
 
 
-def announce(**changes):
+def publish(**changes):
     hub.hear(Envelope(uuid.uuid4().hex, 1, Changes(**changes), last=True))
 
 
@@ -40,15 +40,15 @@ def test_a_hundred_viewers_and_a_flood_of_changes_share_one_render():
             await next_render(viewers[0])
             still = feed.regions["still"]
             for _ in range(1000):
-                announce(subjects={"mine"})
+                publish(subjects={"mine"})
             # The other viewers never take their turn, and hold up nobody.
             await next_render(viewers[0])
             assert (len(renders), bytes(feed.regions["moving"])) == (2, b'"2"')
             assert feed.regions["still"] is still
 
-            announce(subjects={"another's"})
+            publish(subjects={"another's"})
             assert not feed.dirty
-            announce(resync=True)
+            publish(resync=True)
             await next_render(viewers[0])
             assert len(renders) == 3
 
@@ -87,7 +87,7 @@ def test_rendering_keeps_to_its_share_and_serves_every_page_in_turn():
                 stack.enter_context(lane.watching(name, Feed(lambda name=name: costly(name), bool), viewer))
             while len(rendered) < 9:
                 await next_render(viewer)
-                announce(subjects={"anything"})
+                publish(subjects={"anything"})
 
     began = time.monotonic()
     asyncio.run(scenario())
@@ -109,7 +109,7 @@ def test_a_change_goes_before_pages_that_only_want_refreshing():
                 await next_render(viewer)
             feeds[0].rendered_at -= 700
             feeds[1].rendered_at -= 700
-            announce(subjects={"anything"})
+            publish(subjects={"anything"})
             while len(order) < 6:
                 await next_render(viewer)
         assert order[3:] == [2, 0, 1]

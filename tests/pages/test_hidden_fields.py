@@ -46,8 +46,13 @@ def test_a_viewer_cannot_confirm_a_hidden_value_by_searching_for_it(site):
 
 
 def test_only_an_operator_reveals_and_each_time_is_audited(stocked):
-    first, loose = StoredRecord.objects.earliest("id"), StoredRecord.objects.get(outcome="unmatched")
-    urls = [f"/saga/{row_of('a')}/reveal", f"/saga/{row_of('a')}/dump", f"/records/{first.pk}", f"/records/{loose.pk}"]
+    first, unmatched = StoredRecord.objects.earliest("id"), StoredRecord.objects.get(outcome="unmatched")
+    urls = [
+        f"/saga/{row_of('a')}/reveal",
+        f"/saga/{row_of('a')}/dump",
+        f"/records/{first.pk}",
+        f"/records/{unmatched.pk}",
+    ]
     for url in urls:
         assert CARD not in body(stocked.viewer.post(url), 403)
         response = stocked.operator.post(url)

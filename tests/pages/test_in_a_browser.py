@@ -8,11 +8,11 @@ from axe_playwright_python.sync_playwright import Axe
 from confluent_kafka import Producer
 from playwright.sync_api import expect
 
-from harness.monitor import Monitor
 from harness.servers import MockKafka
 from saga_monitor.config.dumps import dump_line
 from tests.support import shop
 from tests.support.browser import browsing, open_live, sign_in
+from tests.support.migrated import MigratedMonitor
 
 LONG = {
     "version": 1,
@@ -46,7 +46,7 @@ def running(tmp_path_factory, chromium):
         shop.record("steps", {"id": "far", "n": 0}),
     ]
     (folder / "dump").write_bytes(b"".join(map(dump_line, records)))
-    with MockKafka() as kafka, Monitor(folder, DEFINITIONS=folder / "definitions") as monitor:
+    with MockKafka() as kafka, MigratedMonitor(folder, DEFINITIONS=folder / "definitions") as monitor:
         kafka.create_topics(*TOPICS)
         monitor.run("import", folder / "dump")
         url = f"{monitor.url}/monitor/"

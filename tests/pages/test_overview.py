@@ -76,7 +76,7 @@ def test_counts_and_charts_never_read_the_table_of_sagas(site):
     assert not [query for query in queries if '"monitor_saga"' in query["sql"]]
 
 
-def test_health_shows_what_was_set_aside_and_its_content_only_to_an_operator(site):
+def test_health_shows_unassigned_records_and_their_content_only_to_an_operator(site):
     site.load([shop.record("reserve", {"who": "nobody"}), shop.record("elsewhere", {"who": "stranger"})])
     health = site.viewer.get("/health")
     assert "its saga id (id) is missing" in words(health)

@@ -6,14 +6,15 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from tests.pages.demo_run import running_demo
 from tests.support.browser import browsing, open_live, sign_in
+from tests.support.demo import Demo
 
 
 @pytest.fixture(scope="module")
 def night(tmp_path_factory, chromium):
-    with running_demo(tmp_path_factory.mktemp("demo"), rate=0) as demo:
-        cookies = sign_in(chromium, demo.sign_in_link)
+    with Demo(tmp_path_factory.mktemp("demo"), "--rate", "0", "--seed", "1") as demo:
+        demo.wait_for_http(f"{demo.url}/readyz")
+        cookies = sign_in(chromium, demo.sign_in_link())
         with browsing(chromium, demo.url, cookies) as page:
             open_live(page, "/")
             expect(page.get_by_role("heading", level=1)).to_have_text("Waiting for the first saga")

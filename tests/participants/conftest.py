@@ -1,26 +1,33 @@
 import pytest
 
-from participants.chassis.database import metadata
+from participants.chassis import database
 from tests.support.participants import InProcessServices
 
 
 @pytest.fixture(scope="session")
-def participants_postgres_url(postgres):
-    return postgres.create_database()
+def sqlite_engine(tmp_path_factory):
+    engine = database.connect(f"sqlite:///{tmp_path_factory.mktemp('participants')}/participants.db")
+    yield engine
+    engine.dispose()
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
-def database_url(request, tmp_path):
-    if request.param == "sqlite":
-        return f"sqlite:///{tmp_path}/participants.db"
-    return request.getfixturevalue("participants_postgres_url")
+@pytest.fixture(scope="session")
+def postgresql_engine(postgres):
+    engine = database.connect(postgres.create_database())
+    yield engine
+    engine.dispose()
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.external)])
+def engine(request):
+    """An engine for each kind of database. Tests share it, since a new one would compile every statement again."""
+    return request.getfixturevalue(f"{request.param}_engine")
 
 
 @pytest.fixture
-def services(database_url):
-    services = InProcessServices(database_url)
-    yield services
-    with services.engine.begin() as db:
-        for table in metadata.sorted_tables:
+def services(engine):
+    """The demo's services, on tables that hold only their opening rows."""
+    yield InProcessServices(engine)
+    with engine.begin() as db:
+        for table in database.metadata.sorted_tables:
             db.execute(table.delete())
-    services.engine.dispose()

@@ -6,6 +6,7 @@ from click.testing import CliRunner
 
 from harness.ground_truth import books
 from participants.catalog import SAGAS
+from participants.chassis import database
 from participants.chassis.faults import Fault, Kind
 from participants.cli import main
 from participants.incidents import INCIDENTS
@@ -14,7 +15,8 @@ from tests.support.participants import InProcessServices
 
 
 @pytest.fixture
-def cli(services, database_url):
+def cli(services):
+    database_url = services.engine.url.render_as_string(hide_password=False).replace("+psycopg", "")
     return lambda line: CliRunner().invoke(main, line, env={"PARTICIPANTS_DATABASE_URL": database_url})
 
 
@@ -110,7 +112,7 @@ def test_traffic_starts_its_count_of_every_type(services):
 
 def test_the_same_seed_gives_the_same_sagas(tmp_path):
     def play(name, seed):
-        services = InProcessServices(f"sqlite:///{tmp_path}/{name}.db")
+        services = InProcessServices(database.connect(f"sqlite:///{tmp_path}/{name}.db"))
         traffic = Traffic(services.controls, seed=seed)
         for _ in range(15):
             traffic.start_one()

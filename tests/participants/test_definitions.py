@@ -19,8 +19,8 @@ from saga_monitor.domain.replay import Replay
 
 
 @pytest.fixture
-def database_url(tmp_path):
-    return f"sqlite:///{tmp_path}/participants.db"
+def engine(sqlite_engine):
+    return sqlite_engine
 
 
 def replay(services):

@@ -46,7 +46,7 @@ def test_the_table_has_every_step_that_can_fail():
 
 
 @pytest.mark.parametrize(("saga_type", "step", "undone", "last"), ROLLBACKS)
-def test_a_refusal_undoes_the_steps_before_it(services, saga_type, step, undone, last):
+def test_a_refusal_compensates_the_steps_before_it(services, saga_type, step, undone, last):
     saga_id = services.start(saga_type, **{step: [Kind.REFUSE]})
     services.run()
 

@@ -32,7 +32,7 @@ def test_each_step_has_its_own_timeout(services):
     assert began + 35 <= deadlines[shipping] <= ended + 35
 
 
-def test_a_step_that_times_out_is_undone_too(services):
+def test_a_step_that_times_out_is_compensated_too(services):
     saga_id = services.start("order_fulfillment", process_payment=[Kind.LOSE_REPLY])
     services.run(seconds=24)
     assert services.status(saga_id) == "running"

@@ -60,7 +60,7 @@ def test_every_record_again_in_reverse_changes_nothing(services, saga_type, faul
     assert services.imbalances() == []
 
 
-def test_an_undo_that_overtakes_its_command_keeps_it_from_taking_effect(services):
+def test_a_compensation_that_overtakes_its_command_keeps_it_from_taking_effect(services):
     saga_id = services.start("travel_booking", book_flight=[Kind.SLOW], book_hotel=[Kind.REFUSE])
     services.run()
     assert len(services.on("flight.cancelled")) == 1

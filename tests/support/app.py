@@ -75,8 +75,8 @@ class InProcessApp:
         """Answer a refund as a healthy service does. It is meant for `kafka.on_send`."""
         self.kafka.produce("refunded", {"id": json.loads(record.value)["id"]})
 
-    def ingest(self):
-        """Store every unread record, and move each topic's watermark to the present."""
+    def take_batch(self):
+        """Return the unread records of the followed topics as a batch, not yet stored."""
         active = definitions.active_definitions(fresh=True)
         batch = Batch(active)
         for record in self.kafka.take_unread():
@@ -85,9 +85,14 @@ class InProcessApp:
                     source=CLUSTER, topic=record.topic, incarnation="first", partition=record.partition
                 )
                 batch.add(batch.run_of(stream.pk, record.topic, stream.position), record.offset, record)
+        return batch
+
+    def ingest(self):
+        """Store every unread record, and move each topic's watermark to the present."""
+        batch = self.take_batch()
         if batch.runs:
             store_batch(batch)
-        Topic.objects.bulk_create([Topic(name) for name in active.catalog.topics], ignore_conflicts=True)
+        Topic.objects.bulk_create([Topic(name) for name in batch.definitions.catalog.topics], ignore_conflicts=True)
         Topic.objects.update(watermark=self.clock.now)
 
     def run_for(self, seconds):

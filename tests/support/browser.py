@@ -10,7 +10,7 @@ expect.set_options(timeout=PATIENCE_MS)
 
 
 def sign_in(chromium, link):
-    """The cookies that the one-time link gives."""
+    """Follow the one-time link, and return the cookies that it gives."""
     with chromium.new_context() as context:
         context.request.get(link, timeout=PATIENCE_MS)
         return context.storage_state()
@@ -18,7 +18,7 @@ def sign_in(chromium, link):
 
 @contextmanager
 def browsing(chromium, url, cookies, tolerated=None, **options):
-    """`tolerated` is a pattern for the errors that the test causes on purpose."""
+    """Open a page, and fail on any error that it meets. `tolerated` matches those that the test causes on purpose."""
     faults = []
     origin = "/".join(url.split("/")[:3])
     options = {"viewport": {"width": 1440, "height": 900}, **options}

@@ -1,4 +1,4 @@
-"""Short ways to write a definition and its traffic."""
+"""Builds definitions, records and the sagas that they fold to, in few words."""
 
 import json
 from itertools import count
@@ -38,18 +38,20 @@ _offsets = count()
 
 
 def record(topic, second=0, *, key=None, headers=(), raw=None, **fields):
+    """Build a record of saga `a`, that many seconds after `START`. Its value is `raw`, or the fields as JSON."""
     value = json.dumps({"id": "a", **fields}).encode() if raw is None else raw
     time = START + round(second * SECOND)
     return Record(topic, 0, next(_offsets), time, key, value, tuple(headers), time // 1000)
 
 
 def letter(original, second, error="503", **fields):
+    """Build a dead letter that wraps a record of the topic `original`."""
     wrapped = {"topic": original, "value": {"id": "a", **fields}, "error": error}
     return record("dead", second, raw=json.dumps(wrapped).encode())
 
 
 def story(text, **fields):
-    """A record for each word, a second apart. `refund!` is a dead letter of that topic's record."""
+    """Build a record for each word, a second apart. `refund!` is a dead letter of that topic's record."""
     return [
         letter(word[:-1], second, **fields) if word.endswith("!") else record(word, second, **fields)
         for second, word in enumerate(text.split())
@@ -65,9 +67,11 @@ def catalog_of(*texts):
 
 
 def sagas_of(records, *texts, second=20):
+    """Replay the records with no store, and return the sagas as they stand at that second."""
     return list(Replay(catalog_of(*texts), records).sagas(START + second * SECOND))
 
 
 def saga_of(records, *texts, second=20):
+    """Return the only saga of some records, or of the text of a `story`."""
     [saga] = sagas_of(story(records) if isinstance(records, str) else records, *texts, second=second)
     return saga

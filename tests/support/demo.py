@@ -10,6 +10,8 @@ from harness.servers import Process, free_port
 
 
 class Demo(Process):
+    """Runs the demo on a free port, and drives it by what it prints."""
+
     def __init__(self, folder, *flags, env=None):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
@@ -27,9 +29,13 @@ class Demo(Process):
         return re.search(rf"export {name}=(\S+)", self.output)[1]
 
     def participants(self, *arguments):
-        """`python -m participants` in another terminal."""
+        """Run `python -m participants` as from another terminal, and return its output."""
         env = os.environ | {"PARTICIPANTS_DATABASE_URL": self.printed("PARTICIPANTS_DATABASE_URL")}
         return subprocess.check_output([sys.executable, "-m", "participants", *arguments], env=env, text=True).strip()
+
+    def start_incident(self, name):
+        """Start one of the demo's incidents, and return the ids of the sagas that run into it."""
+        return self.participants("incident", "start", name).split()
 
     def api(self):
         return Api(self.url, self.printed("SAGA_MONITOR_TOKEN"))

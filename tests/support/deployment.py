@@ -1,11 +1,12 @@
-"""One suite for both ways of running: `embedded` (SQLite, in-process Kafka, `up`) and `servers` (three roles)."""
+"""The monitor as real processes on a Kafka, with a small payment saga. The fixture `make_deployment` makes one."""
 
 import json
+import logging
 import uuid
 
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 
-from harness.monitor import Monitor
+from tests.support.migrated import MigratedMonitor
 
 PAYMENT = """
 version: 1
@@ -24,16 +25,24 @@ TOPICS = ["reserve", "reserved", "release", "released", "charge", "charged", "de
 
 
 class Deployment:
-    """A monitor and its Kafka. Topics are named without the prefix that keeps tests apart."""
+    """Runs a monitor, and produces to and reads from its Kafka.
+
+    Topics are named without the prefix that keeps tests apart. `kafka` is None for the mock cluster. With `stores`,
+    which are `DATABASE_URL` and `REDIS_URL`, each role is a process of its own.
+    """
 
     def __init__(self, folder, address, kafka, **stores):
         self.prefix = f"t{uuid.uuid4().hex[:8]}."
         self.address, self.kafka = address, kafka
         self.definitions = folder / "definitions"
         self.definitions.mkdir()
-        self.monitor = Monitor(folder, KAFKA=address, DEFINITIONS=self.definitions, TOPIC_PREFIX=self.prefix, **stores)
+        self.monitor = MigratedMonitor(
+            folder, KAFKA=address, DEFINITIONS=self.definitions, TOPIC_PREFIX=self.prefix, **stores
+        )
         self.split = bool(stores)
-        self.producer = Producer({"bootstrap.servers": address, "enable.idempotence": True})
+        self.producer = Producer(
+            {"bootstrap.servers": address, "enable.idempotence": True, "logger": logging.getLogger(__name__)}
+        )
 
     @property
     def api(self):
@@ -61,15 +70,16 @@ class Deployment:
         assert self.producer.flush(60) == 0
 
     def records_in(self, topic):
+        """Return all that the topic holds."""
         consumer = Consumer({"bootstrap.servers": self.address, "group.id": "tests", "enable.partition.eof": True})
         consumer.assign([TopicPartition(self.prefix + topic, number, 0) for number in range(4)])
-        found, ended = [], set()
+        messages, ended = [], set()
         while len(ended) < 4:
             message = consumer.poll(60)
             if message.error():
                 assert message.error().code() == KafkaError._PARTITION_EOF
                 ended.add(message.partition())
             else:
-                found.append(message)
+                messages.append(message)
         consumer.close()
-        return found
+        return messages

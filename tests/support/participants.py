@@ -7,7 +7,6 @@ import msgspec
 
 from harness.ground_truth import books
 from participants import catalog
-from participants.chassis import database
 from participants.chassis.delivery import Delivery, attempt
 from participants.chassis.faults import Fault
 from participants.chassis.handlers import Handler, Undo
@@ -28,8 +27,10 @@ class Task:
 
 
 class InProcessServices:
-    def __init__(self, database_url):
-        self.engine = database.connect(database_url)
+    """Runs the demo's services one task at a time, and keeps every record that they publish in `records`."""
+
+    def __init__(self, engine):
+        self.engine = engine
         self.controls = Controls(self.engine)
         self.controls.prepare_database()
         self.now = time.time()
@@ -42,14 +43,14 @@ class InProcessServices:
         self._inboxes = [Inbox(self.engine, each, sagas, self._enqueue) for each in catalog.SERVICES.values()]
 
     def start(self, saga_type, **planted):
-        """`planted` gives a step's name the faults that strike it."""
+        """Start a saga and return its id. `planted` gives a step's name the faults that strike it."""
         saga = catalog.SAGAS[saga_type]
         services = {handler.step: handler.service.name for handler in saga.handlers}
         faults = [Fault(services[step], kind, step=step) for step, kinds in planted.items() for kind in kinds]
         return self.controls.start(saga, faults)
 
     def run(self, seconds=0):
-        """Until nothing is left to do now, and then through that many seconds."""
+        """Run until nothing is left to do now, and then through that many seconds."""
         self._drain()
         for _ in range(seconds):
             self.now += 1

@@ -50,7 +50,7 @@ _TEN_MINUTES_AGO = int(time.time() - 600) * 1000
 
 
 def record(topic, value, *, key=None, headers=()):
-    """Each is a millisecond after the one before, and all are long past the saga's timeout."""
+    """Build a record a millisecond after the last one. All are long past the saga's timeout, by the real clock."""
     offset = next(_offsets)
     data = value if isinstance(value, bytes) else json.dumps(value).encode()
     stamp = _TEN_MINUTES_AGO + offset
@@ -77,7 +77,7 @@ def double_charge(saga_id, first="pay-1", second="pay-2"):
 
 
 def poisoned(text):
-    """That text in every place that a record can fill."""
+    """Build records that have that text in every place that a record can fill."""
     data = text.encode()
     return [
         record(

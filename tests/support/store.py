@@ -22,7 +22,7 @@ OPERATOR = Actor("olga", Role.OPERATOR)
 
 
 class LocalStore:
-    """Takes records straight from the builders, with no Kafka between."""
+    """Stores records straight from the builders, with no Kafka between, and reads back sagas and counters."""
 
     def __init__(self, clock):
         self.clock = clock
@@ -66,6 +66,7 @@ class LocalStore:
         return saga
 
     def counter(self, name, label=None):
+        """Return the sum of a stored counter, over all its labels or for one."""
         counters = metrics.read_counters([name])
         return sum(
             value for (_, _, own, detail), value in counters.items() if label in (None, own) and detail != "sum_ms"
@@ -73,6 +74,7 @@ class LocalStore:
 
 
 def assert_letter_groups_are_counted():
+    """Check that the stored count of each group of waiting letters agrees with the letters themselves."""
     waiting = Counter(DeadLetter.objects.filter(status__in=WAITING_STATUSES).values_list("saga_type", "group"))
     counted = metrics.read_counters([metrics.WAITING_LETTERS])
     assert {key[1:3]: count for key, count in counted.items() if count} == waiting

@@ -1,4 +1,4 @@
-"""Three senders die in mid-send, one after another, so that their sends are waited out together."""
+"""Three dispatchers die in mid-send, one after another, so that their sends are waited out together."""
 
 import signal
 from types import SimpleNamespace
@@ -6,49 +6,49 @@ from types import SimpleNamespace
 import pytest
 
 from harness.chaos.traps import Point
-from tests.chaos.scenes import scene
+from tests.chaos.deployment import trapped_deployment
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])
 def aftermath(request, kafka, tmp_path_factory):
     servers = [request.getfixturevalue(name) for name in ("postgres", "redis") if request.param == "postgres"]
-    with scene(tmp_path_factory.mktemp("killed"), kafka, *servers) as deployment:
+    with trapped_deployment(tmp_path_factory.mktemp("killed"), kafka, *servers) as deployment:
 
-        def kill_sender(saga_id, topic, point, meanwhile=lambda: None):
+        def kill_dispatcher(saga_id, topic, point, meanwhile=lambda: None):
             letter = deployment.dead_letter(saga_id, topic)
-            action, sender = deployment.retry_into_trap(letter, point, signal.SIGKILL)
+            action, dispatcher = deployment.retry_into_trap(letter, point, signal.SIGKILL)
             copies_then = deployment.copies(action, topic)
             meanwhile()
-            sender.start()
-            sender.wait_for_http(f"{deployment.monitor.url}/readyz")
+            dispatcher.start()
+            dispatcher.wait_for_http(f"{deployment.monitor.url}/readyz")
             return SimpleNamespace(letter=letter, action=action, copies_then=copies_then)
 
         def recreate():
             kafka.delete_topics(deployment.prefix + "charge")
             deployment.create("charge")
 
-        before = kill_sender("before", "reserve", Point.BEFORE_PRODUCE)
-        after = kill_sender("after", "release", Point.AFTER_PRODUCE)
-        recreated = kill_sender("recreated", "charge", Point.AFTER_PRODUCE, recreate)
-        deployment.wait_until_no_send_is_under_way()
+        before = kill_dispatcher("before", "reserve", Point.BEFORE_PRODUCE)
+        after = kill_dispatcher("after", "release", Point.AFTER_PRODUCE)
+        recreated = kill_dispatcher("recreated", "charge", Point.AFTER_PRODUCE, recreate)
+        deployment.wait_until_the_outbox_is_empty()
         yield SimpleNamespace(deployment=deployment, before=before, after=after, recreated=recreated)
 
 
-def test_a_send_that_died_before_the_produce_is_made_once(aftermath):
+def test_a_message_whose_dispatcher_died_before_the_produce_is_sent_once(aftermath):
     deployment, send = aftermath.world, aftermath.before
     assert (send.copies_then, deployment.copies(send.action, "reserve")) == (0, 1)
     letter = deployment.letter(send.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
-def test_a_send_that_died_before_its_record_is_found_and_not_repeated(aftermath):
+def test_a_message_whose_dispatcher_died_before_its_record_is_found_and_not_repeated(aftermath):
     deployment, send = aftermath.world, aftermath.after
     assert (send.copies_then, deployment.copies(send.action, "release")) == (1, 1)
     letter = deployment.letter(send.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
-def test_a_send_whose_destination_was_made_again_is_unconfirmed_and_not_repeated(aftermath):
+def test_a_message_whose_destination_was_made_again_is_unconfirmed_and_not_repeated(aftermath):
     deployment, send = aftermath.world, aftermath.recreated
     assert (send.copies_then, deployment.copies(send.action, "charge")) == (1, 0)
     letter = deployment.letter(send.letter)

@@ -12,7 +12,7 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 NOT_FOUND = 404, {"error_code": 40403, "message": "Schema not found"}
 
 
-class RegistryMock:
+class FakeRegistry:
     """`outage` is None, an HTTP status, "drop" or "hang". `login` is the `user:password` that it wants."""
 
     def __init__(self):

@@ -1,13 +1,15 @@
 import time
 
 import httpx
+import pytest
 
 from harness.servers import Kafka, wait_until
-from tests.chaos.scenes import scene
+from tests.chaos.deployment import trapped_deployment
 
 
-def test_while_kafka_is_away_the_monitor_says_so_and_blames_no_saga(tmp_path):
-    with Kafka() as kafka, scene(tmp_path, kafka) as deployment:
+@pytest.mark.external
+def test_while_kafka_is_unavailable_the_monitor_says_so_and_blames_no_saga(tmp_path):
+    with Kafka() as kafka, trapped_deployment(tmp_path, kafka) as deployment:
         deployment.send("charge", {"id": "stuck before"})
         wait_until(lambda: deployment.api.sagas(stuck="true"), "the first flag")
         # A timeout of an hour, begun so long ago that it ends a little after Kafka has gone.

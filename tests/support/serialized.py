@@ -15,7 +15,7 @@ from google.protobuf.message_factory import GetMessageClass
 from saga_monitor.domain.record import Record
 from saga_monitor.formats.protobuf_files import load_files
 
-SCHEMAS = Path(__file__).parent / "schemas"
+SCHEMAS = Path(__file__).parents[1] / "formats" / "schemas"
 ORDER_AVRO = json.loads((SCHEMAS / "order.avsc").read_text())
 ORDER_JSON = json.loads((SCHEMAS / "order.schema.json").read_text())
 ORDER_PROTO = tuple((name, (SCHEMAS / name).read_bytes()) for name in ("shop/order.proto", "shop/money.proto"))

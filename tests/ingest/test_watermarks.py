@@ -7,11 +7,11 @@ from saga_monitor.store.models import Topic
 
 
 class Process:
-    """Its own surveyor, and its own way to an empty topic."""
+    """Stands for one process: its own tracker, and its own connection to a Kafka with one empty topic."""
 
     def __init__(self, store):
         self.problem, self.asked = "", 0
-        self._store, self._surveyor = store, WatermarkTracker(self)
+        self._store, self._tracker = store, WatermarkTracker(self)
 
     def describe(self, names):
         self.asked += 1
@@ -19,7 +19,7 @@ class Process:
 
     def refresh(self, after_seconds):
         self._store.clock.now += round(after_seconds * SECOND)
-        self._surveyor.refresh(["reserve"])
+        self._tracker.refresh(["reserve"])
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def pair(store):
     return Process(store), Process(store)
 
 
-def test_one_process_surveys_for_all_and_another_takes_over_when_it_stops(store, pair):
+def test_one_process_tracks_the_watermarks_for_all_and_another_takes_over_when_it_stops(store, pair):
     first, second = pair
     for _ in range(5):
         first.refresh(0.2)

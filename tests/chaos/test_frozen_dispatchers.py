@@ -1,4 +1,4 @@
-"""A sender freezes just after it has found its claim good, so it will produce when it wakes."""
+"""A dispatcher freezes just after it has found its claim good, so it will produce when it wakes."""
 
 import os
 import signal
@@ -11,7 +11,7 @@ from harness.chaos.traps import Point
 from harness.servers import Postgres, wait_until
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services.outbox.recovery import SECOND_LOOK, WAIT_OUT
-from tests.chaos.scenes import scene
+from tests.chaos.deployment import trapped_deployment
 
 
 @pytest.fixture(scope="module")
@@ -22,37 +22,38 @@ def own_postgres():
 
 @pytest.fixture(scope="module")
 def deployment(tmp_path_factory, kafka, own_postgres, redis):
-    with scene(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as deployment:
+    with trapped_deployment(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as deployment:
         yield deployment
 
 
-def test_no_other_process_sends_for_a_frozen_sender(deployment):
+def test_no_other_process_sends_for_a_frozen_dispatcher(deployment):
     letter = deployment.dead_letter("frozen", "reserve")
-    action, sender = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    action, dispatcher = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
     frozen_at = deployment.monitor.metric("saga_monitor_outbox_oldest_seconds")
     long_enough = frozen_at + (WAIT_OUT + 2 * SECOND_LOOK) / SECOND
     wait_until(lambda: deployment.monitor.metric("saga_monitor_outbox_oldest_seconds") > long_enough, interval=1)
     assert deployment.copies(action, "reserve") == 0
 
-    sender.signal(signal.SIGCONT)
-    deployment.wait_until_no_send_is_under_way()
+    dispatcher.signal(signal.SIGCONT)
+    deployment.wait_until_the_outbox_is_empty()
     assert deployment.copies(action, "reserve") == 1
     assert deployment.letter(letter)["status"] == "retrying"
 
 
-def test_a_restart_of_the_store_does_not_make_a_frozen_sender_count_as_dead(deployment, own_postgres):
+def test_a_restart_of_the_store_does_not_make_a_frozen_dispatcher_count_as_dead(deployment, own_postgres):
     letter = deployment.dead_letter("forgotten", "release")
-    action, sender = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    action, dispatcher = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
     own_postgres.kill()
     own_postgres.start()
     wait_until(lambda: deployment.letter(letter)["status"] == "unconfirmed", interval=0.5, ignoring=(httpx.HTTPError,))
     assert "The store was restarted" in deployment.letter(letter)["send_problem"]
     assert deployment.copies(action, "release") == 0
 
-    sender.signal(signal.SIGCONT)
+    dispatcher.signal(signal.SIGCONT)
     assert wait_until(lambda: deployment.copies(action, "release")) == 1
 
 
+@pytest.mark.external
 def test_crash_recovery_inside_a_running_server_counts_as_a_restart(own_postgres):
     """The check rests on this behaviour of PostgreSQL, whose start time stays the same."""
 

@@ -8,26 +8,27 @@ from harness.servers import wait_until
 from tests.support.deployment import PAYMENT, TOPICS, Deployment
 
 
-class Scene(Deployment):
+class TrappedDeployment(Deployment):
+    """Runs its dispatchers, the processes that send the outbox, with the chaos harness's traps set in them."""
+
     def __init__(self, folder, kafka, **stores):
         super().__init__(folder, kafka.address, kafka, **stores)
         self.traps = Traps(folder / "traps")
-        self.senders = []
+        self.dispatchers = []
 
     def open(self, work=1):
         (self.definitions / "payment.yaml").write_text(PAYMENT)
         self.create(*TOPICS)
         if self.split:
-            self.monitor.run("migrate")
-            self.senders = [self.traps.rig(self.monitor.process("work")).start() for _ in range(work)]
+            self.dispatchers = [self.traps.rig(self.monitor.process("work")).start() for _ in range(work)]
             self.ingest = self.monitor.start("ingest")
             self.monitor.start("web")
         else:
-            self.senders = [self.traps.rig(self.monitor.process("up", "--port", self.monitor.port)).start()]
-        self.senders[0].wait_for_http(f"{self.monitor.url}/readyz")
+            self.dispatchers = [self.traps.rig(self.monitor.process("up", "--port", self.monitor.port)).start()]
+        self.dispatchers[0].wait_for_http(f"{self.monitor.url}/readyz")
 
     def dead_letter(self, saga_id, topic):
-        """A command that its service gave up on. Gives the letter's id."""
+        """Produce a command and its dead letter, and return the letter's id."""
         if topic == "release":
             self.send("declined", {"id": saga_id})
         self.send(topic, {"id": saga_id})
@@ -40,14 +41,14 @@ class Scene(Deployment):
         return wait_until(letter, "the letter")
 
     def retry_into_trap(self, letter_id, point, number):
-        """Gives the action's id, and the sender that was caught."""
+        """Retry a letter, have its dispatcher signalled at that point, and return the action's id and the process."""
         self.traps.arm(point, number)
         action = self.api.post(f"/dead-letters/{letter_id}/retry", json={}).raise_for_status().json()["action_id"]
-        pid = wait_until(lambda: self.traps.caught(point), f"a sender {point}")
-        [sender] = [each for each in self.senders if each.pid == pid]
+        pid = wait_until(lambda: self.traps.caught(point), f"a dispatcher {point}")
+        [dispatcher] = [each for each in self.dispatchers if each.pid == pid]
         if number == signal.SIGKILL:
-            assert sender.wait() == -signal.SIGKILL
-        return action, sender
+            assert dispatcher.wait() == -signal.SIGKILL
+        return action, dispatcher
 
     def copies(self, action, topic):
         header = ("saga-monitor-action", action.encode())
@@ -56,7 +57,7 @@ class Scene(Deployment):
     def letter(self, letter_id):
         return self.api.read(f"/dead-letters/{letter_id}")
 
-    def wait_until_no_send_is_under_way(self):
+    def wait_until_the_outbox_is_empty(self):
         wait_until(
             lambda: self.monitor.metric("saga_monitor_outbox_oldest_seconds") == 0,
             "the outbox to be empty",
@@ -66,9 +67,9 @@ class Scene(Deployment):
 
 
 @contextmanager
-def scene(folder, kafka, postgres=None, redis=None, work=1):
-    stores = {"DATABASE_URL": postgres.create_database(), "REDIS_URL": redis.url} if postgres else {}
-    made = Scene(folder, kafka, **stores)
-    with made.monitor:
-        made.open(work)
-        yield made
+def trapped_deployment(folder, kafka, postgres=None, redis=None, work=1):
+    stores = {"DATABASE_URL": postgres.create_store(), "REDIS_URL": redis.url} if postgres else {}
+    deployment = TrappedDeployment(folder, kafka, **stores)
+    with deployment.monitor:
+        deployment.open(work)
+        yield deployment
