@@ -12,6 +12,7 @@ from harness.servers import Postgres, wait_until
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services.outbox.recovery import SECOND_LOOK, WAIT_OUT
 from tests.chaos.deployment import trapped_deployment
+from tests.support.migrated import PostgresStores
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,8 @@ def own_postgres():
 
 @pytest.fixture(scope="module")
 def deployment(tmp_path_factory, kafka, own_postgres, redis):
-    with trapped_deployment(tmp_path_factory.mktemp("frozen"), kafka, own_postgres, redis, work=2) as deployment:
+    stores = PostgresStores(own_postgres.url)
+    with trapped_deployment(tmp_path_factory.mktemp("frozen"), kafka, stores, redis, work=2) as deployment:
         yield deployment
 
 

@@ -35,23 +35,23 @@ def aftermath(request, kafka, tmp_path_factory):
 
 
 def test_a_message_whose_dispatcher_died_before_the_produce_is_sent_once(aftermath):
-    deployment, send = aftermath.world, aftermath.before
-    assert (send.copies_then, deployment.copies(send.action, "reserve")) == (0, 1)
-    letter = deployment.letter(send.letter)
+    deployment, message = aftermath.deployment, aftermath.before
+    assert (message.copies_then, deployment.copies(message.action, "reserve")) == (0, 1)
+    letter = deployment.letter(message.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
 def test_a_message_whose_dispatcher_died_before_its_record_is_found_and_not_repeated(aftermath):
-    deployment, send = aftermath.world, aftermath.after
-    assert (send.copies_then, deployment.copies(send.action, "release")) == (1, 1)
-    letter = deployment.letter(send.letter)
+    deployment, message = aftermath.deployment, aftermath.after
+    assert (message.copies_then, deployment.copies(message.action, "release")) == (1, 1)
+    letter = deployment.letter(message.letter)
     assert (letter["status"], letter["send_problem"]) == ("retrying", None)
 
 
 def test_a_message_whose_destination_was_made_again_is_unconfirmed_and_not_repeated(aftermath):
-    deployment, send = aftermath.world, aftermath.recreated
-    assert (send.copies_then, deployment.copies(send.action, "charge")) == (1, 0)
-    letter = deployment.letter(send.letter)
+    deployment, message = aftermath.deployment, aftermath.recreated
+    assert (message.copies_then, deployment.copies(message.action, "charge")) == (1, 0)
+    letter = deployment.letter(message.letter)
     assert letter["status"] == "unconfirmed"
     assert "was deleted since" in letter["send_problem"]
-    assert deployment.api.post(f"/dead-letters/{send.letter}/retry", json={}).status_code == 409
+    assert deployment.api.post(f"/dead-letters/{message.letter}/retry", json={}).status_code == 409
