@@ -1,5 +1,7 @@
 """The rules of a bulk retry: when it halts, and how far it may run ahead of the answers."""
 
+from math import comb
+
 from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.times import SECOND, Micros
 
@@ -26,7 +28,16 @@ _WINDOW = 50
 _MIN_FAILURES = 5
 _MAX_FAILURE_SHARE = 0.2
 _FAILED = "x"
+_STEP_FAILED = "f"
 _PASSED = "."
+
+# Some payments are always declined, so a step's failures halt a bulk retry only when they are well above its usual
+# share, and too many for chance. A long bulk retry is judged thousands of times, which is why the odds are so low.
+_STEP_FAILURE_MARGIN = 0.2
+_STEP_FAILURE_ODDS = 1e-4
+# A step with little history may still fail now and then. One that mostly fails is in an outage, and that is not usual.
+_MIN_USUAL_SHARE = 0.05
+_MAX_USUAL_SHARE = 0.5
 
 # A healthy service answers well within these, so they slow no ordinary bulk retry down.
 _MIN_IN_FLIGHT = 50
@@ -34,8 +45,14 @@ _MIN_IN_FLIGHT_TIME = 10 * SECOND
 _CANARY_TIME_FACTOR = 3
 
 
-def with_outcome(recent: str, *, failed: bool) -> str:
-    """Add one outcome to the latest ones. They are stored as text, a character for each."""
+def with_outcome(recent: str, *, failed: bool, step_failed: bool = False) -> str:
+    """Add one outcome to the latest ones. They are stored as text, a character for each.
+
+    `failed` means that the letter was dead-lettered again or never answered, and `step_failed` that its step answered
+    with a failure.
+    """
+    if step_failed:
+        return (recent + _STEP_FAILED)[-_WINDOW:]
     return (recent + (_FAILED if failed else _PASSED))[-_WINDOW:]
 
 
@@ -48,6 +65,25 @@ def too_many_failed(recent: str) -> bool:
     """Whether the latest outcomes are bad enough to halt the bulk retry."""
     failures = count_failures(recent)
     return failures >= _MIN_FAILURES and failures > _MAX_FAILURE_SHARE * len(recent)
+
+
+def count_step_failures(recent: str) -> int:
+    """Count the latest letters whose step answered with a failure."""
+    return recent.count(_STEP_FAILED)
+
+
+def too_many_steps_failed(recent: str, usual_share: float) -> bool:
+    """Whether the latest letters' steps have failed so much more often than usual that the bulk retry must halt."""
+    failures = count_step_failures(recent)
+    total = len(recent)
+    usual = min(max(usual_share, _MIN_USUAL_SHARE), _MAX_USUAL_SHARE)
+    if failures < _MIN_FAILURES or failures <= (usual + _STEP_FAILURE_MARGIN) * total:
+        return False
+    # The binomial distribution's tail: the odds of at least this many failures at the usual share.
+    odds = sum(
+        comb(total, count) * usual**count * (1 - usual) ** (total - count) for count in range(failures, total + 1)
+    )
+    return odds < _STEP_FAILURE_ODDS
 
 
 def most_unanswered(rate: float, slowest_canary: Micros) -> int:

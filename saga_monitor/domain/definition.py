@@ -72,6 +72,8 @@ class Step:
     signals: Mapping[Signal, tuple[Match, ...]]
     timeout: Micros = DEFAULT_TIMEOUT
     optional: bool = False
+    consumers: tuple[str, ...] = ()
+    """Its service's consumer groups. Empty where they are to be found from the cluster."""
 
     @cached_property
     def slots(self) -> dict[Signal, str]:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from saga_monitor.domain.definition import Definition, Signal
+from saga_monitor.domain.definition import Definition, Signal, slot
 from saga_monitor.domain.event import Event, Original
 from saga_monitor.domain.originals import value_digest
 from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.shape import shape_of
-from saga_monitor.domain.states import LetterStatus
+from saga_monitor.domain.states import Answer, LetterStatus
 from saga_monitor.domain.summary import BlockedStep, Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
@@ -151,19 +151,31 @@ def answer_slots(definition: Definition, hold: BlockedStep) -> list[str]:
     return [step.slots[signal] for signal in answers if signal in step.signals]
 
 
+def answer_of(definition: Definition, blocked: BlockedStep, signals: Signals) -> Answer | None:
+    """Return the signal with which the step has answered since the letter's last attempt.
+
+    Where it has both completed and failed, its work is done, and so it has completed.
+    """
+    step = definition.steps.get(blocked.step)
+    if step is None:
+        return None
+    for answer in (Answer.COMPENSATED,) if blocked.undoing else (Answer.COMPLETED, Answer.FAILED):
+        times = signals.get(slot(step.name, answer))
+        if times and times.last_kafka > blocked.last_attempt:
+            return answer
+    return None
+
+
 def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> LetterStatus:
     """Return what the records say of a letter, whatever operators did: recovered, unconfirmed or open."""
-
-    def seen_since_last_attempt(slot: str) -> bool:
-        return slot in signals and signals[slot].last_kafka > hold.last_attempt
-
-    if any(seen_since_last_attempt(slot) for slot in answer_slots(definition, hold)):
+    if answer_of(definition, hold, signals):
         return LetterStatus.RECOVERED
     step = definition.steps.get(hold.step)
     if step is None or hold.signal != "compensating" or not step.undo_is_unanswered:
         return LetterStatus.OPEN
     # No reply will come for this compensation, so all that can be seen is that its command was sent again.
-    if seen_since_last_attempt(step.slots["compensating"]):
+    sent = signals.get(step.slots["compensating"])
+    if sent and sent.last_kafka > hold.last_attempt:
         return LetterStatus.UNCONFIRMED
     return LetterStatus.OPEN
 

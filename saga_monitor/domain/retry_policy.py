@@ -9,11 +9,13 @@ A *refusal* stops a send, whoever asks. A *risk* stops it unless an operator acc
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
-from saga_monitor.domain.definition import Definition, LetterSource
+from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
+from saga_monitor.domain.definition import Definition, LetterSource, slot
 from saga_monitor.domain.letters import CLOSED_STATUSES, answer_slots
 from saga_monitor.domain.shape import ENDED_STATES, OPEN_STATES
-from saga_monitor.domain.states import LetterStatus, OutboxState, SagaState, StepStatus
+from saga_monitor.domain.states import Answer, LetterStatus, OutboxState, SagaState, StepStatus
 from saga_monitor.domain.summary import BlockedStep
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
@@ -38,6 +40,8 @@ class Risk(StrEnum):
     RESENT = "resent"
     REPURPOSED = "repurposed"
     DONE_BY_HAND = "done_by_hand"
+    NOT_CONSUMED = "not_consumed"
+    ALTERED = "altered"
 
 
 RISK_EXPLANATIONS = {
@@ -53,6 +57,10 @@ RISK_EXPLANATIONS = {
     Risk.RESENT: "Its step's record was re-sent while the saga was stuck, and that copy may yet be handled.",
     Risk.REPURPOSED: "After this edit the record no longer matches the step and signal that failed.",
     Risk.DONE_BY_HAND: "A dead letter of this step was resolved, so someone may have done the work by hand.",
+    Risk.NOT_CONSUMED: "A copy of this record still waits unread in Kafka, so the service would get it twice.",
+    Risk.ALTERED: (
+        "The monitor does not hold the original record, and the dead letter's copy is not what the service got."
+    ),
 }
 
 
@@ -75,10 +83,14 @@ class SendOutcome(StrEnum):
     RETRYING = "retrying"
     """It is queued, or Kafka has it and the step still has time to answer."""
     RECOVERED = "recovered"
+    STEP_FAILED = "step_failed"
+    """The step answered with its `failed` signal."""
     FAILED_AGAIN = "failed_again"
     """It was dead-lettered."""
     UNCONFIRMED = "unconfirmed"
     NOT_SENT = "not_sent"
+    SENT = "sent"
+    """Kafka took it, and no more is known: it is a copy for a poison topic, or retention has removed its saga."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +101,21 @@ class AwaitedStep:
     verdict: Verdict | None
     """None while the saga has no signal."""
     blocked: BlockedStep
+
+    @classmethod
+    def without_letter(cls, definition: Definition, verdict: Verdict | None, step: str, *, undoing: bool) -> Self:
+        """Describe the step of a re-send, which waits for the same answer as a letter of that step would."""
+        blocked = BlockedStep(
+            attempts=0,
+            first_attempt=0,
+            last_attempt=0,
+            signal="",
+            step=step,
+            undoing=undoing,
+            awaits_original=False,
+            claimed=True,
+        )
+        return cls(definition, verdict, blocked)
 
     @property
     def expects_answer(self) -> bool:
@@ -134,7 +161,10 @@ class SendFacts:
     """Kafka may have a re-send for the letter's step, and that copy has not been dead-lettered."""
     repurposed: bool = False
     resolved_by_hand: bool = False
-    """A letter of the same step was resolved."""
+    """A letter of the same step was resolved. It may be this one, if it has been dead-lettered again since."""
+    altered: bool = False
+    other_copies: ReadStatus | None = None
+    """Whether the record's copies in Kafka have been read, leaving out those that were dead-lettered. None if none."""
 
     @property
     def expects_answer(self) -> bool:
@@ -160,6 +190,22 @@ class Assessment:
 
     refusals: tuple[Refusal, ...]
     risks: tuple[Risk, ...]
+    other_copies: ReadStatus | None = None
+
+    @property
+    def caution(self) -> str:
+        """What the monitor could not check, which a person should hear before the send. Empty if nothing."""
+        if self.other_copies is None or self.other_copies.consumption != Consumption.UNKNOWN:
+            return ""
+        return (
+            f"An earlier copy may still be unread, and the service would then get it twice. {self.other_copies.detail}"
+        )
+
+    def explain(self, risk: Risk) -> str:
+        """Say what a risk means for this send."""
+        if risk == Risk.NOT_CONSUMED and self.other_copies:
+            return f"{RISK_EXPLANATIONS[risk]} {self.other_copies.detail}"
+        return RISK_EXPLANATIONS[risk]
 
     @property
     def refusal(self) -> str:
@@ -183,7 +229,7 @@ class Assessment:
         if self.refusals:
             return self.refusals[0].late_cause or self.refusal
         if new_risks := self.unaccepted(accepted):
-            return f"the retry became unsafe while it waited. {explain(new_risks)}"
+            return f"the retry became unsafe while it waited. {' '.join(map(self.explain, new_risks))}"
         return ""
 
 
@@ -196,12 +242,7 @@ def assess(facts: SendFacts) -> Assessment:
     else:
         refusals = _resend_refusals(facts)
     risks = [risk for risk in Risk if _RISK_RULES[risk](facts)]
-    return Assessment(tuple(refusals), tuple(risks))
-
-
-def explain(risks: Collection[Risk]) -> str:
-    """Say what these risks mean, a sentence for each."""
-    return " ".join(RISK_EXPLANATIONS[risk] for risk in risks)
+    return Assessment(tuple(refusals), tuple(risks), facts.other_copies)
 
 
 # Refusals
@@ -267,7 +308,7 @@ def _has_answered(facts: SendFacts) -> bool:
     if step is None or step.verdict is None:
         return False
     if step.blocked.undoing:
-        return any(slot in step.verdict.signals for slot in answer_slots(step.definition, step.blocked))
+        return any(name in step.verdict.signals for name in answer_slots(step.definition, step.blocked))
     shape = step.verdict.shape
     return step.blocked.step in shape.completed or shape.steps.get(step.blocked.step) == StepStatus.FAILED
 
@@ -289,6 +330,10 @@ def _opposes_rollback(facts: SendFacts) -> bool:
     return _drives_forward(step.blocked) and step.verdict.shape.rolling_back
 
 
+def _has_unread_copy(facts: SendFacts) -> bool:
+    return facts.other_copies is not None and facts.other_copies.consumption == Consumption.UNREAD
+
+
 def _drives_forward(blocked: BlockedStep) -> bool:
     return blocked.signal in ("started", "completed") or not blocked.undoing
 
@@ -304,6 +349,8 @@ _RISK_RULES: dict[Risk, Callable[[SendFacts], bool]] = {
     Risk.RESENT: lambda facts: facts.resent,
     Risk.REPURPOSED: lambda facts: facts.repurposed,
     Risk.DONE_BY_HAND: lambda facts: facts.resolved_by_hand,
+    Risk.NOT_CONSUMED: _has_unread_copy,
+    Risk.ALTERED: lambda facts: facts.altered,
 }
 
 
@@ -328,10 +375,13 @@ def answer_timeout(definition: Definition, blocked: BlockedStep) -> Micros:
     return step.timeout if step else definition.timeout
 
 
-def outcome_of(state: OutboxState, *, dead_lettered: bool, answered: bool, in_time: bool) -> SendOutcome:
+def outcome_of(
+    state: OutboxState, *, dead_lettered: bool, answered: bool, in_time: bool, step_failed: bool = False
+) -> SendOutcome:
     """Say what came of a send, from the state of its outbox message and from what has happened since.
 
-    `in_time` means that there is an answer to wait for, and that its timeout has not passed.
+    `in_time` means that there is an answer to wait for, and that its timeout has not passed. `step_failed` means that
+    the answer, if there is one, is the step's `failed` signal.
     """
     if state in (OutboxState.FAILED, OutboxState.CANCELLED):
         return SendOutcome.NOT_SENT
@@ -340,16 +390,17 @@ def outcome_of(state: OutboxState, *, dead_lettered: bool, answered: bool, in_ti
     if dead_lettered:
         return SendOutcome.FAILED_AGAIN
     if answered:
-        return SendOutcome.RECOVERED
+        return SendOutcome.STEP_FAILED if step_failed else SendOutcome.RECOVERED
     return SendOutcome.RETRYING if in_time else SendOutcome.UNCONFIRMED
 
 
-def latest_retry_outcome(state: OutboxState, status: LetterStatus) -> SendOutcome:
-    """Say what came of a letter's latest retry, which the letter's own status tells."""
+def latest_retry_outcome(state: OutboxState, status: LetterStatus, answer: str) -> SendOutcome:
+    """Say what came of a letter's latest retry, from the letter's status and its `Answer`, if it has one."""
     return outcome_of(
         state,
         dead_lettered=status in (LetterStatus.OPEN, LetterStatus.POISONED),
-        answered=status == LetterStatus.RECOVERED,
+        answered=status == LetterStatus.RECOVERED or bool(answer),
+        step_failed=answer == Answer.FAILED,
         in_time=status == LetterStatus.RETRYING,
     )
 
@@ -361,15 +412,27 @@ def resend_outcome(
     *,
     requested_at: Micros,
     sent_at: Micros,
+    superseded_at: Micros | None,
     watermark: Micros,
 ) -> SendOutcome:
-    """Say what came of a re-send, from the saga's signals and dead letters since it was requested."""
+    """Say what came of a re-send, from the signals and dead letters of its step in its own direction.
+
+    What happened after the next re-send was requested, at `superseded_at`, is put down to that one.
+    """
+
+    def is_since(*times: Micros) -> bool:
+        return any(requested_at <= time and (superseded_at is None or time < superseded_at) for time in times)
+
+    blocked = step.blocked
     signals = step.verdict.signals if step.verdict else {}
-    answers = [signals[slot] for slot in answer_slots(step.definition, step.blocked) if slot in signals]
-    own_letters = [letter for letter in letters if letter.step == step.blocked.step]
+    seen = {name: signals[name] for name in answer_slots(step.definition, blocked) if name in signals}
+    answers = {name for name, times in seen.items() if is_since(times.first_kafka, times.last_kafka)}
+    own_letters = [letter for letter in letters if (letter.step, letter.undoing) == (blocked.step, blocked.undoing)]
+    is_awaited = state == OutboxState.SENT and step.expects_answer and superseded_at is None
     return outcome_of(
         state,
-        dead_lettered=any(letter.last_attempt > requested_at for letter in own_letters),
-        answered=any(answer.last_kafka >= requested_at for answer in answers),
-        in_time=state == OutboxState.SENT and step.expects_answer and watermark < sent_at + step.timeout,
+        dead_lettered=any(is_since(letter.first_attempt, letter.last_attempt) for letter in own_letters),
+        answered=bool(answers),
+        step_failed=answers == {slot(blocked.step, Answer.FAILED)},
+        in_time=is_awaited and watermark < sent_at + step.timeout,
     )

@@ -19,3 +19,12 @@ class Role(StrEnum):
 
 
 _RANKS = {role: rank for rank, role in enumerate(Role)}
+
+
+class ActorKind(StrEnum):
+    """What stands behind a name in the audit log. A person and a token may have the same name."""
+
+    PERSON = "person"
+    TOKEN = "token"
+    SYSTEM = "system"
+    """The monitor itself, or a command run on its host."""

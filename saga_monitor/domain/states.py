@@ -50,9 +50,18 @@ class LetterStatus(StrEnum):
     POISONED = "poisoned"
     """Its automatic retries are used up."""
     RECOVERED = "recovered"
-    """Closed, because its step answered."""
+    """Closed, because its step answered. The letter's `Answer` says how: a failure closes it too."""
     RESOLVED = "resolved"
     """Closed by an operator."""
+
+
+class Answer(StrEnum):
+    """The signal with which a step answered a dead letter."""
+
+    COMPLETED = "completed"
+    FAILED = "failed"
+    """The service handled the record and refused it. That closes the letter, but is no recovery."""
+    COMPENSATED = "compensated"
 
 
 class OutboxState(StrEnum):
@@ -93,6 +102,8 @@ class BulkItemState(StrEnum):
     RELEASED = "left"
     """The bulk halted or was cancelled before its turn, so other retries may take the letter."""
     RECOVERED = "recovered"
+    STEP_FAILED = "step_failed"
+    """Its step answered with its `failed` signal."""
     FAILED_AGAIN = "failed_again"
     UNCONFIRMED = "unconfirmed"
     SKIPPED = "skipped"

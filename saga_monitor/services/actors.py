@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from saga_monitor.domain.roles import Role
+from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.services.errors import ForbiddenError
 
 
@@ -12,6 +12,8 @@ class Actor:
 
     name: str
     role: Role
+    kind: ActorKind | None = ActorKind.PERSON
+    """None for whoever started a bulk retry under release 0.1, which did not record it."""
 
     def may(self, role: Role) -> bool:
         """Return whether the actor has this role or a higher one."""

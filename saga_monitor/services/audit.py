@@ -40,7 +40,9 @@ def optional_reason(reason: str) -> str:
 
 def entry(actor: Actor, action: str, target: AuditTarget, reason: str = "", **details: Any) -> AuditEntry:
     """Build an audit entry without saving it, so that `save_all` can save many together."""
-    audit_entry = AuditEntry(time=clock.now(), actor=actor.name, action=action, reason=reason, details=details)
+    audit_entry = AuditEntry(
+        time=clock.now(), actor=actor.name, actor_kind=actor.kind, action=action, reason=reason, details=details
+    )
     if isinstance(target, DeadLetter):
         audit_entry.target = f"dead-letters/{target.pk}"
         audit_entry.letter_id = target.pk

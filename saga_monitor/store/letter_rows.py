@@ -4,11 +4,12 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from django.db import connection
+from django.db.models import QuerySet
 
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import sql
-from saga_monitor.store.models import DeadLetter
+from saga_monitor.store.models import DeadLetter, OutboxMessage
 
 # The statuses are written into the SQL, because a partial index is not used for a condition that has parameters.
 _IS_WAITING = "status IN ({})".format(", ".join(f"'{status}'" for status in WAITING_STATUSES))
@@ -51,6 +52,12 @@ def save_auto_retry_plans(letters: Collection[DeadLetter]) -> None:
     """Save the columns in which automatic retries keep their count and their next due time."""
     rows = [(letter.pk, letter.auto_retries, letter.auto_planned_for, letter.auto_due_at) for letter in letters]
     sql.update(DeadLetter, ("id", "auto_retries", "auto_planned_for", "auto_due_at"), rows)
+
+
+def delete(letters: QuerySet[DeadLetter]) -> None:
+    """Delete letters. Their retries' messages stay for the audit log, without their content."""
+    OutboxMessage.objects.filter(letter__in=letters).update(letter=None, key=None, value=None, headers=None)
+    letters.delete()
 
 
 def _fetch(query: str, parameters: Collection[str]) -> list[Any]:

@@ -17,6 +17,7 @@ from saga_monitor.store.sql import is_postgres
 _DEADLOCK_SQLSTATE = "40P01"
 # SQLite's own waiting is a sleep and a retry, in which a busy writer would starve the others.
 _sqlite_write_lock = threading.RLock()
+_sqlite_text_lock = threading.Lock()
 
 
 class NamedLock(IntEnum):
@@ -71,6 +72,15 @@ def session_lock(key: int) -> Iterator[None]:
     finally:
         with suppress(DatabaseError, InterfaceError):
             _call_lock_function("pg_advisory_unlock", key)
+
+
+@contextmanager
+def text_lock(digest: str) -> Iterator[None]:
+    """Hold, across transactions, the lock that a hexadecimal digest names. On SQLite, this process has one for all."""
+    # Negative, and so apart from every `NamedLock` and every liveness lock.
+    key = -1 - int(digest[:15], 16)
+    with session_lock(key) if is_postgres() else _sqlite_text_lock:
+        yield
 
 
 @contextmanager

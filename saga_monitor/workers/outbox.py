@@ -8,8 +8,8 @@ from saga_monitor.kafka.delivery_check import DeliveryCheck
 from saga_monitor.kafka.producer import RetryProducer
 from saga_monitor.services.bulk_actions.outcomes import count_late_answers
 from saga_monitor.services.bulk_actions.scheduler import advance_bulks
+from saga_monitor.services.consumers.tracker import TopicConsumersTracker
 from saga_monitor.services.dead_letters.auto_retry import retry_automatically
-from saga_monitor.services.dead_letters.topic_consumers import TopicConsumersTracker
 from saga_monitor.services.definitions import active_definitions, group_id
 from saga_monitor.services.outbox.dispatch import OutboxDispatcher
 from saga_monitor.services.outbox.recovery import recover_messages

@@ -11,7 +11,7 @@ from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError
 
-from saga_monitor.domain.roles import Role
+from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.times import DAY
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
@@ -22,7 +22,7 @@ from saga_monitor.store.transactions import write_transaction
 
 FIRST_ADMIN = "admin"
 """The name of the account that the one-time link signs in to."""
-COMMAND_LINE = Actor("command line", Role.ADMIN)
+COMMAND_LINE = Actor("command line", Role.ADMIN, ActorKind.SYSTEM)
 """The actor that the audit log names for a change that a command makes."""
 
 # The link is printed in a log, where others may come upon it later.
@@ -60,7 +60,7 @@ def revoke_token(name: str, by: Actor = COMMAND_LINE) -> None:
 def token_actor(secret: str) -> Actor | None:
     """Return the actor whose API token has this secret, if there is one."""
     token = Token.objects.filter(digest=_digest(secret)).first()
-    return Actor(token.name, Role(token.role)) if token else None
+    return Actor(token.name, Role(token.role), ActorKind.TOKEN) if token else None
 
 
 def create_account(

@@ -9,21 +9,28 @@ from django.db.models import Exists, OuterRef, QuerySet
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, FASTEST_RATE, SLOWEST_RATE
 from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.roles import Role
-from saga_monitor.domain.states import BulkItemState, BulkStatus
+from saga_monitor.domain.states import BulkItemState, BulkStatus, SagaState
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_actions.plan import plan_bulk
+from saga_monitor.services.bulk_actions.plan import Plan, plan_bulk
 from saga_monitor.services.bulk_actions.scheduler import cancel_queued, stop
-from saga_monitor.services.dead_letters.queries import Selection
+from saga_monitor.services.dead_letters.failures import StepError, group_step_errors
+from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.services.outbox.enqueue import require_sending
+from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import bulk_item_rows
 from saga_monitor.store.models import BulkItem, BulkRetry
 from saga_monitor.store.models.bulk_retries import HOLDING, OUTCOMES
 
+ERROR_SAMPLE_SIZE = 50
+"""`step_errors` reads this many letters' errors, which is enough to tell an outage from ordinary refusals."""
+
 _MAX_CANARY = 100_000
+# Fewer ended sagas than this say nothing about how often a step fails.
+_MIN_HISTORY = 20
 
 
 def start_bulk(
@@ -44,10 +51,13 @@ def start_bulk(
     plan = plan_bulk(definitions, selection)
     if not plan.order and SkipReason.OTHER_BULK in plan.skips.values():
         raise ConflictError("These letters are in another bulk retry. Let that end, or cancel it.")
+    usual_failure_share = _usual_failure_share(definitions, plan)
 
     with _taking_letters() as uow:
         bulk = BulkRetry.objects.create(
             actor=actor.name,
+            actor_kind=actor.kind,
+            usual_failure_share=usual_failure_share,
             reason=reason,
             group=selection.group,
             rate=rate,
@@ -122,6 +132,29 @@ def items_of(bulk: BulkRetry, outcome: str = "") -> QuerySet[BulkItem]:
     if outcome not in OUTCOMES:
         raise InvalidError(f"outcome: must be one of {', '.join(OUTCOMES)}.")
     return items.filter(state__in=OUTCOMES[outcome])
+
+
+def step_errors(definitions: ActiveDefinitions, bulk: BulkRetry) -> list[StepError]:
+    """Group the errors of the latest letters whose step answered with a failure."""
+    if not bulk.step_failed:
+        return []
+    latest = bulk.items.filter(state=BulkItemState.STEP_FAILED).select_related("letter").order_by("-id")
+    return group_step_errors(definitions, [item.letter for item in latest[:ERROR_SAMPLE_SIZE]])
+
+
+def _usual_failure_share(definitions: ActiveDefinitions, plan: Plan) -> float:
+    """Work out how many of the plan's letters their steps would refuse on an ordinary day, from the stored sagas."""
+    counts = SagaCounts()
+    expected_failures = 0.0
+    for (saga_type, step), letters in plan.steps.items():
+        steps = list(definitions.definition(saga_type).steps)
+        if step not in steps:
+            continue
+        failures = [counts.count(saga_type, [SagaState.FAILED], name) for name in steps[steps.index(step) :]]
+        reached = counts.count(saga_type, [SagaState.COMPLETED]) + sum(failures)
+        if reached >= _MIN_HISTORY:
+            expected_failures += letters * failures[0] / reached
+    return expected_failures / len(plan.order) if plan.order else 0.0
 
 
 def _check_rate(rate: float) -> None:

@@ -1,14 +1,19 @@
-"""Counts what came of a bulk retry's letters. Only the step's own answer counts as a recovery."""
+"""Counts what came of a bulk retry's letters. Only the step's own success counts as a recovery."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from django.db.models import Exists, F, OuterRef, Q
 
 from saga_monitor.domain.bulk_rules import with_outcome
+from saga_monitor.domain.consumer_groups import Consumption, Position, ReadStatus
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_policy import SendOutcome, SkipReason, latest_retry_outcome
 from saga_monitor.domain.states import BulkItemState, LetterStatus, OutboxState
 from saga_monitor.domain.times import Micros
+from saga_monitor.services.consumers.positions import ConsumerPositions
+from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import bulk_item_rows
@@ -22,14 +27,41 @@ _BATCH_SIZE = 2000
 _ANNOTATIONS = {
     "letter_status": F("letter__status"),
     "letter_changed_at": F("letter__changed_at"),
+    "letter_answer": F("letter__answer"),
     "saga_type": F("letter__saga_type"),
     "source_topic": F("letter__source_topic"),
     "message_state": F("send__state"),
     "requested_at": F("send__requested_at"),
     "sent_at": F("send__finished_at"),
 }
+_POSITION_ANNOTATIONS = {
+    "step": F("letter__step"),
+    "topic": F("send__topic"),
+    "partition": F("send__sent_partition"),
+    "offset": F("send__sent_offset"),
+}
 AnnotatedItem = Any
 """A `BulkItem` with the `_ANNOTATIONS`."""
+
+
+def note_reading(definitions: ActiveDefinitions, bulk: BulkRetry, now: Micros) -> Counter[str]:
+    """Note which of the locked bulk retry's sent retries have been read, and count the others by consumer group."""
+    unread: Counter[str] = Counter()
+    if not bulk.awaiting:
+        return unread
+    positions = ConsumerPositions()
+    sent = bulk.items.filter(state=BulkItemState.IN_FLIGHT, read_at__isnull=True, send__state=OutboxState.SENT)
+    read = []
+    items: Iterable[AnnotatedItem] = sent.annotate(**_ANNOTATIONS, **_POSITION_ANNOTATIONS).order_by("id")[:_BATCH_SIZE]
+    for item in items:
+        status = _read_status(definitions, positions, item)
+        if status.consumption == Consumption.UNREAD:
+            unread[status.group or ""] += 1
+        else:
+            item.read_at = now if status.consumption == Consumption.READ else item.sent_at
+            read.append(item)
+    bulk_item_rows.save(read)
+    return unread
 
 
 def count_outcomes(bulk: BulkRetry, watermarks: Watermarks, now: Micros) -> None:
@@ -37,14 +69,12 @@ def count_outcomes(bulk: BulkRetry, watermarks: Watermarks, now: Micros) -> None
     if not bulk.awaiting:
         return
     in_flight = bulk.items.filter(state=BulkItemState.IN_FLIGHT)
+    # The timeout runs from when the service read the retry. Until then it is only behind, and not silent.
+    has_time_left = Q(read_at__isnull=True) | Q(read_at__gt=now - F("timeout"))
     is_undecided = (
         Q(send__state__in=UNDER_WAY)
         | Q(letter__status=LetterStatus.RETRYING)
-        | Q(
-            letter__status=LetterStatus.UNCONFIRMED,
-            send__state=OutboxState.SENT,
-            send__finished_at__gt=now - F("quiet_for"),
-        )
+        | Q(letter__status=LetterStatus.UNCONFIRMED, send__state=OutboxState.SENT) & has_time_left
     )
     candidates = in_flight.exclude(is_undecided).annotate(**_ANNOTATIONS).order_by("id")[:_BATCH_SIZE]
     decided = [item for item in candidates if _is_read_to_its_end(item, watermarks)]
@@ -62,12 +92,12 @@ def count_outcomes(bulk: BulkRetry, watermarks: Watermarks, now: Micros) -> None
 
 
 def count_late_answers() -> None:
-    """Count again the unconfirmed items whose letter has since recovered, or been dead-lettered again."""
+    """Count again the unconfirmed items whose letter has since been answered, or been dead-lettered again."""
     later_retry = OutboxMessage.objects.filter(letter_id=OuterRef("letter_id"), id__gt=OuterRef("send_id"))
     late_items = BulkItem.objects.filter(
         ~Exists(later_retry),
+        Q(letter__traffic=LetterStatus.RECOVERED) | Q(letter__status__in=(LetterStatus.OPEN, LetterStatus.POISONED)),
         state=BulkItemState.UNCONFIRMED,
-        letter__status__in=(LetterStatus.RECOVERED, LetterStatus.OPEN, LetterStatus.POISONED),
     )
     with_unconfirmed = BulkRetry.objects.filter(unconfirmed__gt=0)
     for bulk_id in set(late_items.filter(bulk__in=with_unconfirmed).values_list("bulk_id", flat=True)):
@@ -83,7 +113,12 @@ def count_late_answers() -> None:
 
 
 def _outcome_of(item: AnnotatedItem) -> SendOutcome:
-    return latest_retry_outcome(OutboxState(item.message_state), LetterStatus(item.letter_status))
+    return latest_retry_outcome(OutboxState(item.message_state), LetterStatus(item.letter_status), item.letter_answer)
+
+
+def _read_status(definitions: ActiveDefinitions, positions: ConsumerPositions, item: AnnotatedItem) -> ReadStatus:
+    position = Position(item.topic, item.partition, item.offset)
+    return positions.status_of(definitions.known.get(item.saga_type), item.step, position)
 
 
 def _stayed_away(item: AnnotatedItem) -> bool:
@@ -93,10 +128,10 @@ def _stayed_away(item: AnnotatedItem) -> bool:
 
 
 def _is_read_to_its_end(item: AnnotatedItem, watermarks: Watermarks) -> bool:
-    """Whether the topics are read far enough to count the item. A new dead letter of it may still be unread."""
-    if not _stayed_away(item):
+    """Whether the topics are read far enough to count the item. An answer or a new attempt may still be unread."""
+    if item.letter_status != LetterStatus.UNCONFIRMED or item.read_at is None:
         return True
-    return bool(watermarks.of_letter(item.saga_type, item.source_topic) >= item.sent_at + item.quiet_for)
+    return bool(watermarks.of_letter(item.saga_type, item.source_topic) >= item.read_at + item.timeout)
 
 
 def _count(bulk: BulkRetry, item: AnnotatedItem, outcome: SendOutcome) -> None:
@@ -106,6 +141,9 @@ def _count(bulk: BulkRetry, item: AnnotatedItem, outcome: SendOutcome) -> None:
     elif outcome == SendOutcome.RECOVERED:
         item.state = BulkItemState.RECOVERED
         bulk.recovered += 1
+    elif outcome == SendOutcome.STEP_FAILED:
+        item.state = BulkItemState.STEP_FAILED
+        bulk.step_failed += 1
     elif outcome == SendOutcome.FAILED_AGAIN:
         item.state = BulkItemState.FAILED_AGAIN
         bulk.failed_again += 1
@@ -123,13 +161,15 @@ def _why_not_sent(item: AnnotatedItem) -> SkipReason:
 def _feed_halt_rules(bulk: BulkRetry, item: AnnotatedItem, outcome: SendOutcome, now: Micros) -> None:
     """Let the outcome count for or against going on: as a canary, or as one of the latest outcomes."""
     was_sent_before_the_canary = item.requested_at < bulk.began_at
-    if item.letter_status == LetterStatus.RESOLVED or was_sent_before_the_canary:
+    was_resolved_unanswered = item.letter_status == LetterStatus.RESOLVED and not item.letter_answer
+    if was_resolved_unanswered or was_sent_before_the_canary:
         return
     passed = outcome == SendOutcome.RECOVERED or _stayed_away(item)
-    if not bulk.canaries_left:
-        bulk.recent = with_outcome(bulk.recent, failed=not passed)
-    elif passed:
+    if bulk.canaries_left and passed:
         bulk.canaries_left -= 1
-        bulk.slowest_canary = max(bulk.slowest_canary, item.letter_changed_at - item.sent_at)
-    elif bulk.canary_failed_at is None:
+        # The time that it waited for a consumer that was behind says nothing about how fast the step answers.
+        bulk.slowest_canary = max(bulk.slowest_canary, min(item.letter_changed_at - item.sent_at, item.timeout))
+        return
+    bulk.recent = with_outcome(bulk.recent, failed=not passed, step_failed=outcome == SendOutcome.STEP_FAILED)
+    if bulk.canaries_left and bulk.canary_failed_at is None:
         bulk.canary_failed_at = now

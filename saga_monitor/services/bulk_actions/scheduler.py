@@ -4,19 +4,27 @@ Each queued message gets a *slot*, the time at which the bulk retry's rate lets 
 bulk retry survives a restart, and any number of workers may call `advance_bulks`.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
-from django.db.models import Q, QuerySet
+from django.db.models import F, Q, QuerySet
+from django.db.models.functions import Least
 
 from saga_monitor.domain import retry_policy
-from saga_monitor.domain.bulk_rules import count_failures, most_unanswered, too_many_failed
+from saga_monitor.domain.bulk_rules import (
+    count_failures,
+    count_step_failures,
+    most_unanswered,
+    too_many_failed,
+    too_many_steps_failed,
+)
 from saga_monitor.domain.retry_policy import SkipReason
-from saga_monitor.domain.roles import Role
+from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.states import BulkItemState, BulkStatus, OutboxState
 from saga_monitor.domain.times import MILLISECOND, SECOND, Micros
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_actions.outcomes import count_outcomes
+from saga_monitor.services.bulk_actions.outcomes import count_outcomes, note_reading
 from saga_monitor.services.dead_letters.preview import watch_time
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
@@ -32,7 +40,7 @@ from saga_monitor.store import bulk_item_rows, outbox_rows
 from saga_monitor.store.models import BulkItem, BulkRetry, OutboxMessage
 from saga_monitor.store.models.bulk_retries import HOLDING
 
-MONITOR = Actor("saga-monitor", Role.OPERATOR)
+MONITOR = Actor("saga-monitor", Role.OPERATOR, ActorKind.SYSTEM)
 
 # After one canary has failed nothing more is sent, and a halt that shows all the canaries' outcomes says more.
 _WAIT_FOR_OTHER_CANARIES = 5 * SECOND
@@ -42,6 +50,8 @@ _FIRST_SLOT_DELAY = 500 * MILLISECOND
 # These keep a very high rate from making one transaction long, or a pause slow.
 _MAX_QUEUED_AT_ONCE = 500
 _MAX_QUEUED = 2000
+# Most consumers commit every 5 s, and the monitor reads their offsets every few seconds.
+_USUAL_COMMIT_DELAY = 10 * SECOND
 _HOLDING_BACK = "It is holding back until more of the letters that it has sent are answered."
 
 
@@ -55,8 +65,11 @@ def advance_bulks(definitions: ActiveDefinitions) -> None:
             if bulk is None:
                 continue
             before = _column_values(bulk)
+            unread = note_reading(uow.definitions, bulk, uow.now)
             count_outcomes(bulk, watermarks, uow.now)
             _advance(uow, bulk)
+            if bulk.status == BulkStatus.RUNNING and unread and _is_waiting_for_consumer(bulk, uow.now):
+                bulk.note = _describe_unread(unread)
             if _column_values(bulk) != before:
                 bulk.save()
                 uow.subjects.add("bulks")
@@ -98,8 +111,12 @@ def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
     elif bulk.canary_failed_at:
         has_waited = uow.now - bulk.canary_failed_at > _WAIT_FOR_OTHER_CANARIES
         if has_waited or not bulk.items.filter(state=BulkItemState.IN_FLIGHT).exists():
-            _halt(uow, bulk, "A canary came back dead or stayed silent, so the rest were not sent.")
-    elif too_many_failed(bulk.recent) and (bulk.waiting or _queued_messages(bulk).exists()):
+            _halt(uow, bulk, _describe_failed_canary(bulk))
+    elif too_many_steps_failed(bulk.recent, bulk.usual_failure_share) and _has_unsent(bulk):
+        failures = f"{count_step_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
+        usual = f"far more than the usual {bulk.usual_failure_share:.0%}"
+        _halt(uow, bulk, f"The step answered {failures} with a failure, {usual}, so the rest were not sent.")
+    elif too_many_failed(bulk.recent) and _has_unsent(bulk):
         failures = f"{count_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
         _halt(uow, bulk, f"{failures} came back dead or stayed silent, so the rest were not sent.")
     elif bulk.items.filter(state__in=HOLDING).exists():
@@ -108,6 +125,27 @@ def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
         # Any letters that are not counted yet were closed, and then removed by retention.
         bulk.count_skipped(SkipReason.CLOSED, bulk.waiting)
         stop(uow, bulk, BulkStatus.DONE)
+
+
+def _has_unsent(bulk: BulkRetry) -> bool:
+    return bool(bulk.waiting) or _queued_messages(bulk).exists()
+
+
+def _describe_failed_canary(bulk: BulkRetry) -> str:
+    if count_step_failures(bulk.recent):
+        return "The step answered a canary with a failure, so the rest were not sent."
+    return "A canary came back dead or stayed silent, so the rest were not sent."
+
+
+def _is_waiting_for_consumer(bulk: BulkRetry, now: Micros) -> bool:
+    """Whether a retry has been unread for longer than commits usually trail behind the work."""
+    unread = bulk.items.filter(state=BulkItemState.IN_FLIGHT, read_at__isnull=True)
+    return unread.filter(send__finished_at__lt=now - Least(F("timeout"), _USUAL_COMMIT_DELAY)).exists()
+
+
+def _describe_unread(unread: Counter[str]) -> str:
+    group, count = unread.most_common(1)[0]
+    return f"It is waiting for the consumer group {group}, which has not yet read {count:,} of its retries."
 
 
 def _halt(uow: UnitOfWork, bulk: BulkRetry, cause: str) -> None:
@@ -151,7 +189,8 @@ def _room_in_flight(bulk: BulkRetry) -> int:
     if bulk.awaiting < limit // 2:
         # Far from the limit, the stored count is close enough and saves a query.
         return limit - bulk.awaiting
-    return limit - in_flight.filter(quiet_for=0).count()
+    # A retry with no answer to wait for makes room as soon as it has been read.
+    return limit - in_flight.filter(Q(quiet_for=0) | Q(read_at__isnull=True)).count()
 
 
 def _free_slots(bulk: BulkRetry, now: Micros) -> int:
@@ -170,7 +209,7 @@ def _take_slot(bulk: BulkRetry) -> Micros:
 
 def _queue_items(uow: UnitOfWork, bulk: BulkRetry, items: Sequence[BulkItem]) -> None:
     """Ask the retry policy about each item's letter, and either queue its retry or skip it."""
-    actor = Actor(bulk.actor, Role.OPERATOR)
+    actor = Actor(bulk.actor, Role.OPERATOR, ActorKind(bulk.actor_kind) if bulk.actor_kind else None)
     letters = lock_letters(uow, [item.letter_id for item in items])
     reader = RetryFactsReader(uow.definitions, letters.values())
     records = retry_records(uow.definitions, [loaded.letter for loaded in letters.values()])
@@ -192,7 +231,8 @@ def _queue_items(uow: UnitOfWork, bulk: BulkRetry, items: Sequence[BulkItem]) ->
         message.slot_at = _take_slot(bulk)
         messages[item] = message
         item.state = BulkItemState.IN_FLIGHT
-        item.quiet_for = 0 if facts.expects_answer else watch_time(uow.definitions, loaded.letter, facts)
+        item.timeout = watch_time(uow.definitions, loaded.letter, facts)
+        item.quiet_for = 0 if facts.expects_answer else item.timeout
 
     audit.save_all([message.action for message in messages.values()])
     OutboxMessage.objects.bulk_create(messages.values())

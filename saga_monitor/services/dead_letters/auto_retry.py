@@ -11,8 +11,10 @@ from django.db.models import F
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.definition import AutoRetry
 from saga_monitor.domain.frameworks import ACTION_HEADER
-from saga_monitor.domain.roles import Role
+from saga_monitor.domain.retry_policy import Risk
+from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.states import LetterStatus
+from saga_monitor.domain.times import SECOND
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
@@ -29,13 +31,14 @@ from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import AuditEntry, DeadLetter
 from saga_monitor.store.models.bulk_retries import HOLDING
 
-AUTO_RETRY = Actor("auto_retry", Role.OPERATOR)
+AUTO_RETRY = Actor("auto_retry", Role.OPERATOR, ActorKind.SYSTEM)
 
 _PLAN_BATCH_SIZE = 500
 # With the loop's pause, this keeps a backlog from reaching its service at more than 100 a second.
 _SEND_BATCH_SIZE = 50
 # The backoff doubles without limit, and must still fit its column.
 _NEVER = 2**62
+_UNREAD_BACKOFF = 2 * SECOND
 
 
 def retry_automatically(definitions: ActiveDefinitions) -> None:
@@ -128,9 +131,13 @@ def _retry_if_allowed(
     record = content.outgoing()
     if record is None or not retry_policy.may_retry_automatically(content.original.source, is_event=is_event(loaded)):
         return
-    if retry_policy.assess(facts.of_request(loaded)).skip_reason:
-        return
     letter = loaded.letter
+    assessment = retry_policy.assess(facts.of_request(loaded))
+    if assessment.risks == (Risk.NOT_CONSUMED,):
+        # Unlike the other risks, this one passes by itself.
+        letter.auto_due_at = uow.now + _UNREAD_BACKOFF
+    if assessment.skip_reason:
+        return
     letter.auto_retries += 1
     entry = audit.record(
         AUTO_RETRY, "auto_retry", letter, topic=record.topic, attempt=letter.auto_retries, of=rule.attempts

@@ -7,13 +7,13 @@ from msgspec.structs import replace
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.redaction import HIDDEN, Redactor
-from saga_monitor.domain.retry_policy import RISK_EXPLANATIONS, Risk, SendFacts
+from saga_monitor.domain.retry_policy import Assessment, Risk, SendFacts
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.topic_consumers import consumers_of
+from saga_monitor.services.consumers.positions import consumers_of
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.outbox.retry_content import load_contents
 from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
@@ -26,8 +26,7 @@ from saga_monitor.store.models import DeadLetter, Saga, TopicConsumers
 class Preview:
     """What a retry or a re-send would send, where to, and what speaks against it."""
 
-    refusal: str
-    risks: list[Risk]
+    assessment: Assessment
     topic: str | None
     partition: int | None
     record: Record | None
@@ -36,10 +35,20 @@ class Preview:
     """Whether all the topic's subscribers would get it again."""
     expects_answer: bool
     timeout: Micros
+    produced_at: Micros | None
+    """When the record was first produced. A command that is days old may no longer be wanted."""
+
+    @property
+    def refusal(self) -> str:
+        return self.assessment.refusal
+
+    @property
+    def risks(self) -> tuple[Risk, ...]:
+        return self.assessment.risks
 
     @property
     def explained_risks(self) -> dict[str, str]:
-        return {risk.value: RISK_EXPLANATIONS[risk] for risk in self.risks}
+        return {risk.value: self.assessment.explain(risk) for risk in self.risks}
 
     @property
     def audience(self) -> TopicConsumers:
@@ -110,10 +119,10 @@ class LetterView:
         shown = self.original
         if shown and outgoing and self.content and outgoing.value != self.content.record.value:
             shown = replace(shown, value=self.shown_values(outgoing.value)[0])
-        assessment = retry_policy.assess(facts)
+        stored = self.content.stored if self.content else None
         return Preview(
-            refusal=assessment.refusal,
-            risks=list(assessment.risks),
+            assessment=retry_policy.assess(facts),
+            produced_at=stored.time if stored else self.letter.first_at,
             topic=outgoing.topic if outgoing else None,
             partition=outgoing.partition if outgoing else None,
             record=shown,

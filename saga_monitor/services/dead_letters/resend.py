@@ -1,10 +1,10 @@
 """Re-sends: sending again the record that a stuck saga waits on, where no dead letter holds that record."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.frameworks import ACTION_HEADER
-from saga_monitor.domain.retry_policy import SendFacts, SendOutcome
+from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts
 from saga_monitor.domain.roles import Role
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
@@ -13,14 +13,15 @@ from saga_monitor.services.dead_letters.preview import Preview
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import ConflictError, NotFoundError
 from saga_monitor.services.outbox.enqueue import Force, new_message, require_allowed
-from saga_monitor.services.outbox.send_facts import resend_facts, resend_outcomes, step_of_resend
-from saga_monitor.services.sagas.awaited_record import AwaitedRecord, find_awaited_record
+from saga_monitor.services.outbox.outcomes import SendResult, resend_results
+from saga_monitor.services.outbox.send_facts import resend_facts
+from saga_monitor.services.sagas.awaited_record import AwaitedRecord
 from saga_monitor.services.sagas.timeline import RedactedEvents
 from saga_monitor.services.unit_of_work.letter_locks import read_sagas_unlocked
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import saga_rows
-from saga_monitor.store.models import AuditEntry, OutboxMessage, Saga
+from saga_monitor.store.models import AuditEntry, Saga
 
 WARNING = "No dead letter says that this record failed. The service may have handled it, and only its answer be lost."
 _REMOVED = "This saga has just been removed."
@@ -72,10 +73,12 @@ def preview_resend(definitions: ActiveDefinitions, actor: Actor, saga: Saga, ste
     assessment = retry_policy.assess(candidate.facts)
     record = candidate.awaited.record if candidate.awaited else None
     shown = RedactedEvents(definitions, actor, saga).redactor([record]).record(record) if record else None
-    awaited_step = step_of_resend(loaded, candidate.step, undoing=candidate.undoing)
+    awaited_step = AwaitedStep.without_letter(
+        loaded.definition, loaded.verdict(), candidate.step, undoing=candidate.undoing
+    )
     preview = Preview(
-        refusal=assessment.refusal,
-        risks=list(assessment.risks),
+        assessment=assessment,
+        produced_at=record.time if record else None,
         topic=record.topic if record else None,
         partition=record.partition if record else None,
         record=shown,
@@ -86,9 +89,9 @@ def preview_resend(definitions: ActiveDefinitions, actor: Actor, saga: Saga, ste
     return candidate.step, preview
 
 
-def resends_of(definitions: ActiveDefinitions, saga: Saga) -> list[tuple[OutboxMessage, SendOutcome]]:
+def resends_of(definitions: ActiveDefinitions, saga: Saga) -> list[SendResult]:
     """List the saga's re-sends, oldest first, each with what came of it."""
-    return resend_outcomes(definitions, _read_unlocked(definitions, saga))
+    return resend_results(definitions, [_read_unlocked(definitions, saga)])
 
 
 def _find_candidate(definitions: ActiveDefinitions, saga: LoadedSaga, step: str) -> _Candidate:
@@ -97,11 +100,9 @@ def _find_candidate(definitions: ActiveDefinitions, saga: LoadedSaga, step: str)
     if not step and waiting:
         step = waiting[0]
     undoing = verdict is not None and step in verdict.shape.owed
-    facts = resend_facts(definitions, saga, step, undoing=undoing)
+    facts, awaited = resend_facts(definitions, saga, step, undoing=undoing)
     if retry_policy.why_nothing_is_awaited(facts):
-        return _Candidate(step, undoing, None, facts)
-    awaited = find_awaited_record(definitions, saga, step, undoing=undoing)
-    facts = replace(facts, has_record=awaited is not None, imported=awaited is not None and awaited.imported)
+        awaited = None
     return _Candidate(step, undoing, awaited, facts)
 
 

@@ -3,21 +3,26 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from django.db.models import Exists, OuterRef, Q
+
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import OutboxState, SagaState, StepStatus
+from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.queries import Selection
+from saga_monitor.services.dead_letters.selection import Selection, remember_preview
+from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import ConflictError, NotFoundError
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
+from saga_monitor.services.outbox.outcomes import SendResult, resend_results, retry_results
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.unit_of_work import letter_transitions
-from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letter, lock_letters
+from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letter, lock_letters, read_sagas_unlocked
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import saga_rows
@@ -54,6 +59,61 @@ def debts(definition: Definition, verdict: Verdict) -> list[Debt]:
         if is_unanswered and name not in shape.owed:
             found.append(Debt(name, "has not answered, and may have taken effect"))
     return found
+
+
+@dataclass(frozen=True)
+class ResolvePreview:
+    """What resolving a selection of letters would close."""
+
+    letter_ids: list[int]
+    """The selected letters that are not closed."""
+    sends_in_kafka: int
+    """The retries and re-sends for their sagas that a service may yet handle."""
+    oldest_at: Micros | None
+    """When the oldest of them was first dead-lettered."""
+    as_of: str
+
+
+def preview_resolve(definitions: ActiveDefinitions, selection: Selection) -> ResolvePreview:
+    """Count the letters that a resolution would close, and remember them under the returned `as_of`."""
+    selected = selection.letter_ids()
+    waiting = DeadLetter.objects.exclude(status__in=CLOSED_STATUSES).order_by("id")
+    letter_ids = []
+    arrivals = []
+    in_kafka = set()
+    for chunk in in_chunks(selected):
+        letters = list(waiting.filter(id__in=chunk))
+        letter_ids += [letter.pk for letter in letters]
+        arrivals += [letter.first_at for letter in letters]
+        in_kafka |= {result.message.pk for result in sends_in_kafka(definitions, letters=letters)}
+    return ResolvePreview(letter_ids, len(in_kafka), min(arrivals, default=None), remember_preview(selected))
+
+
+def sends_in_kafka(
+    definitions: ActiveDefinitions, *, letters: Collection[DeadLetter] = (), saga_ids: Collection[int] = ()
+) -> list[SendResult]:
+    """List the sends that a service may yet handle, for these letters and for all of their sagas.
+
+    Resolving cannot take those back. Someone who then does the work by hand may have it done twice.
+    """
+    saga_ids = {*saga_ids, *(letter.saga_id for letter in letters if letter.saga_id)}
+    concerned = DeadLetter.objects.filter(Q(id__in=[letter.pk for letter in letters]) | Q(saga_id__in=saga_ids))
+    retried = concerned.filter(Exists(OutboxMessage.objects.filter(letter=OuterRef("id"))))
+    resent_ids = set(OutboxMessage.objects.filter(saga_id__in=saga_ids).values_list("saga_id", flat=True))
+    results = retry_results(list(retried))
+    results += resend_results(definitions, read_sagas_unlocked(definitions, resent_ids).values())
+    return [result for result in results if result.may_yet_be_handled]
+
+
+def resolve_warning(sends: int) -> str:
+    """Give the warning for a resolution with that many `sends_in_kafka`, or '' for none."""
+    if not sends:
+        return ""
+    subject = "A retry or re-send is" if sends == 1 else f"{sends:,} retries or re-sends are"
+    return (
+        f"{subject} already in Kafka with no answer yet. Resolving does not take that back, so the service may still "
+        "do the work. The monitor goes on following the outcome."
+    )
 
 
 def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: bool = False) -> AuditEntry:

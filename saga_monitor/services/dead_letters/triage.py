@@ -7,7 +7,8 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import DAY, Micros, iso
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.queries import Selection, find_letter
+from saga_monitor.services.dead_letters.queries import find_letter
+from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.errors import ConflictError, InvalidError
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters
 from saga_monitor.services.unit_of_work.transaction import unit_of_work

@@ -5,7 +5,7 @@ from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, load_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, metrics, record_rows, saga_rows
+from saga_monitor.store import clock, letter_rows, metrics, record_rows, saga_rows
 from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, SAGA_DURATION, STEP_DURATION, WAITING_LETTERS
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Rollup, Saga, StoredCounter, StoredRecord, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -82,7 +82,7 @@ def _replace_with_tombstones(uow: UnitOfWork, sagas: list[LoadedSaga]) -> None:
             Alias.objects.filter(saga_type=row.type, alias__in=external_ids).delete()
     saga_rows.save_tombstones(tombstones.values())
     if with_letters := [saga.row.id for saga in sagas if saga.summary.blocked_steps]:
-        DeadLetter.objects.filter(saga_id__in=with_letters).delete()
+        letter_rows.delete(DeadLetter.objects.filter(saga_id__in=with_letters))
     saga_rows.delete([saga.row.id for saga in sagas])
 
 
@@ -94,7 +94,7 @@ def _remove_orphan_letters(cutoff: Micros) -> int:
     with write_transaction():
         ids = list(old.select_for_update(skip_locked=True).values_list("id", flat=True)[:_CHUNK_ROWS])
         StoredRecord.objects.filter(letter_id__in=ids, saga__isnull=True).delete()
-        DeadLetter.objects.filter(id__in=ids).delete()
+        letter_rows.delete(DeadLetter.objects.filter(id__in=ids))
     return len(ids)
 
 

@@ -7,4 +7,5 @@ A retry or re-send passes through these modules in order:
 3. `dispatch` asks the policy again, claims the message and produces it.
 4. `delivery` records how the send ended, on the message and on its letter.
 5. `recovery` looks into a message whose dispatcher died, and `timeouts` ends the wait for an answer.
+6. `outcomes` says what came of it.
 """

@@ -13,10 +13,12 @@ from django.db.models import Q
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain.retry_policy import Assessment, Risk
 from saga_monitor.domain.states import BulkStatus, OutboxState
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
 from saga_monitor.kafka.cluster import Cluster, TopicState
 from saga_monitor.kafka.producer import Delivered, DeliveryReport, OutgoingRecord, Refused, RetryProducer
+from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox import delivery
@@ -42,6 +44,8 @@ _BATCH_SIZE = 250
 # A problem that Kafka itself reports, such as a partition with no leader, is usually over by then.
 _MAX_WAIT_FOR_DESTINATION = MINUTE
 _DESTINATION_BACKOFF = 2 * SECOND
+# A pass over the groups ends well before this even where Kafka does not answer. The preview has said what is unknown.
+_MAX_WAIT_FOR_OFFSETS = MINUTE
 
 
 class OutboxDispatcher:
@@ -124,6 +128,7 @@ def _claim(
         tries = dict(queued.values_list("id", "tries"))
         claimed_at = clock.now()
         retry_facts = RetryFactsReader(uow.definitions, letters.values())
+        positions = ConsumerPositions()
 
         claimed = []
         by_topic: dict[str, list[LockedMessage]] = defaultdict(list)
@@ -131,8 +136,11 @@ def _claim(
             if tries.get(message.pk) != message.tries:
                 continue
             locked = LockedMessage(message, letters.get(message.pk))
-            if cause := _cause_to_cancel(uow, retry_facts, locked):
+            assessment = _assess(uow, retry_facts, locked)
+            if cause := assessment.cause_to_cancel(message.accepted_risks):
                 delivery.cancelled(uow, locked, cause)
+            elif _must_wait_for_offsets(uow, positions, message, assessment):
+                continue
             elif _check_destination(uow, locked, destinations[message.topic]):
                 claimed.append(message)
                 by_topic[message.topic].append(locked)
@@ -141,17 +149,38 @@ def _claim(
     return claimed_at, claimed
 
 
-def _cause_to_cancel(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessage) -> str:
-    """Say why the policy no longer allows this message, or '' where it still does."""
+def _assess(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessage) -> Assessment:
+    """Ask the policy about a queued message."""
     message, loaded = locked
     if message.saga_id:
         saga = uow.sagas.get(message.saga_id)
-        facts = resend_facts(uow.definitions, saga, message.step, undoing=message.undoing, message=message)
+        facts, _ = resend_facts(uow.definitions, saga, message.step, undoing=message.undoing, message=message)
     elif loaded:
         facts = retry_facts.of_queued(loaded, message)
     else:
-        return ""  # A copy for a poison topic makes no service act.
-    return retry_policy.assess(facts).cause_to_cancel(message.accepted_risks)
+        return Assessment((), ())  # A copy for a poison topic makes no service act.
+    return retry_policy.assess(facts)
+
+
+def _must_wait_for_offsets(
+    uow: UnitOfWork, positions: ConsumerPositions, message: OutboxMessage, assessment: Assessment
+) -> bool:
+    """Put a message off until the groups' offsets have been read since its request, if another copy is in Kafka.
+
+    A group that was not known at the request may turn out not to have read that copy.
+    """
+    copy = assessment.other_copies
+    if copy is None or Risk.NOT_CONSUMED in message.accepted_risks:
+        return False
+    is_stale = positions.checked_at(copy.position.topic) < message.requested_at
+    awaits_offsets = is_stale and uow.now - message.requested_at < _MAX_WAIT_FOR_OFFSETS
+    if not awaits_offsets and not message.awaits_offsets:
+        return False
+    # Once they are read it waits one more time: the answer to a copy that was read meanwhile must be stored first.
+    message.awaits_offsets = awaits_offsets
+    message.not_before = uow.now
+    message.save(update_fields=["awaits_offsets", "not_before"])
+    return True
 
 
 def _check_destination(uow: UnitOfWork, locked: LockedMessage, destination: TopicState) -> bool:

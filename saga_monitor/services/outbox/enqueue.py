@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from django.conf import settings
 
-from saga_monitor.domain.retry_policy import READ_ONLY, Assessment, Risk, explain
+from saga_monitor.domain.retry_policy import READ_ONLY, Assessment, Risk
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services import audit
 from saga_monitor.services.errors import ConflictError, UnsafeRetryError
@@ -33,7 +33,8 @@ def require_allowed(assessment: Assessment, force: Force, reason: str) -> str:
     if not assessment.risks:
         return audit.optional_reason(reason)
     if force is not True and assessment.unaccepted(force or ()):
-        message = f"This retry is unsafe. {explain(assessment.risks)} To send it anyway, force it with a reason."
+        explanation = " ".join(map(assessment.explain, assessment.risks))
+        message = f"This retry is unsafe. {explanation} To send it anyway, force it with a reason."
         raise UnsafeRetryError(message, assessment.risks)
     return audit.required_reason(reason)
 

@@ -51,7 +51,7 @@ def load_contents(definitions: ActiveDefinitions, letters: Collection[DeadLetter
     contents = {}
     for letter in letters:
         attempt = last_attempts.get(letter.pk)
-        original = _original_in(definitions, letter, attempt) if attempt else None
+        original = original_in(definitions, letter, attempt) if attempt else None
         if attempt and original:
             contents[letter.pk] = LetterContent(attempt.record, original, stored.get(letter.original_record_id or 0))
     return contents
@@ -70,7 +70,7 @@ def outgoing_of(message: OutboxMessage) -> OutgoingRecord:
     return OutgoingRecord(message.topic, message.partition, key, value, unpack_headers(message.headers))
 
 
-def _original_in(definitions: ActiveDefinitions, letter: DeadLetter, attempt: RecordRow) -> Original | None:
+def original_in(definitions: ActiveDefinitions, letter: DeadLetter, attempt: RecordRow) -> Original | None:
     """Unwrap one attempt, preferably as the letter's own saga type reads it."""
     catalog = definitions.catalog_for(letter.saga_type) if letter.saga_id else definitions.catalog
     result = catalog.read(attempt.record)

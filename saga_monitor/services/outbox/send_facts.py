@@ -1,25 +1,34 @@
 """Reads from the store the facts by which `domain.retry_policy` assesses a retry or a re-send."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 from django.conf import settings
+from django.db.models import Q
 
+from saga_monitor.domain.consumer_groups import Position, ReadStatus, least_read
+from saga_monitor.domain.copies import Attempt, Copy, not_dead_lettered
 from saga_monitor.domain.frameworks import ACTION_HEADER
-from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts, SendOutcome, is_command, resend_outcome
+from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts, SendOutcome, is_command
 from saga_monitor.domain.states import LetterStatus, OutboxState
-from saga_monitor.domain.summary import BlockedStep
+from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.outbox.outcomes import resend_results
+from saga_monitor.services.outbox.retry_content import original_in
+from saga_monitor.services.sagas.awaited_record import AwaitedRecord, find_awaited_records
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.store import record_rows
 from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import DeadLetter, OutboxMessage
-from saga_monitor.store.models.outbox import MAYBE_IN_KAFKA, UNDER_WAY
+from saga_monitor.store.models.outbox import NEVER_SENT, UNDER_WAY
 
 StepKey = tuple[int | None, str, bool]
 """A saga's row id, a step's name, and whether the step's compensation is meant."""
+
+# These formats build a new record around the failed one, so its headers may be lost.
+_FORMATS_WITHOUT_HEADERS = ("inline", "wrapped")
 
 
 class RetryFactsReader:
@@ -31,82 +40,87 @@ class RetryFactsReader:
 
     def __init__(self, definitions: ActiveDefinitions, letters: Collection[LoadedLetter]) -> None:
         self._definitions = definitions
-        letter_ids = [loaded.letter.pk for loaded in letters]
+        self._positions = ConsumerPositions()
+        self._holding_bulks = holding_bulks([loaded.letter.pk for loaded in letters])
         sagas = {loaded.saga.row.id: loaded.saga for loaded in letters if loaded.saga}
-        self._holding_bulks = holding_bulks(letter_ids)
-        self._resend_ids = _resend_ids_by_step(sagas)
         self._letters_by_step = _letters_by_step(sagas.values(), [loaded.letter for loaded in letters])
 
-        sibling_ids = [letter.pk for siblings in self._letters_by_step.values() for letter in siblings]
-        unfinished = OutboxMessage.objects.filter(letter_id__in={*letter_ids, *sibling_ids}, state__in=UNDER_WAY)
-        self._unfinished = {message.letter_id: message for message in unfinished.only("letter_id", "state")}
+        letter_ids = {loaded.letter.pk for loaded in letters}
+        letter_ids |= {letter.pk for of_step in self._letters_by_step.values() for letter in of_step}
+        self._retries: dict[int, list[OutboxMessage]] = defaultdict(list)
+        self._resends: dict[StepKey, list[OutboxMessage]] = defaultdict(list)
+        for message in _sends(Q(letter_id__in=letter_ids) | Q(saga_id__in=list(sagas))):
+            if message.letter_id:
+                self._retries[message.letter_id].append(message)
+            else:
+                self._resends[message.saga_id, message.step, message.undoing].append(message)
 
     def of_request(self, loaded: LoadedLetter, *, has_record: bool = True, bulk_id: int | None = None) -> SendFacts:
         """Give the facts for a new retry. `bulk_id` names the bulk retry that asks, which may hold the letter."""
         letter = loaded.letter
         holder = self._holding_bulks.get(letter.pk)
-        return self._facts(
-            loaded,
+        return replace(
+            self._facts(loaded, None),
             has_record=has_record,
-            under_way=letter.status == LetterStatus.RETRYING or letter.pk in self._unfinished,
+            under_way=letter.status == LetterStatus.RETRYING or self._unfinished_retry(letter) is not None,
             other_bulk=None if holder == bulk_id else holder,
         )
 
     def of_queued(self, loaded: LoadedLetter, message: OutboxMessage) -> SendFacts:
         """Give the facts for a retry that is about to be sent."""
-        return self._facts(loaded, message=message)
+        facts = self._facts(loaded, message)
+        # What an admin has written is not the letter's copy, altered or not.
+        return replace(facts, altered=False) if message.as_given else facts
 
-    def _facts(
-        self,
-        loaded: LoadedLetter,
-        *,
-        message: OutboxMessage | None = None,
-        has_record: bool = True,
-        under_way: bool = False,
-        other_bulk: int | None = None,
-    ) -> SendFacts:
+    def _facts(self, loaded: LoadedLetter, message: OutboxMessage | None) -> SendFacts:
         letter = loaded.letter
+        step = step_of_letter(loaded)
+        # An orchestrator that repeats a command with a new timestamp leaves two letters for one refund.
+        of_step = self._letters_by_step.get(_step_key(loaded), [letter])
+        siblings = [other for other in of_step if other.pk != letter.pk]
+        resends = [each for each in self._resends.get(_step_key(loaded), []) if each.state != OutboxState.QUEUED]
+        sends = [*resends, *(retry for each in of_step for retry in self._retries.get(each.pk, []))]
+        repeats = self._repeated_commands(loaded)
+        attempts = _attempts(self._definitions, of_step) if resends or repeats or _copies(sends, []) else []
+        dead_lettered_ids = {attempt.action_id for attempt in attempts}
         return SendFacts(
-            step=step_of_letter(loaded),
+            step=step,
             letter_status=LetterStatus(letter.status),
             read_only=settings.MONITOR.read_only,
             followed=not letter.saga_id or letter.saga_type in self._definitions.followed,
-            has_record=has_record,
-            under_way=under_way,
-            other_bulk=other_bulk,
             unconfirmed=LetterStatus.UNCONFIRMED in (letter.status, letter.traffic),
             imported=letter.imported,
             unplaced=letter.unplaced,
-            sibling_retried=any(self._is_retried_ahead_of(sibling, message) for sibling in self._siblings(loaded)),
-            resent=self._has_unaccounted_resend(loaded),
+            altered=letter.altered,
+            sibling_retried=any(self._is_retried_ahead_of(sibling, message) for sibling in siblings),
+            # A late dead letter of the first copy says nothing about the second, which must come back itself.
+            resent=any(_action_id(resend) not in dead_lettered_ids for resend in resends),
+            resolved_by_hand=any(each.resolved_at is not None for each in of_step),
+            other_copies=_read_status(self._positions, step, not_dead_lettered(_copies(sends, repeats), attempts)),
         )
 
-    def _siblings(self, loaded: LoadedLetter) -> list[DeadLetter]:
-        """List the other letters of the same step.
-
-        An orchestrator that repeats a command with a new timestamp leaves two letters for one refund.
-        """
-        of_step = self._letters_by_step.get(_step_key(loaded), ())
-        return [letter for letter in of_step if letter.pk != loaded.letter.pk]
+    def _unfinished_retry(self, letter: DeadLetter) -> OutboxMessage | None:
+        return next((retry for retry in self._retries.get(letter.pk, []) if retry.state in UNDER_WAY), None)
 
     def _is_retried_ahead_of(self, sibling: DeadLetter, message: OutboxMessage | None) -> bool:
         """Whether the sibling has an unanswered retry. One that is queued behind `message` had to accept that risk."""
         if sibling.status not in (LetterStatus.RETRYING, LetterStatus.UNCONFIRMED):
             return False
-        theirs = self._unfinished.get(sibling.pk)
+        theirs = self._unfinished_retry(sibling)
         is_behind = message and theirs and theirs.state == OutboxState.QUEUED and theirs.pk > message.pk
         return not is_behind
 
-    def _has_unaccounted_resend(self, loaded: LoadedLetter) -> bool:
-        """Whether a re-send for the letter's step may still be handled.
-
-        A late dead letter of the first copy says nothing about the second, so each re-send must have come back itself.
-        """
-        resend_ids = self._resend_ids.get(_step_key(loaded))
-        if not resend_ids:
-            return False
-        attempts = record_rows.of_letters([loaded.letter.pk])
-        return bool(resend_ids - {attempt.record.header(ACTION_HEADER) for attempt in attempts})
+    def _repeated_commands(self, loaded: LoadedLetter) -> list[AwaitedRecord]:
+        """List the copies of the letter's command, if there are several. The summary shows that at no cost."""
+        saga = loaded.saga
+        blocked = loaded.blocked_step
+        if saga is None or blocked is None or not is_command(blocked) or blocked.step not in saga.definition.steps:
+            return []
+        slots = saga.definition.steps[blocked.step].slots
+        times = saga.summary.signals.get(slots["compensating" if blocked.undoing else "started"])
+        if times is None or times.first_kafka == times.last_kafka:
+            return []
+        return find_awaited_records(self._definitions, saga, blocked.step, undoing=blocked.undoing)
 
 
 def resend_facts(
@@ -116,48 +130,37 @@ def resend_facts(
     *,
     undoing: bool,
     message: OutboxMessage | None = None,
-) -> SendFacts:
+) -> tuple[SendFacts, AwaitedRecord | None]:
     """Give the facts for a new re-send or, with its `message`, for one that is about to be sent.
 
-    Whether there is a record to send, and whether it was imported, is for the caller to add.
+    Also returns the record that a new one would send.
     """
     if saga is None:
-        return SendFacts(step=None, letter_status=None)
-    earlier_outcomes = [
-        outcome
-        for resend, outcome in resend_outcomes(definitions, saga)
-        if (resend.step, resend.undoing) == (step, undoing) and resend != message
-    ]
-    letter_keys = _letter_keys_by_step(saga).get((saga.row.id, step, undoing), [])
-    return SendFacts(
-        step=step_of_resend(saga, step, undoing=undoing),
+        return SendFacts(step=None, letter_status=None), None
+    awaited_step = AwaitedStep.without_letter(saga.definition, saga.verdict(), step, undoing=undoing)
+    records = find_awaited_records(definitions, saga, step, undoing=undoing) if step in saga.definition.steps else []
+    latest = records[0] if records else None
+    others = [each for each in resend_results(definitions, [saga]) if each.message != message]
+    of_step = [each for each in others if each.message.step == step]
+    earlier_outcomes = [each.outcome for each in of_step if each.message.undoing == undoing]
+    letters = list(DeadLetter.objects.filter(key__in=_letter_keys_by_step(saga).get((saga.row.id, step, undoing), [])))
+    sends = _sends(Q(letter__in=letters) | Q(saga_id=saga.row.id, step=step, undoing=undoing))
+    copies = not_dead_lettered(_copies(sends, records), _attempts(definitions, letters))
+    facts = SendFacts(
+        step=awaited_step,
         letter_status=None,
         read_only=settings.MONITOR.read_only,
         followed=saga.row.type in definitions.followed,
-        under_way=SendOutcome.RETRYING in earlier_outcomes,
+        has_record=latest is not None or message is not None,
+        under_way=SendOutcome.RETRYING in earlier_outcomes or any(each.message.state in UNDER_WAY for each in of_step),
         stuck=saga.row.stuck or message is not None,
         open_letters=saga.row.dead_letters,
         unconfirmed=SendOutcome.UNCONFIRMED in earlier_outcomes,
-        resolved_by_hand=DeadLetter.objects.filter(key__in=letter_keys, status=LetterStatus.RESOLVED).exists(),
+        imported=latest is not None and latest.imported,
+        resolved_by_hand=any(letter.resolved_at is not None for letter in letters),
+        other_copies=_read_status(ConsumerPositions(), awaited_step, copies),
     )
-
-
-def resend_outcomes(definitions: ActiveDefinitions, saga: LoadedSaga) -> list[tuple[OutboxMessage, SendOutcome]]:
-    """List the saga's re-sends, oldest first, each with what came of it."""
-    resends = OutboxMessage.objects.filter(saga_id=saga.row.id).select_related("action").order_by("id")
-    watermark = Watermarks(definitions).of_type(saga.row.type)
-    outcomes = []
-    for resend in resends.defer("key", "value", "headers"):
-        outcome = resend_outcome(
-            OutboxState(resend.state),
-            step_of_resend(saga, resend.step, undoing=resend.undoing),
-            saga.summary.blocked_steps.values(),
-            requested_at=resend.requested_at,
-            sent_at=resend.finished_at or 0,
-            watermark=watermark,
-        )
-        outcomes.append((resend, outcome))
-    return outcomes
+    return facts, latest
 
 
 def step_of_letter(loaded: LoadedLetter) -> AwaitedStep | None:
@@ -167,24 +170,57 @@ def step_of_letter(loaded: LoadedLetter) -> AwaitedStep | None:
     return AwaitedStep(loaded.saga.definition, loaded.saga.verdict(), loaded.blocked_step)
 
 
-def step_of_resend(saga: LoadedSaga, step: str, *, undoing: bool) -> AwaitedStep:
-    """Give the step that a re-send would move on. It waits for the same answer as a letter of that step would."""
-    blocked = BlockedStep(
-        attempts=0,
-        first_attempt=0,
-        last_attempt=0,
-        signal="",
-        step=step,
-        undoing=undoing,
-        awaits_original=False,
-        claimed=True,
-    )
-    return AwaitedStep(saga.definition, saga.verdict(), blocked)
-
-
 def is_event(loaded: LoadedLetter) -> bool:
     """Whether a retry would reach all the topic's subscribers again. A record of unknown kind counts as an event."""
     return loaded.blocked_step is None or not is_command(loaded.blocked_step)
+
+
+def _sends(condition: Q) -> list[OutboxMessage]:
+    """List the messages that meet a condition, except those that Kafka will never have."""
+    messages = OutboxMessage.objects.filter(condition).exclude(state__in=NEVER_SENT).select_related("action")
+    return list(messages.defer("key", "value", "headers", "action__details"))
+
+
+def _action_id(message: OutboxMessage) -> bytes:
+    return str(message.action.uid).encode()
+
+
+def _copies(sends: Iterable[OutboxMessage], stored: Iterable[AwaitedRecord]) -> list[Copy]:
+    """List the copies in Kafka: those that the monitor sent, and those that it has read, each once."""
+    copies = {}
+    for awaited in stored:
+        if not awaited.imported:
+            record = awaited.record
+            position = Position(record.topic, record.partition, record.offset)
+            copies[position] = Copy(position, record.time, record.header(ACTION_HEADER))
+    for message in sends:
+        if message.sent_partition is not None and message.sent_offset is not None:
+            position = Position(message.topic, message.sent_partition, message.sent_offset)
+            copies[position] = Copy(position, message.requested_at, _action_id(message))
+    return list(copies.values())
+
+
+def _attempts(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> list[Attempt]:
+    """List every attempt of these letters, with what it tells of the copy that failed."""
+    by_id = {letter.pk: letter for letter in letters}
+    attempts = []
+    for row in record_rows.of_letters(list(by_id)) if by_id else ():
+        original = original_in(definitions, by_id[row.letter_id or 0], row)
+        if original is None:
+            continue
+        origin = None
+        if original.topic and original.partition is not None and original.offset is not None:
+            origin = Position(original.topic, original.partition, original.offset)
+        keeps_headers = original.source.format not in _FORMATS_WITHOUT_HEADERS
+        attempts.append(Attempt(row.record.time, origin, row.record.header(ACTION_HEADER), keeps_headers))
+    return attempts
+
+
+def _read_status(positions: ConsumerPositions, step: AwaitedStep | None, copies: Iterable[Copy]) -> ReadStatus | None:
+    """Give the status of the copy that speaks most against another send, or None where there is no copy."""
+    definition = step.definition if step else None
+    name = step.blocked.step if step else ""
+    return least_read([positions.status_of(definition, name, copy.position) for copy in copies])
 
 
 def _step_key(loaded: LoadedLetter) -> StepKey:
@@ -205,14 +241,5 @@ def _letters_by_step(sagas: Collection[LoadedSaga], loaded: Collection[DeadLette
     shared_steps = {step: keys for saga in sagas for step, keys in _letter_keys_by_step(saga).items() if len(keys) > 1}
     by_key = {letter.key: letter for letter in loaded}
     missing = [key for keys in shared_steps.values() for key in keys if key not in by_key]
-    by_key |= DeadLetter.objects.only("key", "status").in_bulk(missing, field_name="key")
+    by_key |= DeadLetter.objects.in_bulk(missing, field_name="key")
     return {step: [by_key[key] for key in keys if key in by_key] for step, keys in shared_steps.items()}
-
-
-def _resend_ids_by_step(saga_ids: Collection[int]) -> dict[StepKey, set[bytes]]:
-    """Find the re-sends that Kafka may have. Each is given as the value of its action header."""
-    resends = OutboxMessage.objects.filter(saga_id__in=list(saga_ids), state__in=MAYBE_IN_KAFKA)
-    by_step: dict[StepKey, set[bytes]] = defaultdict(set)
-    for saga_id, step, undoing, uid in resends.values_list("saga_id", "step", "undoing", "action__uid"):
-        by_step[saga_id, step, undoing].add(str(uid).encode())
-    return by_step

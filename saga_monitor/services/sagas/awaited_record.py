@@ -20,10 +20,13 @@ class AwaitedRecord(NamedTuple):
     imported: bool
 
 
-def find_awaited_record(
+def find_awaited_records(
     definitions: ActiveDefinitions, saga: LoadedSaga, step: str, *, undoing: bool
-) -> AwaitedRecord | None:
-    """Find the step's latest command or, where none was seen, the latest event that should have triggered the step."""
+) -> list[AwaitedRecord]:
+    """List the copies of the step's command, newest first.
+
+    Where no command was seen, this lists the copies of the latest event that should have triggered the step.
+    """
     definition = saga.definition
     saga_ids = all_ids(definition, saga.row.external_id)
     newest_first = []
@@ -33,14 +36,20 @@ def find_awaited_record(
             newest_first.append((event, row.imported))
 
     command = "compensating" if undoing else "started"
-    for event, imported in newest_first:
-        if any(route.signal == command and step in route.steps for route in event.routes):
-            return AwaitedRecord(event.record, is_command=True, imported=imported)
+    commands = [
+        AwaitedRecord(event.record, is_command=True, imported=imported)
+        for event, imported in newest_first
+        if any(route.signal == command and step in route.steps for route in event.routes)
+    ]
+    if commands:
+        return commands
     beside = _steps_beside(definition, step)
-    for event, imported in newest_first:
-        if _is_trigger(event, beside, undoing=undoing):
-            return AwaitedRecord(event.record, is_command=False, imported=imported)
-    return None
+    triggers = [(event, imported) for event, imported in newest_first if _is_trigger(event, beside, undoing=undoing)]
+    return [
+        AwaitedRecord(event.record, is_command=False, imported=imported)
+        for event, imported in triggers
+        if event.routes == triggers[0][0].routes
+    ]
 
 
 def _steps_beside(definition: Definition, name: str) -> set[str]:

@@ -44,6 +44,15 @@ def failures(definitions: ActiveDefinitions, saga: Saga, verdict: Verdict) -> li
     return [event.stored_as for event in _first_events(definitions, saga, verdict, slots)]
 
 
+def latest_failure(definitions: ActiveDefinitions, saga: Saga, verdict: Verdict, step: str) -> list[int]:
+    """Return the ids of the records with which a step last failed."""
+    name = slot(step, "failed")
+    if name not in verdict.signals:
+        return []
+    events = _read_events(definitions, saga, time=verdict.signals[name].last_kafka)
+    return [event.stored_as for event in events if name in _slots_of(event)]
+
+
 def _proving_slots(definition: Definition, verdict: Verdict, kind: str, steps: list[str]) -> list[str]:
     """Return the slots whose first records prove a finding of this kind about these steps."""
     step_names = list(definition.steps)

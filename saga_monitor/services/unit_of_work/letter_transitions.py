@@ -6,14 +6,15 @@ action did. They are stored apart so that a rebuild can work out the first again
 """
 
 from saga_monitor.domain.letters import letter_status
-from saga_monitor.domain.states import LetterStatus
+from saga_monitor.domain.states import Answer, LetterStatus
 from saga_monitor.domain.times import Micros
 from saga_monitor.store.models import DeadLetter, OutboxMessage
 
 
-def follow_records(letter: DeadLetter, from_records: str, now: Micros) -> None:
+def follow_records(letter: DeadLetter, from_records: str, now: Micros, answer: Answer | None = None) -> None:
     """Take in what the saga's records say: the step's answer makes the letter `recovered`."""
     letter.traffic = from_records
+    letter.answer = answer or ""
     refresh_status(letter, now)
 
 
@@ -76,6 +77,14 @@ def poison(letter: DeadLetter, now: Micros) -> None:
 def resolve(letter: DeadLetter, now: Micros) -> None:
     """Make the letter `resolved`, on an operator's word."""
     _mark(letter, LetterStatus.RESOLVED, now, until_attempts=letter.attempts)
+    letter.resolved_at = now
+
+
+def reopen(letter: DeadLetter, now: Micros, *, retry_in_kafka: bool) -> None:
+    """Undo a resolution. The letter is `unconfirmed` if an earlier retry may yet be handled, and otherwise `open`."""
+    letter.resolved_at = None
+    if letter.status == LetterStatus.RESOLVED:
+        _mark(letter, LetterStatus.UNCONFIRMED if retry_in_kafka else "", now, until_attempts=letter.attempts)
 
 
 def current_mark(letter: DeadLetter) -> str:

@@ -11,7 +11,7 @@ from django.db.models import Q
 
 from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.event import Original
-from saga_monitor.domain.letters import CLOSED_STATUSES, FoldedLetter, status_from_records
+from saga_monitor.domain.letters import CLOSED_STATUSES, FoldedLetter, answer_of, status_from_records
 from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.states import LetterStatus
@@ -87,7 +87,9 @@ class LetterWriter:
             if earlier and key not in keys_in_use and earlier.key not in keys:
                 earlier.key = key
         ids = {letter.key: letter.pk for letter in self.by_id.values()}
-        created = DeadLetter.objects.bulk_create(DeadLetter(key=key) for key in sorted(keys) if key not in ids)
+        created = DeadLetter.objects.bulk_create(
+            DeadLetter(key=key, changed_at=self._now) for key in sorted(keys) if key not in ids
+        )
         for letter in created:
             self._adjust_gauge(letter_snapshots.take(letter), 1)
         self.lock(Q(id__in=[letter.pk for letter in created]))
@@ -141,7 +143,8 @@ class LetterWriter:
             if not blocked_step:
                 _detach_from_saga(letter)
                 continue
-            follow_records(letter, status_from_records(saga.definition, blocked_step, signals), self._now)
+            status = status_from_records(saga.definition, blocked_step, signals)
+            follow_records(letter, status, self._now, answer_of(saga.definition, blocked_step, signals))
             if letter.status not in CLOSED_STATUSES:
                 saga.row.dead_letters += 1
 

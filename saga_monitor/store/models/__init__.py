@@ -6,11 +6,13 @@ The tables that ingest writes have no foreign-key constraints, whose triggers wo
 from saga_monitor.store.models.accounts import Account, SignInLink, Token
 from saga_monitor.store.models.audit import AuditEntry
 from saga_monitor.store.models.bulk_retries import BulkItem, BulkRetry
+from saga_monitor.store.models.consumers import ConsumerGroup, TopicConsumers
 from saga_monitor.store.models.idempotency import RequestKey
 from saga_monitor.store.models.installation import Installation, Rebuild, StoredDefinition
-from saga_monitor.store.models.letters import DeadLetter, TopicConsumers
+from saga_monitor.store.models.letters import DeadLetter
 from saga_monitor.store.models.metrics import Rollup, StoredCounter
 from saga_monitor.store.models.outbox import OutboxMessage
+from saga_monitor.store.models.previews import StoredPreview
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
 from saga_monitor.store.models.sagas import Alias, Finding, Saga, SearchTerm, Tombstone
 
@@ -20,6 +22,7 @@ __all__ = [
     "AuditEntry",
     "BulkItem",
     "BulkRetry",
+    "ConsumerGroup",
     "DeadLetter",
     "Finding",
     "Installation",
@@ -32,6 +35,7 @@ __all__ = [
     "SignInLink",
     "StoredCounter",
     "StoredDefinition",
+    "StoredPreview",
     "StoredRecord",
     "Stream",
     "Token",

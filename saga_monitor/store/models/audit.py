@@ -14,6 +14,8 @@ class AuditEntry(models.Model):
     """Travels in a header of the record that the action sends, by which that record is recognised later."""
     time = models.BigIntegerField()
     actor = AnyText()
+    actor_kind = models.TextField(null=True)
+    """An `ActorKind`. Null in the entries of release 0.1, which did not record it."""
     action = models.TextField()
     target = AnyText()
     reason = AnyText(default="")

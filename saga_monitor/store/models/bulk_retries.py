@@ -15,6 +15,7 @@ OUTCOMES = {
     "waiting": (BulkItemState.WAITING, BulkItemState.RELEASED),
     "retrying": (BulkItemState.IN_FLIGHT,),
     "recovered": (BulkItemState.RECOVERED,),
+    "step_failed": (BulkItemState.STEP_FAILED,),
     "failed_again": (BulkItemState.FAILED_AGAIN,),
     "unconfirmed": (BulkItemState.UNCONFIRMED,),
     "skipped": (BulkItemState.SKIPPED,),
@@ -29,6 +30,7 @@ class BulkRetry(models.Model):
     """
 
     actor = AnyText()
+    actor_kind = models.TextField(null=True)
     reason = AnyText(default="")
     group = models.TextField(default="")
     rate = models.FloatField()
@@ -46,6 +48,7 @@ class BulkRetry(models.Model):
     awaiting = models.IntegerField(default=0)
     """The items that are in flight."""
     recovered = models.IntegerField(default=0)
+    step_failed = models.IntegerField(default=0)
     failed_again = models.IntegerField(default=0)
     unconfirmed = models.IntegerField(default=0)
     skipped_because = models.JSONField(default=dict)
@@ -57,6 +60,8 @@ class BulkRetry(models.Model):
     slowest_canary = models.BigIntegerField(default=0)
     recent = models.TextField(default="")
     """The latest outcomes: see `domain.bulk_rules`."""
+    usual_failure_share = models.FloatField(default=0)
+    """How often its letters' steps had been failing when it was started."""
     next_slot_at = models.BigIntegerField(default=0)
 
     class Meta:
@@ -69,7 +74,8 @@ class BulkRetry(models.Model):
     @property
     def waiting(self) -> int:
         """The number of letters whose turn has not come."""
-        return self.total - self.awaiting - self.recovered - self.failed_again - self.unconfirmed - self.skipped
+        with_outcome = self.recovered + self.step_failed + self.failed_again + self.unconfirmed + self.skipped
+        return self.total - self.awaiting - with_outcome
 
     def skip(self, item: "BulkItem", reason: SkipReason) -> None:
         """Mark an item as skipped, and count it. The caller saves both."""
@@ -98,6 +104,10 @@ class BulkItem(models.Model):
     """A `SkipReason`, for an item that was skipped."""
     quiet_for = models.BigIntegerField(default=0)
     """If the step has no reply: for how long the letter must not be dead-lettered again. Otherwise zero."""
+    timeout = models.BigIntegerField(default=0)
+    """For how long its retry is watched, once the service has read it."""
+    read_at = models.BigIntegerField(null=True)
+    """When the service was seen to have read its retry, or when that was sent if the monitor cannot tell."""
 
     class Meta:
         db_table = "monitor_bulk_item"

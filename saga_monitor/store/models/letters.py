@@ -1,4 +1,4 @@
-"""Dead letters, and the consumer groups that their retries would reach."""
+"""Dead letters."""
 
 from django.db import models
 from django.db.models import F, Q
@@ -41,7 +41,13 @@ class DeadLetter(models.Model):
     imported = models.BooleanField(default=False)
     unplaced = models.BooleanField(default=False)
     """It has lost its saga in a rebuild, or several saga types may yet claim it."""
+    altered = models.BooleanField(default=False)
+    """Its original is not stored, and its own copy is visibly not what the service got."""
 
+    answer = models.TextField(default="")
+    """The `Answer` that its step has given since its last attempt, or ''. A resolved letter may gain one too."""
+    resolved_at = models.BigIntegerField(null=True)
+    """When an operator resolved it. A new attempt opens the letter again, but only reopening it clears this."""
     traffic = models.TextField(default=LetterStatus.OPEN.value)
     """The status that the saga's records give it, whatever operators did."""
     mark = models.TextField(default="")
@@ -80,15 +86,3 @@ class DeadLetter(models.Model):
             ),
             models.Index(fields=["answer_due_at"], name="letter_due", condition=Q(answer_due_at__isnull=False)),
         ]
-
-
-class TopicConsumers(models.Model):
-    """The consumer groups that read a topic, and so would get a retry."""
-
-    topic = models.TextField(primary_key=True)
-    groups = models.JSONField(default=list)
-    problem = AnyText(default="")
-    """Why there may be others."""
-
-    class Meta:
-        db_table = "monitor_audience"

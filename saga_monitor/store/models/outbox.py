@@ -9,6 +9,7 @@ from saga_monitor.store.models.audit import AuditEntry
 
 UNDER_WAY = (OutboxState.QUEUED, OutboxState.SENDING)
 MAYBE_IN_KAFKA = (OutboxState.SENDING, OutboxState.SENT, OutboxState.UNKNOWN)
+NEVER_SENT = (OutboxState.FAILED, OutboxState.CANCELLED)
 
 
 class OutboxMessage(models.Model):
@@ -16,7 +17,10 @@ class OutboxMessage(models.Model):
 
     action = models.OneToOneField(AuditEntry, models.PROTECT, related_name="message")
     letter = models.ForeignKey("DeadLetter", models.CASCADE, null=True, related_name="sends")
-    """Set for a retry. A re-send has `saga` instead, and the copy for a poison topic has neither."""
+    """Set for a retry. A re-send has `saga` instead, and the copy for a poison topic has neither.
+
+    Retention clears it, so that the audit log can still tell whether a removed letter's retry was sent.
+    """
     saga = models.ForeignKey("Saga", models.DO_NOTHING, null=True, db_constraint=False, related_name="+")
     step = AnyText(default="")
     """The step whose answer a re-send waits for."""
@@ -42,6 +46,8 @@ class OutboxMessage(models.Model):
     requested_at = models.BigIntegerField()
     not_before = models.BigIntegerField()
     """It waits until the saga's topics are read up to this time."""
+    awaits_offsets = models.BooleanField(default=False)
+    """It also waits until the consumer groups' offsets have been read since its request."""
     slot_at = models.BigIntegerField(null=True)
     """When its bulk retry's rate lets it go."""
     tries = models.IntegerField(default=0)

@@ -131,4 +131,5 @@ def resolve_dead_letters(request: HttpRequest, body: BulkResolution) -> HttpResp
         resolved, skipped = resolve_letters(actor, body.selection(), body.reason, close_sagas=body.close_saga)
         return Resolved(resolved=resolved, skipped=skipped)
 
-    return respond_once(request, resolve)
+    # It takes a transaction for each chunk of letters, and running it again skips those that are closed.
+    return respond_once(request, resolve, atomic=False)

@@ -91,7 +91,7 @@ def export_dead_letters(
 def get_dead_letter(request: HttpRequest, id: int) -> LetterDetail:
     """Show one dead letter with its history."""
     letter = find_letter(id)
-    history = [HistoryEntryObject.from_entry(entry) for entry in history_of(letter)]
+    history = [HistoryEntryObject.from_entry(entry) for entry in history_of(active_definitions(), letter)]
     return LetterDetail.from_letter(letter, history=history)
 
 

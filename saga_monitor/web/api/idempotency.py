@@ -23,18 +23,22 @@ IDEMPOTENCY_KEY_HEADER = {
 """The `openapi_extra` of every route that calls `respond_once`."""
 
 
-def respond_once(request: HttpRequest, action: Callable[[], ResponseSchema], status: int = 200) -> HttpResponse:
+def respond_once(
+    request: HttpRequest, action: Callable[[], ResponseSchema], status: int = 200, *, atomic: bool = True
+) -> HttpResponse:
     """Run the action and respond with the schema that it returns, unless the request is a repeat.
 
     A repeat gets the first response's text as it was stored. That text is not parsed into the schema again, because
-    an earlier release may have written it.
+    an earlier release may have written it. For `atomic`, see `run_once`.
     """
 
     def run_action() -> str:
         return json.dumps(action().model_dump())
 
     key = request.headers.get("Idempotency-Key")
-    body = run_action() if key is None else run_once(actor_of(request), key, _digest(request), run_action)
+    body = (
+        run_action() if key is None else run_once(actor_of(request), key, _digest(request), run_action, atomic=atomic)
+    )
     return HttpResponse(body, status=status, content_type="application/json")
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from ninja import Field, Schema
 from pydantic import BeforeValidator, ConfigDict
 
-from saga_monitor.services.dead_letters.queries import Selection
+from saga_monitor.services.dead_letters.selection import Selection
 
 DEFAULT_PAGE_SIZE = 100
 MAX_PAGE_SIZE = 500

@@ -15,9 +15,10 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions import control
 from saga_monitor.services.bulk_actions.plan import plan_bulk
 from saga_monitor.services.dead_letters.preview import LetterView
-from saga_monitor.services.dead_letters.queries import Selection, find_letter
+from saga_monitor.services.dead_letters.queries import find_letter
 from saga_monitor.services.dead_letters.resolve import resolve_letters
 from saga_monitor.services.dead_letters.retry import require_sending
+from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.idempotency import run_once

@@ -11,7 +11,7 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.queries import Selection
+from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.errors import ConflictError, InvalidError
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.live.page import View, refusing

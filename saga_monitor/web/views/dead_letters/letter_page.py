@@ -31,7 +31,7 @@ def letter(page_request: PageRequest, letter_id: int) -> dict[str, Any]:
         "letter": found,
         "view": view,
         "preview": view.preview(),
-        "history": history_of(found),
+        "history": history_of(active_definitions(), found),
         "waiting": found.status not in CLOSED_STATUSES,
         "snoozed": (found.snoozed_until or 0) > clock.now(),
         "bulk_id": holding_bulks([letter_id]).get(letter_id),

@@ -19,12 +19,6 @@ _MAX_INTERVAL = 30 * SECOND
 _PAUSE_FACTOR = 10
 
 
-def consumers_of(topic: str) -> TopicConsumers:
-    """Give the groups that read a topic, as last listed."""
-    stored = TopicConsumers.objects.filter(topic=topic).first()
-    return stored or TopicConsumers(topic, [], "They have not been listed yet.")
-
-
 class TopicConsumersTracker:
     """Asks the cluster for its groups, but only while there is something to send again."""
 
@@ -57,10 +51,10 @@ class TopicConsumersTracker:
         rows = []
         for topic in topics:
             groups = readers.get(topic, set()) - own_group
-            rows.append(TopicConsumers(topic, sorted(map(escape, groups)), problem))
+            rows.append(TopicConsumers(topic, sorted(map(escape, groups)), problem, began))
         with write_transaction():
             TopicConsumers.objects.bulk_create(
-                rows, update_conflicts=True, update_fields=["groups", "problem"], unique_fields=["topic"]
+                rows, update_conflicts=True, update_fields=["groups", "problem", "checked_at"], unique_fields=["topic"]
             )
 
 

@@ -1,0 +1,57 @@
+"""Undoes a resolution, so that the dead letter or the saga counts and alerts again."""
+
+from collections.abc import Collection
+
+from saga_monitor.domain.roles import Role
+from saga_monitor.domain.states import LetterStatus
+from saga_monitor.services import audit
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.errors import ConflictError, NotFoundError
+from saga_monitor.services.outbox.outcomes import retry_results
+from saga_monitor.services.sagas.queries import find_saga
+from saga_monitor.services.unit_of_work import letter_transitions
+from saga_monitor.services.unit_of_work.letter_locks import lock_letter, lock_letters
+from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
+from saga_monitor.store import saga_rows
+from saga_monitor.store.models import AuditEntry, DeadLetter
+
+
+def reopen_letter(actor: Actor, letter_id: int, reason: str) -> AuditEntry:
+    """Undo a letter's resolution. If its saga was resolved too, that stays so until it is reopened itself."""
+    actor.require(Role.OPERATOR)
+    reason = audit.required_reason(reason)
+    with unit_of_work() as uow:
+        letter, _ = lock_letter(uow, letter_id)
+        if letter.resolved_at is None:
+            raise ConflictError(f"This letter is {letter.status}, and has no resolution to undo.")
+        _reopen_letters(uow, [letter])
+        return audit.record(actor, "reopen", letter, reason)
+
+
+def reopen_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> AuditEntry:
+    """Undo a saga's resolution, and reopen the letters that it closed."""
+    actor.require(Role.OPERATOR)
+    reason = audit.required_reason(reason)
+    saga = find_saga(saga_type, saga_id)
+    with unit_of_work() as uow:
+        rows = saga_rows.lock_by_id([saga.pk])
+        if not rows:
+            raise NotFoundError("This saga has just been removed.")
+        row = uow.open(rows[0]).row
+        if row.resolved_at is None:
+            raise ConflictError(f"This saga is {row.state}, and has no resolution to undo.")
+        # A letter that an operator resolved at another time has a resolution of its own.
+        closed_with_it = DeadLetter.objects.filter(saga_id=row.id, resolved_at=row.resolved_at)
+        locked = lock_letters(
+            uow, list(closed_with_it.filter(status=LetterStatus.RESOLVED).values_list("id", flat=True))
+        )
+        _reopen_letters(uow, [letter for letter, _ in locked.values()])
+        row.resolved_at = None
+        row.stored_at = uow.now
+        return audit.record(actor, "reopen_saga", (row.type, row.external_id), reason, letters=sorted(locked))
+
+
+def _reopen_letters(uow: UnitOfWork, letters: Collection[DeadLetter]) -> None:
+    in_kafka = {result.message.letter_id for result in retry_results(letters) if result.may_yet_be_handled}
+    for letter in letters:
+        letter_transitions.reopen(letter, uow.now, retry_in_kafka=letter.pk in in_kafka)

@@ -1,0 +1,103 @@
+"""Says which letters an action is for, and keeps it to those that its preview counted."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from saga_monitor.domain.retry_policy import SkipReason
+from saga_monitor.domain.times import DAY, Micros, iso, parse_instant
+from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
+from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
+from saga_monitor.store import clock
+from saga_monitor.store.models import DeadLetter, StoredPreview
+from saga_monitor.store.paging import in_chunks
+from saga_monitor.store.transactions import write_transaction
+
+# SQLite takes 32,766 parameters in one query.
+_MAX_IDS = 30_000
+_MAX_BIGINT = 2**63 - 1
+# Longer than anyone should leave a confirmation page open.
+_PREVIEW_LIFETIME = DAY
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The letters that an action is for: some by their ids, or those of a group that are not closed."""
+
+    ids: Sequence[int] = ()
+    group: str = ""
+    as_of: str = ""
+    """What a preview returned. It limits the selection to the letters that the preview counted.
+
+    Any other time, or that of a preview which has expired, limits it to the letters that have not changed since.
+    """
+
+    def letter_ids(self) -> list[int]:
+        """List the selected letters' ids in order. An empty selection is refused."""
+        if bool(self.ids) == bool(self.group):
+            raise InvalidError("Choose the letters: give either some ids or a group.")
+        letter_ids = self._ids_of_group() if self.group else self._existing_ids()
+        if not self.as_of:
+            return letter_ids
+        counted = set(self._preview.letter_ids) if self._preview else _unchanged_since(letter_ids, self._as_of)
+        if bounded := [letter_id for letter_id in letter_ids if letter_id in counted]:
+            return bounded
+        raise ConflictError("None of the letters that the preview counted is left in this selection. Look again.")
+
+    def skipped_by_preview(self) -> dict[int, SkipReason]:
+        """Give the letters that the preview said a bulk retry would skip. It must, though they may be safe by now."""
+        skipped = self._preview.skipped if self._preview else {}
+        return {letter_id: SkipReason(reason) for reason, letter_ids in skipped.items() for letter_id in letter_ids}
+
+    @cached_property
+    def _as_of(self) -> Micros:
+        as_of = parse_instant(self.as_of)
+        if as_of is None or not 0 < as_of <= _MAX_BIGINT:
+            raise InvalidError("as_of: must be the time that a preview returned.")
+        return as_of
+
+    @cached_property
+    def _preview(self) -> StoredPreview | None:
+        return StoredPreview.objects.filter(as_of=self._as_of).first() if self.as_of else None
+
+    def _ids_of_group(self) -> list[int]:
+        waiting = LetterFilter(WAITING, group=self.group).rows()
+        if letter_ids := sorted(waiting.values_list("id", flat=True)):
+            return letter_ids
+        if LetterFilter(group=self.group).rows().exists():
+            raise ConflictError("Every letter of this group is closed already.")
+        raise NotFoundError("There is no such group of dead letters.")
+
+    def _existing_ids(self) -> list[int]:
+        letter_ids = set(self.ids)
+        if len(letter_ids) > _MAX_IDS:
+            raise InvalidError(f"Give at most {_MAX_IDS:,} ids, or else a group.")
+        possible = [letter_id for letter_id in letter_ids if 0 < letter_id <= _MAX_BIGINT]
+        existing = set(DeadLetter.objects.filter(id__in=possible).values_list("id", flat=True))
+        if missing := letter_ids - existing:
+            raise NotFoundError(f"There is no dead letter {min(missing)}.")
+        return sorted(letter_ids)
+
+
+def remember_preview(letter_ids: Collection[int], skipped: Mapping[int, SkipReason] | None = None) -> str:
+    """Store which letters a preview counted, and return its `as_of`.
+
+    A time alone would not do: a letter that was being stored during the preview is older than it, and was not counted.
+    """
+    by_reason = defaultdict(list)
+    for letter_id, reason in (skipped or {}).items():
+        by_reason[reason.value].append(letter_id)
+    columns = {"letter_ids": sorted(letter_ids), "skipped": by_reason}
+    as_of = clock.now()
+    with write_transaction():
+        StoredPreview.objects.filter(as_of__lt=as_of - _PREVIEW_LIFETIME).delete()
+        # Two previews of the same microsecond must not share a row.
+        while not StoredPreview.objects.get_or_create(as_of=as_of, defaults=columns)[1]:
+            as_of += 1
+    return iso(as_of)
+
+
+def _unchanged_since(letter_ids: Sequence[int], time: Micros) -> set[int]:
+    unchanged = DeadLetter.objects.filter(changed_at__lte=time, last_at__lte=time).values_list("id", flat=True)
+    return {letter_id for chunk in in_chunks(letter_ids) for letter_id in unchanged.filter(id__in=chunk)}
