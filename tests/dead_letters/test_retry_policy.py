@@ -33,7 +33,7 @@ TABLE = {
     Risk.SIBLING:       (RISK,  RISK,  RISK,     RISK,  NEVER,   True),
     Risk.RESENT:        (RISK,  RISK,  RISK,     RISK,  NEVER,   False),
     Risk.REPURPOSED:    (NEVER, NEVER, NEVER,    RISK,  NEVER,   False),
-    Risk.DONE_BY_HAND:  (NEVER, NEVER, NEVER,    NEVER, RISK,    True),
+    Risk.DONE_BY_HAND:  (RISK,  RISK,  RISK,     RISK,  RISK,    True),
 }  # fmt: skip
 CELLS = [(risk, path, row[column]) for risk, row in TABLE.items() for column, path in enumerate(PATHS) if row[column]]
 CELLS_WHILE_QUEUED = [(risk, path) for risk, path, _ in CELLS if TABLE[risk][-1]]

@@ -16,7 +16,7 @@ from saga_monitor.services.ingest.batch_write import store_batch
 from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.outbox.dispatch import OutboxDispatcher
 from saga_monitor.services.outbox.timeouts import time_out_retries
-from saga_monitor.store.models import DeadLetter, Stream, Topic
+from saga_monitor.store.models import DeadLetter, Stream, Topic, TopicConsumers
 from saga_monitor.store.models.records import CLUSTER
 from tests.support.fake_kafka import FakeKafka
 
@@ -94,6 +94,9 @@ class InProcessApp:
             store_batch(batch)
         Topic.objects.bulk_create([Topic(name) for name in batch.definitions.catalog.topics], ignore_conflicts=True)
         Topic.objects.update(watermark=self.clock.now)
+        topics = batch.definitions.catalog.topics
+        TopicConsumers.objects.bulk_create([TopicConsumers(name) for name in topics], ignore_conflicts=True)
+        TopicConsumers.objects.update(checked_at=self.clock.now)
 
     def run_for(self, seconds):
         """Let time pass, running ingest and every background job once a tick."""
