@@ -86,6 +86,7 @@ def _step() -> Schema:
         name=("The step's name, unique in the saga.", _SCALAR),
         timeout=("The longest wait for this step. Default: the saga's.", _ref("duration")),
         optional=("A saga may skip this step.", _FLAG),
+        consumer=("Its service's consumer group, or several. Default: found from the cluster.", _one_or_more(_SCALAR)),
         **signals,
     )
     return step | {"anyOf": [{"required": [signal]} for signal in signals]}

@@ -7,12 +7,14 @@ from saga_monitor.config.yaml_nodes import Node
 from saga_monitor.domain.definition import SIGNALS, Stage, Step
 from saga_monitor.domain.times import Micros
 
-STEP_KEYS = ("name", "timeout", "optional", *SIGNALS)
+STEP_KEYS = ("name", "timeout", "optional", "consumer", *SIGNALS)
 MAX_STEPS = 500
 _GROUPS = ("parallel", "one_of")
 _MAX_NAME_LENGTH = 100
 # Lists of steps are joined with commas, and control characters could garble a page or a terminal.
 _NOT_IN_NAMES = re.compile(r"[,\x00-\x1f\x7f-\x9f\u2028-\u202e]")
+# Kafka takes almost any text as a group's id. One with a line break or of this length is a slip in the YAML.
+_MAX_GROUP_LENGTH = 255
 
 
 class StepSyntax:
@@ -79,4 +81,18 @@ class StepSyntax:
             signals,
             timeout=duration(keys["timeout"]) if "timeout" in keys else self._default_timeout,
             optional="optional" in keys and keys["optional"].flag(),
+            consumers=_consumer_groups(keys["consumer"]) if "consumer" in keys else (),
         )
+
+
+def _consumer_groups(node: Node) -> tuple[str, ...]:
+    """Read a step's `consumer`: the id of one consumer group, or a list of them."""
+    names: list[str] = []
+    for item in node.items():
+        name = item.text()
+        if len(name) > _MAX_GROUP_LENGTH or not name.isprintable() or not name.strip():
+            item.refuse(f"'consumer' takes a consumer group's id, of at most {_MAX_GROUP_LENGTH} printable characters")
+        if ", " in name:
+            item.refuse(f"{name!r} looks like several consumer groups: write them as a list, in [brackets]")
+        names.append(name)
+    return tuple(dict.fromkeys(names))
