@@ -34,6 +34,8 @@ TABLE = {
     Risk.RESENT:        (RISK,  RISK,  RISK,     RISK,  NEVER,   False),
     Risk.REPURPOSED:    (NEVER, NEVER, NEVER,    RISK,  NEVER,   False),
     Risk.DONE_BY_HAND:  (RISK,  RISK,  RISK,     RISK,  RISK,    True),
+    Risk.NOT_CONSUMED:  (RISK,  RISK,  RISK,     RISK,  RISK,    True),
+    Risk.ALTERED:       (RISK,  RISK,  RISK,     NEVER, NEVER,   True),
 }  # fmt: skip
 CELLS = [(risk, path, row[column]) for risk, row in TABLE.items() for column, path in enumerate(PATHS) if row[column]]
 CELLS_WHILE_QUEUED = [(risk, path) for risk, path, _ in CELLS if TABLE[risk][-1]]
@@ -86,6 +88,12 @@ class Case:
             self.edit["topic"] = "refund"
         elif risk == Risk.DONE_BY_HAND:
             self.app.post(f"/dead-letters/{self._second_letter()}/resolve", 200, reason="charged by hand")
+        elif risk == Risk.NOT_CONSUMED:
+            self.kafka.add_group("payments", ["pay"]).running = False
+            self.kafka.produce("pay", ORDER)
+            self.app.track_groups()
+        elif risk == Risk.ALTERED:
+            DeadLetter.objects.update(altered=True)
         self.app.run_for(0.5)
 
     def request(self, expect=202, **more):

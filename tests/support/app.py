@@ -16,7 +16,7 @@ from saga_monitor.services.ingest.batch_write import store_batch
 from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.outbox.dispatch import OutboxDispatcher
 from saga_monitor.services.outbox.timeouts import time_out_retries
-from saga_monitor.store.models import DeadLetter, Stream, Topic, TopicConsumers
+from saga_monitor.store.models import ConsumerGroup, DeadLetter, Stream, Topic, TopicConsumers
 from saga_monitor.store.models.records import CLUSTER
 from tests.support.fake_kafka import FakeKafka
 
@@ -35,18 +35,23 @@ dead_letters:
 """
 START = 1_800_000_000 * SECOND
 TICK = 250 * MILLISECOND
+TRACKER_INTERVAL = SECOND
+HIDDEN_GROUPS = "The monitor may not describe every consumer group."
 
 
 class InProcessApp:
     """Does the work of `ingest` and `work` when a test says so, and makes requests to the API and the pages.
 
-    Records go in through `kafka`. Set `ingesting` to False to make `run_for` leave them unread.
+    Records go in through `kafka`. Set `ingesting` to False to make `run_for` leave them unread, and `tracking` to
+    False to keep it from reading the consumer groups' offsets.
     """
 
     def __init__(self, clock):
         self.clock = clock
         self.kafka = FakeKafka(clock)
         self.ingesting = True
+        self.tracking = True
+        self._tracked_at = 0
         self._tokens = {}
 
     def install(self, more="", text=ORDER):
@@ -94,17 +99,34 @@ class InProcessApp:
             store_batch(batch)
         Topic.objects.bulk_create([Topic(name) for name in batch.definitions.catalog.topics], ignore_conflicts=True)
         Topic.objects.update(watermark=self.clock.now)
-        topics = batch.definitions.catalog.topics
-        TopicConsumers.objects.bulk_create([TopicConsumers(name) for name in topics], ignore_conflicts=True)
-        TopicConsumers.objects.update(checked_at=self.clock.now)
+        if self.tracking and not self.kafka.groups:
+            self.track_groups()  # With no offsets to trail behind, no send should have to wait for a pass.
+
+    def track_groups(self):
+        """Store the progress of `kafka.groups`, as one pass of the tracker does."""
+        now = self._tracked_at = self.clock.now
+        visible = [group for group in self.kafka.groups if group.visible]
+        problem = HIDDEN_GROUPS if len(visible) < len(self.kafka.groups) else ""
+        groups = [ConsumerGroup(each.name, each.running, each.progress(), checked_at=now) for each in visible]
+        _upsert(ConsumerGroup, groups, ["has_members", "offsets", "checked_at"])
+        topics = [
+            TopicConsumers(topic, [group.name for group in visible if topic in group.topics], problem, checked_at=now)
+            for topic in definitions.active_definitions(fresh=True).catalog.topics
+        ]
+        # With no fake group, the lists that a test has stored itself are kept.
+        _upsert(TopicConsumers, topics, ["groups", "problem", "checked_at"] if self.kafka.groups else ["checked_at"])
 
     def run_for(self, seconds):
-        """Let time pass, running ingest and every background job once a tick."""
+        """Let time pass, running the consumer groups, ingest and every background job once a tick."""
         end = self.clock.now + seconds * SECOND
         while self.clock.now < end:
             self.clock.now += TICK
+            for group in self.kafka.groups:
+                group.poll()
             if self.ingesting:
                 self.ingest()
+            if self.tracking and self.clock.now >= self._tracked_at + TRACKER_INTERVAL:
+                self.track_groups()
             active = definitions.active_definitions(fresh=True)
             for job in (sweep, time_out_retries, advance_bulks, retry_automatically, self.dispatcher.dispatch_due):
                 job(active)
@@ -142,3 +164,7 @@ class InProcessApp:
         if idempotency_key:
             headers["Idempotency-Key"] = idempotency_key
         return Client(headers=headers)
+
+
+def _upsert(model, rows, columns):
+    model.objects.bulk_create(rows, update_conflicts=True, update_fields=columns, unique_fields=["pk"])
