@@ -82,7 +82,7 @@ class Controls:
     def switch_all_off(self) -> None:
         """The faults planted for single sagas too."""
         with self._engine.begin() as db:
-            db.execute(faults.faults.delete())
+            faults.switch_all_off(db)
 
 
 def _check(fault: Fault) -> None:
@@ -94,5 +94,7 @@ def _check(fault: Fault) -> None:
         raise BadSwitch("The share must be above 0 and at most 1")
     if fault.kind == faults.Kind.DOWN and fault.share != 1:
         raise BadSwitch("A service is down for all sagas or for none")
+    if fault.kind == faults.Kind.POISON_RECORD and fault.share != 1:
+        raise BadSwitch("A poison record is one record, so it takes no share")
     if not 0 < fault.seconds <= LONGEST_DELAY:
         raise BadSwitch(f"The delay must be above 0 and at most {LONGEST_DELAY} seconds")

@@ -1,11 +1,23 @@
-"""Three bad nights, each a few faults and the sagas that run into them."""
+"""Bad nights, each a few faults and the sagas that run into them."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from threading import Event
+
+from sqlalchemy.exc import SQLAlchemyError
 
 from participants.catalog import SAGAS
 from participants.chassis.faults import Fault, Kind
 from participants.controls import Controls
+
+# Seconds between bystanders: often enough that a consumer which is alive never seems to stand still.
+_BYSTANDER_INTERVAL = 1.5
+
+# Seconds for which a shipment hangs, unless the incident is ended: longer than anyone needs to look at it.
+_HANG = 600
+
+_logger = logging.getLogger("participants")
 
 
 @dataclass(frozen=True)
@@ -19,6 +31,8 @@ class Incident:
     """Faults for the victims alone."""
     outage: Fault | None = None
     """A fault for everyone, which lasts until the incident is ended."""
+    bystander: str | None = None
+    """The type of the sagas that keep coming while it is under way, to show what still works."""
 
     def start(self, controls: Controls) -> list[str]:
         if self.outage:
@@ -47,11 +61,29 @@ INCIDENTS = {
             outage=Fault("payment", Kind.COMPENSATION_FAILS),
         ),
         Incident(
+            "stopped-consumer",
+            "The payment service has stopped",
+            "After 15 s, orders are stuck at process_payment with the cause consumer_down. Open one: its command "
+            "is unread in Kafka, so a re-send is refused. End the outage, and each is charged once.",
+            victims=["order"] * 6,
+            outage=Fault("payment", Kind.DOWN),
+        ),
+        Incident(
+            "poison-record",
+            "One record blocks a partition",
+            "After 15 s, some tasks are stuck at assign_user with the cause partition_blocked, while the others "
+            "complete. Open one to find the record that they wait behind. End the outage, and they all move on.",
+            victims=["task_assignment"] * 12,
+            outage=Fault("users", Kind.POISON_RECORD),
+            bystander="task_assignment",
+        ),
+        Incident(
             "shipment-hang",
             "A shipment hangs",
-            "Orders are stuck at create_shipment after 15 s. End the outage, and they move again.",
+            "After 15 s, orders are stuck at create_shipment with the cause no_reply: shipping has read the "
+            "command, and does not answer. End the outage, and they move again.",
             victims=_ORDERS,
-            outage=Fault("shipping", Kind.DOWN),
+            outage=Fault("shipping", Kind.SLOW, seconds=_HANG),
         ),
         Incident(
             "double-charge",
@@ -62,3 +94,18 @@ INCIDENTS = {
         ),
     )
 }
+
+
+def start_bystanders(controls: Controls, stopping: Event) -> None:
+    """Keep starting the bystanders of the incidents that are under way, whatever the traffic's rate.
+
+    Where a cluster does not show a group's members, only its progress on other partitions tells that it is alive.
+    """
+    while not stopping.wait(_BYSTANDER_INTERVAL):
+        try:
+            switched_on = controls.faults()
+            for incident in INCIDENTS.values():
+                if incident.bystander and incident.is_under_way(switched_on):
+                    controls.start(SAGAS[incident.bystander])
+        except SQLAlchemyError as error:
+            _logger.warning("bystanders wait for the database: %r", error)

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
 from typing import NoReturn
 
-from sqlalchemy import Column, Connection, Float, String, Table
+from sqlalchemy import BigInteger, Column, Connection, Float, Integer, String, Table
 
 from participants.chassis.database import insert_if_absent, metadata
 from participants.chassis.handlers import Handler, Reaction, Step, Undo
@@ -29,6 +29,16 @@ faults = Table(
     Column("seconds", Float, nullable=False),
 )
 
+# The one record that each service with the fault `poison-record` cannot get past.
+poison_records = Table(
+    "poison_records",
+    metadata,
+    Column("service", String, primary_key=True),
+    Column("topic", String, nullable=False),
+    Column("partition", Integer, nullable=False),
+    Column("offset", BigInteger, nullable=False),
+)
+
 
 class Kind(StrEnum):
     REFUSE = "refuse"
@@ -38,16 +48,18 @@ class Kind(StrEnum):
     DELIVER_TWICE = "deliver-twice"
     IGNORE_IDEMPOTENCY = "ignore-idempotency"
     COMPENSATION_FAILS = "compensation-fails"
+    POISON_RECORD = "poison-record"
 
 
 MEANINGS = {
     Kind.REFUSE: "Its steps answer no, and the sagas roll back.",
     Kind.SLOW: "Its steps wait before they run. Compensations do not, so they can overtake.",
-    Kind.DOWN: "It reads nothing. Its records wait in Kafka until it is back.",
+    Kind.DOWN: "Its consumer leaves its group. Its records wait in Kafka until it is back.",
     Kind.LOSE_REPLY: "Its steps take effect, but no answer is sent.",
     Kind.DELIVER_TWICE: "It is handed every record twice.",
     Kind.IGNORE_IDEMPOTENCY: "A repeated command takes effect again. Shows only with repeats.",
     Kind.COMPENSATION_FAILS: "Its compensations raise, and are dead-lettered after 7 s.",
+    Kind.POISON_RECORD: "It fails on its next command again and again. That partition waits, and the others flow.",
 }
 
 KINDS_OF: Mapping[type[Handler], set[Kind]] = {
@@ -79,6 +91,13 @@ def switch_on(db: Connection, fault: Fault) -> None:
 def switch_off(db: Connection, fault: Fault) -> None:
     same = (column == getattr(fault, column.name) for column in faults.primary_key)
     db.execute(faults.delete().where(*same))
+    if fault.kind is Kind.POISON_RECORD:
+        db.execute(poison_records.delete().where(poison_records.c.service == fault.service))
+
+
+def switch_all_off(db: Connection) -> None:
+    db.execute(faults.delete())
+    db.execute(poison_records.delete())
 
 
 def switched_on(db: Connection) -> list[Fault]:
@@ -87,8 +106,22 @@ def switched_on(db: Connection) -> list[Fault]:
     return [Fault(**{**row, "kind": Kind(row["kind"])}) for row in rows.mappings()]
 
 
+def kinds_on(db: Connection, service: str) -> set[Kind]:
+    """The kinds of fault that are switched on for a whole service."""
+    return {fault.kind for fault in switched_on(db) if fault.service == service}
+
+
 def is_down(db: Connection, service: str) -> bool:
-    return any(fault.service == service and fault.kind is Kind.DOWN for fault in switched_on(db))
+    return Kind.DOWN in kinds_on(db, service)
+
+
+def is_poison(db: Connection, service: str, topic: str, partition: int, offset: int) -> bool:
+    """Whether the service fails on this record. The first one that is asked about stays its poison record."""
+    if Kind.POISON_RECORD not in kinds_on(db, service):
+        return False
+    record = {"service": service, "topic": topic, "partition": partition, "offset": offset}
+    insert_if_absent(db, poison_records, record)
+    return db.execute(poison_records.select().filter_by(**record)).first() is not None
 
 
 def striking(db: Connection, handler: Handler, message: Message) -> dict[Kind, Fault]:

@@ -7,7 +7,7 @@ import msgspec
 from sqlalchemy import Engine
 
 from participants.chassis import dead_letters, outbox
-from participants.chassis.handlers import Handler
+from participants.chassis.handlers import Handler, Step
 from participants.chassis.messages import Fields, Message
 from participants.chassis.saga import Saga
 from participants.chassis.service import Service
@@ -30,6 +30,8 @@ class Inbox:
             for on in handler.on
         ]
         self.topics = sorted({on.topic for on, _, _ in self._routes})
+        self.step_topics = {on.topic for on, _, handler in self._routes if isinstance(handler, Step)}
+        """Those whose records set off a step."""
 
     def accept(self, topic: str, key: str, value: bytes, headers: Mapping[str, str]) -> None:
         """When this returns, the record is queued, dead-lettered, or none of this service's business."""

@@ -27,11 +27,16 @@ def producer(address: str) -> Producer:
     )
 
 
+def consumer_group(service: str) -> str:
+    """Each service reads in a group of its own, which its steps' definitions name as their `consumer`."""
+    return f"participants.{service}"
+
+
 def consumer(address: str, service: str) -> Consumer:
     return Consumer(
         {
             "bootstrap.servers": address,
-            "group.id": f"participants.{service}",
+            "group.id": consumer_group(service),
             "auto.offset.reset": "earliest",
             "enable.auto.offset.store": False,  # The relay stores an offset once its task is queued.
             "auto.commit.interval.ms": 1000,

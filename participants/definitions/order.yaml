@@ -10,18 +10,21 @@ steps:
   - name: create_order
     completed: OrderCreated
   - name: reserve_inventory
+    consumer: participants.inventory
     started: ReserveInventory
     completed: {topic: InventoryReserved, result: reservation_id}
     failed: {topic: InventoryReservationFailed, error: reason}
     compensating: ReleaseInventory
     compensated: InventoryReleased
   - name: process_payment
+    consumer: participants.payment
     started: ProcessPayment
     completed: {topic: PaymentProcessed, result: payment_id}
     failed: {topic: PaymentFailed, error: reason}
     compensating: RefundPayment
     compensated: PaymentRefunded
   - name: create_shipment
+    consumer: participants.shipping
     started: CreateShipment
     completed: {topic: ShipmentCreated, result: tracking_number}
     failed: {topic: ShipmentFailed, error: reason}

@@ -13,18 +13,22 @@ steps:
     completed: {topic: trips, where: {$headers.ce_type: trip.requested}}
   - parallel:
       - name: book_flight
+        consumer: participants.flight
         completed: {topic: trips, where: {$headers.ce_type: flight.booked}, result: booking_id}
         failed: {topic: trips, where: {$headers.ce_type: flight.refused}, error: reason}
         compensated: {topic: trips, where: {$headers.ce_type: flight.cancelled}}
       - name: book_hotel
+        consumer: participants.hotel
         completed: {topic: trips, where: {$headers.ce_type: hotel.booked}, result: booking_id}
         failed: {topic: trips, where: {$headers.ce_type: hotel.refused}, error: reason}
         compensated: {topic: trips, where: {$headers.ce_type: hotel.cancelled}}
       - name: book_car
+        consumer: participants.car
         completed: {topic: trips, where: {$headers.ce_type: car.booked}, result: booking_id}
         failed: {topic: trips, where: {$headers.ce_type: car.refused}, error: reason}
         compensated: {topic: trips, where: {$headers.ce_type: car.cancelled}}
   - name: charge_card
+    consumer: [participants.trips, participants.payment]  # trips joins the bookings, and then payment charges
     completed: {topic: trips, where: {$headers.ce_type: card.charged}, result: id}
     failed: {topic: trips, where: {$headers.ce_type: card.declined}, error: reason}
 dead_letters:

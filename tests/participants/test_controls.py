@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from harness.ground_truth import books
 from participants.catalog import SAGAS
-from participants.chassis import database
+from participants.chassis import database, faults
 from participants.chassis.faults import Fault, Kind
 from participants.cli import main
 from participants.incidents import INCIDENTS
@@ -44,6 +44,20 @@ def test_a_slow_service_catches_up_soon_after_the_fault_is_cleared(services, cli
     assert services.status(saga_id) == "completed"
 
 
+@pytest.mark.parametrize("ending", ["incident end poison-record", "fault off users poison-record", "fault clear"])
+def test_one_record_is_poison_until_the_fault_ends_and_the_next_time_another_is(services, cli, ending):
+    def poison_among(*offsets):
+        with services.engine.begin() as db:
+            return [offset for offset in offsets if faults.is_poison(db, "users", "task.created", 0, offset)]
+
+    cli("incident start poison-record")
+    assert poison_among(5, 6, 5) == [5, 5]
+    cli(ending)
+    assert poison_among(5, 6) == []
+    cli("fault on users poison-record")
+    assert poison_among(7, 5) == [7]
+
+
 def test_a_share_strikes_about_that_many_sagas():
     fault = Fault("payment", Kind.REFUSE, share=0.25)
     assert 200 < sum(fault.strikes(f"ord-{number}") for number in range(1000)) < 300
@@ -56,6 +70,7 @@ def test_a_share_strikes_about_that_many_sagas():
         ("fault on reminders compensation-fails", "reminders has no fault 'compensation-fails'"),
         ("fault on payment refuse --share 2", "at most 1"),
         ("fault on payment down --share 0.5", "for all sagas or for none"),
+        ("fault on payment poison-record --share 0.5", "is one record"),
         ("fault on payment slow --seconds nan", "The delay must be"),
         ("traffic rate nan", "between 0 and 100"),
     ],

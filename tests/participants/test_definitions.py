@@ -9,6 +9,7 @@ from harness.ground_truth.comparison import differences
 from participants import fates
 from participants.catalog import SAGAS, TOPICS
 from participants.chassis.faults import Kind
+from participants.chassis.kafka import consumer_group
 from participants.incidents import INCIDENTS
 from participants.settings import DEFINITIONS
 from participants.traffic import Traffic
@@ -52,6 +53,16 @@ def test_the_monitor_agrees_with_the_services_on_every_saga_and_step(services):
 
     assert services.read(lambda db: differences(db, replay(services))) == []
     assert {record.topic for record in services.records} <= TOPICS
+
+
+@pytest.mark.parametrize("definition", load_definitions(DEFINITIONS), ids=lambda definition: definition.name)
+def test_each_step_names_the_consumer_group_of_the_service_that_does_or_undoes_it(definition):
+    saga = SAGAS[definition.name]
+    groups = {consumer_group(handler.service.name) for handler in saga.handlers}
+
+    for handler in (*saga.steps, *saga.undos):
+        assert consumer_group(handler.service.name) in definition.steps[handler.step].consumers
+    assert {name for step in definition.steps.values() for name in step.consumers} <= groups
 
 
 def test_the_comparison_notices_a_wrong_state_a_wrong_step_and_a_missing_saga(services):
