@@ -17,6 +17,16 @@ groups:
         expr: |
           max by (job, monitor_url, saga_type, state) (saga_stuck_oldest_seconds)
           or max by (job, monitor_url, saga_type, state) (last_over_time(saga_stuck_oldest_seconds[15m]))
+      # A cause that no saga has may have no series, so `last_over_time` would bring back an incident that is over.
+      # While no replica answers, this rule repeats its own last result, for as long as the stuck count stands.
+      - record: cause:saga_stuck_steps:max
+        expr: |
+          max by (job, monitor_url, saga_type, step, cause, owner) (saga_stuck_steps)
+          or (
+            cause:saga_stuck_steps:max
+            and on (job, monitor_url) state:saga_stuck_count:max
+            unless on (job, monitor_url) saga_stuck_count
+          )
       - record: status:saga_dead_letters:max
         expr: |
           max by (job, monitor_url, saga_type, status) (saga_dead_letters)
@@ -51,6 +61,49 @@ groups:
           summary: "{{ $labels.saga_type }}: {{ $value }} stuck in a rollback"
           dashboard_url: '{{ or $labels.monitor_url "http://localhost:8000" }}/sagas?type={{ $labels.saga_type | urlquery }}&state=compensating&stuck=true'
           runbook: docs/alerts.md#sagacompensationstuck
+
+      - alert: SagaConsumerDown
+        expr: cause:saga_stuck_steps:max{cause="consumer_down"} > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.saga_type }}: {{ $value }} stuck at {{ $labels.step }}, whose consumer has stopped. Start it, and do not re-send"
+          dashboard_url: '{{ or $labels.monitor_url "http://localhost:8000" }}/sagas?type={{ $labels.saga_type | urlquery }}&step={{ $labels.step | urlquery }}&cause={{ $labels.cause }}'
+          runbook: docs/alerts.md#sagaconsumerdown
+
+      - alert: SagaPartitionBlocked
+        expr: cause:saga_stuck_steps:max{cause="partition_blocked"} > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.saga_type }}: {{ $value }} stuck at {{ $labels.step }} on a blocked partition. Deal with its first record, and do not re-send"
+          dashboard_url: '{{ or $labels.monitor_url "http://localhost:8000" }}/sagas?type={{ $labels.saga_type | urlquery }}&step={{ $labels.step | urlquery }}&cause={{ $labels.cause }}'
+          runbook: docs/alerts.md#sagapartitionblocked
+
+      # The stuck sagas that those two alerts stand for. That includes the backlog, for 5 minutes after the fix.
+      - record: cause:saga_stuck_steps:explained
+        expr: |
+          cause:saga_stuck_steps:max{cause=~"consumer_down|partition_blocked"} > 0
+          or (
+            cause:saga_stuck_steps:max{cause="consumer_lagging"} > 0
+            and on (job, monitor_url, saga_type, step)
+            last_over_time(ALERTS{alertname=~"SagaConsumerDown|SagaPartitionBlocked", alertstate="firing"}[5m])
+          )
+
+      # This one is for Alertmanager, which mutes SagaStuck and SagaCompensationStuck on it and tells nobody. To mute
+      # them on the two alerts above would also hide a refund that is stuck for another reason.
+      - alert: SagaStuckExplained
+        expr: |
+          sum by (job, monitor_url, saga_type) (cause:saga_stuck_steps:explained)
+          == sum by (job, monitor_url, saga_type) (cause:saga_stuck_steps:max)
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.saga_type }}: a stopped consumer or a blocked partition explains every stuck saga"
+          dashboard_url: '{{ or $labels.monitor_url "http://localhost:8000" }}/sagas?type={{ $labels.saga_type | urlquery }}&stuck=true'
+          runbook: docs/alerts.md#sagastuckexplained
 
       # Under 40 outcomes, two failures would be enough to fire.
       - alert: SagaCompletionRateLow

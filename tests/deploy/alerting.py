@@ -1,6 +1,7 @@
 """Real Prometheus and Alertmanager, on the configs that ship."""
 
 import contextlib
+import json
 
 import httpx
 import yaml
@@ -9,6 +10,8 @@ from harness.servers import Process, find_program, free_port
 from tests.support.paths import DEPLOY
 
 RULES = DEPLOY / "prometheus/alerts.yml"
+DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/saga-monitor.json").read_text())
+PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
 
 
 def promtool():

@@ -52,7 +52,7 @@ def test_every_alert_has_a_runbook_that_states_its_severity():
 )
 @pytest.mark.external
 def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alerts(cause, held_back, tmp_path):
-    about_sagas = [name for name in alert_rules() if not name.startswith("SagaMonitor")]
+    about_sagas = [name for name in alert_rules() if not name.startswith(("SagaMonitor", "SagaStuckExplained"))]
     firing = [(cause, "troubled"), *((name, url) for name in about_sagas for url in ("troubled", "other"))]
     alerts = [{"labels": {"alertname": name, "job": "saga-monitor", "monitor_url": url}} for name, url in firing]
 
@@ -67,3 +67,39 @@ def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alert
 
         client.post("/api/v2/alerts", json=alerts).raise_for_status()
         wait_until(lambda: inhibited() == {(name, "troubled") for name in held_back}, "the inhibitions")
+
+
+@pytest.mark.external
+def test_a_stopped_consumer_is_one_page_and_mutes_only_the_stuck_alerts_that_it_explains(tmp_path):
+    general = ["SagaStuck", "SagaCompensationStuck", "SagaDeadLetterPoisoned"]
+    firing = [(name, saga_type) for name in ("SagaConsumerDown", *general) for saga_type in ("order", "trip")]
+    firing.append(("SagaStuckExplained", "order"))
+    monitor = {"job": "saga-monitor", "monitor_url": "https://sagas.example"}
+    alerts = [
+        {"labels": {"alertname": name, "saga_type": saga_type, **monitor, **alert_rules()[name]["labels"]}}
+        for name, saga_type in firing
+    ]
+    expected = [
+        ("nobody", "SagaStuckExplained", ["order"]),
+        ("on-call", "SagaCompensationStuck", ["trip"]),
+        ("on-call", "SagaConsumerDown", ["order", "trip"]),
+        ("on-call", "SagaDeadLetterPoisoned", ["order"]),
+        ("on-call", "SagaDeadLetterPoisoned", ["trip"]),
+        ("team", "SagaStuck", ["trip"]),
+    ]
+
+    with alertmanager(tmp_path) as client:
+
+        def notifications():
+            groups = client.get("/api/v2/alerts/groups", params={"inhibited": "false"}).json()
+            return sorted(
+                (
+                    group["receiver"]["name"],
+                    group["labels"]["alertname"],
+                    sorted(alert["labels"]["saga_type"] for alert in group["alerts"]),
+                )
+                for group in groups
+            )
+
+        client.post("/api/v2/alerts", json=alerts).raise_for_status()
+        wait_until(lambda: notifications() == expected, "the notifications")
