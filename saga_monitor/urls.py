@@ -1,4 +1,4 @@
-"""Every route."""
+"""Gathers every HTTP route and every websocket route of the monitor."""
 
 from typing import Any
 
@@ -16,9 +16,12 @@ urlpatterns = [
     path("api/v1/", api_urls()),
     path("", include("saga_monitor.web.auth.urls")),
     path("", include("saga_monitor.web.views.urls")),
-    path("", include("saga_monitor.web.views.dead_letters.urls")),
 ]
 
-# Channels routes with Django's own functions, whose types know only views.
-_sockets: dict[str, Any] = {"live": LiveSocket.as_asgi(), "none": refuse_socket}
-websocket_urlpatterns: list[Any] = [path("ws/live", _sockets["live"]), *page_sockets, re_path("", _sockets["none"])]
+# Channels routes with Django's own functions, whose type hints accept only views.
+_sockets: dict[str, Any] = {"live": LiveSocket.as_asgi(), "unknown": refuse_socket}
+websocket_urlpatterns: list[Any] = [
+    path("ws/live", _sockets["live"]),
+    *page_sockets,
+    re_path("", _sockets["unknown"]),
+]

@@ -1,1 +1,1 @@
-"""`saga-monitor demo`: the one place that knows both the monitor and the participants."""
+"""Runs `saga-monitor demo`. This is the one package that knows both the monitor and the participants."""

@@ -1,4 +1,4 @@
-"""`saga-monitor demo`"""
+"""Defines `saga-monitor demo`, which runs the monitor together with the demo's services."""
 
 import secrets
 import shlex
@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from saga_monitor.cli.options import current_settings, start_django
+from saga_monitor.domain.roles import Role
 
 
 @click.command()
@@ -30,7 +31,7 @@ def demo(port: int, kafka: str, database_url: str, redis_url: str, rate: float, 
     # Imported here, so that `saga-monitor --help` does not load Celery.
     from saga_monitor.demo import servers, services
 
-    _on_a_stop_signal(lambda *_: sys.exit(0))  # Until the monitor runs, and handles them itself.
+    _handle_stop_signals(lambda *_: sys.exit(0))  # The monitor installs its own handlers once it runs.
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="saga-monitor-demo-")))
         kafka = kafka or stack.enter_context(servers.in_process_kafka())
@@ -39,6 +40,7 @@ def demo(port: int, kafka: str, database_url: str, redis_url: str, rate: float, 
         if redis_url:
             servers.require_redis(redis_url)
         start_django("saga_monitor.demo.settings")
+        # These can be imported only once Django is set up.
         from saga_monitor import runtime
         from saga_monitor.demo.settings import SERVICES_LOG
         from saga_monitor.store import schema
@@ -47,34 +49,35 @@ def demo(port: int, kafka: str, database_url: str, redis_url: str, rate: float, 
         schema.migrate()
         runtime.install_definitions()
         stack.enter_context(services.running(participants, SERVICES_LOG, rate, seed))
-        stack.callback(_on_a_stop_signal, signal.SIG_IGN)  # A second Ctrl-C must not leave workers behind.
-        _describe(SERVICES_LOG, participants.database_url, stack.enter_context(_api_token()))
+        stack.callback(_handle_stop_signals, signal.SIG_IGN)  # A second Ctrl-C must not leave workers behind.
+        token = stack.enter_context(_api_token())
+        _print_instructions(SERVICES_LOG, participants.database_url, token)
         runtime.greet(listener)
         runtime.run(runtime.ALL_ROLES, listener)
 
 
-def _on_a_stop_signal(handler: Any) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handler)
+def _handle_stop_signals(handler: Any) -> None:
+    for signal_number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(signal_number, handler)
 
 
 @contextmanager
 def _api_token() -> Iterator[str]:
-    """It is revoked at the end, since the store of --database-url outlives the demo."""
+    """Create an admin's API token, and revoke it at the end, since the store of --database-url outlives the demo."""
     from django.db import Error as DatabaseError
 
     from saga_monitor.services.access import accounts
     from saga_monitor.services.errors import NotFoundError
 
     name = f"demo-{secrets.token_hex(3)}"
-    yield accounts.create_token(name, "admin")
+    yield accounts.create_token(name, Role.ADMIN)
     with suppress(NotFoundError, DatabaseError):
         accounts.revoke_token(name)
 
 
-def _describe(log: Path, database_url: str, token: str) -> None:
+def _print_instructions(log: Path, database_url: str, token: str) -> None:
     lines = [
-        f"The services log to {log}. That folder goes when the demo stops.",
+        f"The services log to {log}. That folder is removed when the demo stops.",
         "For the API and for `python -m participants`, in another terminal:",
         f"  export SAGA_MONITOR_TOKEN={token}",
     ]

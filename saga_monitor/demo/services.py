@@ -17,9 +17,16 @@ from saga_monitor.config.errors import InputError
 
 _logger = logging.getLogger(__name__)
 
+_TRAFFIC_STOP_SECONDS = 5
+"""The traffic's thread is a daemon, so the demo can end without it after this long."""
+
 
 @contextmanager
 def running(settings: Settings, log: Path, rate: float, seed: int | None) -> Iterator[None]:
+    """Run the demo's services, and start `rate` sagas a second, for as long as the block lasts.
+
+    The services run in this process, or in Celery's prefork workers if the settings name a real broker.
+    """
     system = System(settings)
     try:
         system.prepare()
@@ -33,17 +40,19 @@ def running(settings: Settings, log: Path, rate: float, seed: int | None) -> Ite
             stack.enter_context(embedded.running(system))
         else:
             for worker in stack.enter_context(prefork.running(settings, log)):
-                Thread(target=_report_its_death, args=[worker, stopping, log], daemon=True).start()
+                Thread(target=_report_worker_exit, args=[worker, stopping, log], daemon=True).start()
         traffic.start()
         try:
             yield
         finally:
             stopping.set()
-            traffic.join(5)
+            traffic.join(_TRAFFIC_STOP_SECONDS)
 
 
-def _report_its_death(worker: "Popen[bytes]", stopping: Event, log: Path) -> None:
+def _report_worker_exit(worker: "Popen[bytes]", stopping: Event, log: Path) -> None:
+    """Log an error if a worker ends before the demo does."""
     while not stopping.wait(1):
-        if (code := worker.poll()) is not None:
-            _logger.error("A Celery worker ended with %d, so its sagas will get stuck. See %s", code, log)
+        exit_code = worker.poll()
+        if exit_code is not None:
+            _logger.error("A Celery worker ended with %d, so its sagas will get stuck. See %s", exit_code, log)
             return

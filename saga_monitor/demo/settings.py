@@ -1,4 +1,4 @@
-"""The monitor's Django settings, plus the Demo page and a log for the services."""
+"""Extends the monitor's Django settings with the Demo page and a log for the services."""
 
 import os
 from copy import deepcopy
@@ -12,7 +12,7 @@ INSTALLED_APPS = [*_monitor.INSTALLED_APPS, "saga_monitor.demo"]
 ROOT_URLCONF = "saga_monitor.demo.urls"
 PARTICIPANTS_DATABASE_URL = setting("DATABASE_URL")
 
-# The services' failures are the show, and in the terminal they would pass for the monitor's.
+# The services fail on purpose. They log to a file, since in the terminal their errors would look like the monitor's.
 SERVICES_LOG = _monitor.MONITOR.data_dir / "services.log"
 _logging: dict[str, Any] = deepcopy(_monitor.LOGGING)
 _logging["handlers"]["services"] = {

@@ -1,4 +1,4 @@
-"""The monitor's routes, plus the Demo page."""
+"""Extends the monitor's routes with those of the Demo page."""
 
 from django.urls import path
 

@@ -1,8 +1,7 @@
-"""The Demo page. Anyone who is signed in sees it, and an operator works its switches."""
+"""Serves the Demo page. Anyone who is signed in sees it, and an operator works its switches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache, wraps
-from typing import TypeVar
 
 from django.conf import settings
 from django.contrib import messages
@@ -17,14 +16,15 @@ from participants.chassis import database
 from participants.chassis.faults import MEANINGS, Fault, Kind
 from participants.controls import HIGHEST_RATE, LONGEST_DELAY, BadSwitch, Controls
 from participants.incidents import INCIDENTS
+from saga_monitor.demo.forms import FaultForm, IncidentForm, RateForm, StartSagaForm
 from saga_monitor.domain.roles import Role
-from saga_monitor.services.errors import ForbiddenError
+from saga_monitor.services.errors import InvalidError, RefusalError
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.rendering.links import link, saga_url
+from saga_monitor.web.views.actions import require_role
 
-Choice = TypeVar("Choice")
-
-_PLACES_TO_LOOK = {
+# For each incident: the title, the URL name and the filters of the page on which it shows.
+_INCIDENT_LINKS = {
     "refund-outage": ("Dead letters", "letters", {}),
     "shipment-hang": ("Stuck sagas", "sagas", {"stuck": "true"}),
     "double-charge": ("Findings", "findings", {}),
@@ -38,13 +38,14 @@ def _controls() -> Controls:
 
 @require_safe
 def page(request: HttpRequest) -> HttpResponse:
+    """Show the incidents, the traffic's rate, and a switch for each fault of each service."""
     faults = _controls().faults()
-    on = {(fault.service, fault.kind): fault for fault in faults}
+    active_faults = {(fault.service, fault.kind): fault for fault in faults}
     context = {
         "may_switch": actor_of(request).may(Role.OPERATOR),
         "incidents": [
             (INCIDENTS[name], INCIDENTS[name].is_under_way(faults), title, link(page_name, **filters))
-            for name, (title, page_name, filters) in _PLACES_TO_LOOK.items()
+            for name, (title, page_name, filters) in _INCIDENT_LINKS.items()
         ],
         "saga_types": list(catalog.SAGAS),
         "rate": f"{_controls().rate():g}",
@@ -54,79 +55,69 @@ def page(request: HttpRequest) -> HttpResponse:
         "kinds": [(kind.replace("-", " "), MEANINGS[kind]) for kind in Kind],
         "faults_on": len(faults),
         "services": [
-            (service, [(kind, kind in catalog.faults_of(service), on.get((service, kind))) for kind in Kind])
+            (service, [(kind, kind in catalog.faults_of(service), active_faults.get((service, kind))) for kind in Kind])
             for service in sorted(catalog.SERVICES)
         ],
     }
     return render(request, "demo/demo.html", context)
 
 
-def _switch(act: Callable[[HttpRequest], str | None]) -> Callable[[HttpRequest], HttpResponse]:
-    """`act` may return the id of the part of the page to go back to."""
+def _demo_action(action: Callable[[HttpRequest], str | None]) -> Callable[[HttpRequest], HttpResponse]:
+    """Turn an action into a POST view for operators, which leads back to the Demo page.
+
+    The action may return the id of the part of the page to go back to.
+    """
 
     @require_POST
-    @wraps(act)
+    @wraps(action)
     def view(request: HttpRequest) -> HttpResponse:
         try:
-            actor_of(request).require(Role.OPERATOR)
-            part = act(request)
-        except (ForbiddenError, BadSwitch) as refusal:
-            status = refusal.status if isinstance(refusal, ForbiddenError) else 422
+            require_role(request, Role.OPERATOR)
+            anchor = action(request)
+        except (RefusalError, BadSwitch) as refusal:
+            status = refusal.status if isinstance(refusal, RefusalError) else InvalidError.status
             return render(request, "refused.html", {"heading": "Nothing was switched", "cause": refusal}, status=status)
-        return redirect(reverse("demo") + (f"#{part}" if part else ""))
+        return redirect(reverse("demo") + (f"#{anchor}" if anchor else ""))
 
     return view
 
 
-@_switch
+@_demo_action
 def start_saga(request: HttpRequest) -> None:
-    saga = _choose(catalog.SAGAS, request.POST.get("type", ""))
+    saga = catalog.SAGAS[StartSagaForm.parse(request.POST)["type"]]
     saga_id = _controls().start(saga)
-    address = saga_url(saga.name, saga_id)
-    messages.success(request, format_html('Started {} <a href="{}">{}</a>.', saga.name, address, saga_id))
+    url = saga_url(saga.name, saga_id)
+    messages.success(request, format_html('Started {} <a href="{}">{}</a>.', saga.name, url, saga_id))
 
 
-@_switch
+@_demo_action
 def set_rate(request: HttpRequest) -> None:
-    rate = _number(request, "rate")
+    rate = RateForm.parse(request.POST)["rate"]
     _controls().set_rate(rate)
     messages.success(request, f"The traffic's rate is now {rate:g} a second." if rate else "The traffic is paused.")
 
 
-@_switch
+@_demo_action
 def switch_fault(request: HttpRequest) -> str:
-    if "clear" in request.POST:
+    """Switch one fault of one service on or off, or all of them off."""
+    form = FaultForm.parse(request.POST)
+    if form["clear"]:
         _controls().switch_all_off()
-        return "faults"
-    service, _, name = (request.POST.get("on") or request.POST.get("off", "")).partition(" ")
-    kind = _choose({kind.value: kind for kind in Kind}, name)
-    if "on" in request.POST:
-        share = 1 if kind is Kind.DOWN else _number(request, "percent") / 100
-        _controls().switch_on(Fault(service, kind, share=share, seconds=_number(request, "seconds")))
+    elif form["on"] is not None:
+        _controls().switch_on(form["fault"])
     else:
-        _controls().switch_off(Fault(service, kind))
+        _controls().switch_off(form["fault"])
     return "faults"
 
 
-@_switch
+@_demo_action
 def switch_incident(request: HttpRequest) -> None:
-    if "end" in request.POST:
-        _choose(INCIDENTS, request.POST.get("end", "")).end(_controls())
+    """Start or end one of the scripted incidents."""
+    form = IncidentForm.parse(request.POST)
+    incident = form["incident"]
+    if form["end"] is not None:
+        incident.end(_controls())
         messages.success(request, "The outage is over.")
     else:
-        incident = _choose(INCIDENTS, request.POST.get("start", ""))
         incident.start(_controls())
         messages.warning(request, f"{incident.title}. {incident.where_to_look}")
-
-
-def _choose(choices: Mapping[str, Choice], name: str) -> Choice:
-    if name not in choices:
-        raise BadSwitch(f"{name!r} is none of {', '.join(choices)}")
-    return choices[name]
-
-
-def _number(request: HttpRequest, name: str) -> float:
-    try:
-        return float(request.POST.get(name, ""))
-    except ValueError:
-        raise BadSwitch(f"Give a number for {name}") from None

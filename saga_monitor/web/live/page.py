@@ -1,4 +1,8 @@
-"""A page whose regions stay current: one function gives the context for the page and for its updates."""
+"""Defines live pages, whose marked regions are kept current over a websocket.
+
+One function builds a page's context. It serves both the first HTTP response and each later update, which
+`page_socket` sends. A template marks its regions with `{% live %}`.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -19,20 +23,28 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.live.changes import Changes
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.errors import RefusalError
+from saga_monitor.services.errors import InvalidError, RefusalError
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.store.paging import BadCursorError
 from saga_monitor.web.auth.identity import actor_of
 
 View = Callable[..., HttpResponseBase]
-Concern = Callable[[Changes], bool]
 
-_HEADINGS = {403: "Not allowed", 404: "Not found", 409: "That cannot be done now"}
+ContextBuilder = Callable[..., dict[str, Any]]
+"""Takes a `PageRequest` and the URL's arguments, and returns the template's context."""
+
+Concern = Callable[[Changes], bool]
+"""Tells whether some changes affect an open page, which is then rendered again."""
+
+_REFUSAL_HEADINGS = {403: "Not allowed", 404: "Not found", 409: "That cannot be done now"}
 
 
 @dataclass(frozen=True)
 class PageRequest:
-    """All that a live region may depend on. Viewers who ask the same share one render."""
+    """Holds everything about a request that a live region may depend on.
+
+    It has the viewer's role but not their name, so that viewers with equal requests can share one render.
+    """
 
     path: str
     query: str
@@ -50,68 +62,76 @@ class PageRequest:
     def actor(self) -> Actor:
         return Actor("this account", self.role)
 
-    def get(self, name: str) -> str:
-        return str(self.params.get(name, ""))
+
+def page_request_of(request: HttpRequest) -> PageRequest:
+    path, _, query = request.get_full_path().partition("?")
+    return PageRequest(path, query, actor_of(request).role)
 
 
 class LiveNode(Node):
-    def __init__(self, name: str, classes: str, nodelist: NodeList) -> None:
-        self.name, self.classes, self.nodelist = name, classes, nodelist
+    """Renders one `{% live %}` region of a template."""
 
-    def inside(self, context: Context) -> SafeString:
+    def __init__(self, name: str, classes: str, nodelist: NodeList) -> None:
+        self.name = name
+        self.classes = classes
+        self.nodelist = nodelist
+
+    def render_contents(self, context: Context) -> SafeString:
+        """Render what is inside the region. It is stripped, so that CSS can hide a region that is `:empty`."""
         return SafeString(self.nodelist.render(context).strip())
 
     def render(self, context: Context) -> str:
-        return format_html('<div data-live="{}" class="{}">{}</div>', self.name, self.classes, self.inside(context))
+        contents = self.render_contents(context)
+        return format_html('<div data-live="{}" class="{}">{}</div>', self.name, self.classes, contents)
 
 
 @dataclass(frozen=True)
 class LivePage:
+    """Holds what the socket needs to keep a page current. `live_page` attaches one to each view that it makes."""
+
     template: str
-    describe: Callable[..., dict[str, Any]]
+    build_context: ContextBuilder
     concern: Callable[..., Concern]
+    """Takes the same arguments as `build_context`."""
     urgent: bool
 
     def context(self, page_request: PageRequest, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        roles = {"may_act": page_request.actor.may(Role.OPERATOR), "is_admin": page_request.actor.may(Role.ADMIN)}
+        """Return the page's own context, together with what every live page may use."""
+        actor = page_request.actor
         return {
             "page_request": page_request,
             "live_url": page_request.url,
-            **roles,
-            **self.describe(page_request, **arguments),
+            "may_act": actor.may(Role.OPERATOR),
+            "is_admin": actor.may(Role.ADMIN),
+            **self.build_context(page_request, **arguments),
         }
 
     def regions(self, page_request: PageRequest, arguments: Mapping[str, Any]) -> dict[str, str]:
+        """Render the live regions alone, and return the HTML of each by its name.
+
+        Only the page's own template is searched, so a region cannot be in an included one.
+        """
         template = Engine.get_default().get_template(self.template)
         nodes = cast(list[LiveNode], template.nodelist.get_nodes_by_type(LiveNode))
         context = Context(self.context(page_request, arguments), use_l10n=False)
         with context.render_context.push_state(template), context.bind_template(template):
-            return {node.name: node.inside(context) for node in nodes}
-
-
-def on(*subjects: str) -> Callable[..., Concern]:
-    """A page is rendered again on these subjects. `sagas` stands for a change to any saga."""
-    with_sagas = "sagas" in subjects
-
-    def concerned(changes: Changes) -> bool:
-        return (with_sagas and bool(changes.sagas)) or not changes.subjects.isdisjoint(subjects)
-
-    return lambda page_request, **arguments: concerned
+            return {node.name: node.render_contents(context) for node in nodes}
 
 
 def live_page(
     template: str, concern: Callable[..., Concern], *, urgent: bool = False
-) -> Callable[[Callable[..., dict[str, Any]]], View]:
-    """Make a view of `describe(ask, **url_arguments)`, which gives the template's context.
+) -> Callable[[ContextBuilder], View]:
+    """Turn a function that builds a template's context into the view of a live page.
 
-    `urgent` is for a page about one thing, whose changes are rare: it does not queue behind the lists.
+    `concern` decides when the page is rendered again, and is usually `refresh_on(...)`. `urgent` is for a page
+    about one thing, whose changes are rare: its updates do not queue behind those of the lists.
     """
 
-    def decorate(describe: Callable[..., dict[str, Any]]) -> View:
-        page = LivePage(template, describe, concern, urgent)
+    def decorate(build_context: ContextBuilder) -> View:
+        page = LivePage(template, build_context, concern, urgent)
 
         @require_safe
-        @refusing
+        @renders_refusals
         def view(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
             return render(request, template, page.context(page_request_of(request), arguments))
 
@@ -121,29 +141,35 @@ def live_page(
     return decorate
 
 
-def status_html() -> SafeString:
-    """The warning that every page carries while the monitor's picture is not current."""
-    return SafeString(
-        render_to_string("parts/status.html", {"problems": health(active_definitions()).problems}).strip()
-    )
+def refresh_on(*subjects: str) -> Callable[..., Concern]:
+    """Have a page rendered again when one of these subjects changes. `sagas` stands for a change to any saga."""
+    follows_sagas = "sagas" in subjects
+
+    def is_affected(changes: Changes) -> bool:
+        if follows_sagas and changes.sagas:
+            return True
+        return not changes.subjects.isdisjoint(subjects)
+
+    return lambda page_request, **arguments: is_affected
 
 
-def page_request_of(request: HttpRequest) -> PageRequest:
-    path, _, query = request.get_full_path().partition("?")
-    return PageRequest(path, query, actor_of(request).role)
-
-
-def refusing(view: View) -> View:
-    """Turn a refusal into a page that gives its cause."""
+def renders_refusals(view: View) -> View:
+    """Make a view answer a refusal with a page that gives its cause. No response of the view may be cached."""
 
     @never_cache
     @functools.wraps(view)
-    def guarded(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
+    def wrapper(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
         try:
             return view(request, **arguments)
         except (RefusalError, BadCursorError) as error:
-            status = getattr(error, "status", 422)
-            context = {"heading": _HEADINGS.get(status, "That request is not right"), "cause": str(error)}
-            return render(request, "refused.html", context, status=status)
+            status = error.status if isinstance(error, RefusalError) else InvalidError.status
+            heading = _REFUSAL_HEADINGS.get(status, "That request is not right")
+            return render(request, "refused.html", {"heading": heading, "cause": str(error)}, status=status)
 
-    return guarded
+    return wrapper
+
+
+def status_html() -> SafeString:
+    """Render the warning that every page carries while the monitor's data may be out of date, or else nothing."""
+    problems = health(active_definitions()).problems
+    return SafeString(render_to_string("parts/status.html", {"problems": problems}).strip())

@@ -1,80 +1,97 @@
-"""How each state looks. It always has an icon and a word, so that none is told by colour alone."""
+"""Renders the small pieces of HTML that pages repeat: badges, icons, copy buttons and times.
 
-import re
+A badge always has an icon and a word, so that no state is told by colour alone.
+"""
+
 from html import escape
+from typing import NamedTuple
 
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.times import MILLISECOND, Micros, describe_span, iso
 from saga_monitor.store import clock
 
-# Each has its tone, its icon, and whether it needs a person and so stands out.
-LOOKS = {
-    "started": ("busy", "play", False),
-    "pending": ("busy", "clock", False),
-    "executing": ("busy", "clock", False),
-    "waiting": ("busy", "clock", False),
-    "running": ("busy", "play", False),
-    "retrying": ("busy", "retry", False),
-    "compensating": ("undo", "undo", False),
-    "owed": ("undo", "undo", False),
-    "compensated": ("undo", "undone", False),
-    "completed": ("ok", "check", False),
-    "recovered": ("ok", "check", False),
-    "done": ("ok", "check", False),
-    "sent": ("ok", "check", False),
-    "failed": ("bad", "cross", False),
-    "resolved": ("calm", "user", False),
-    "skipped": ("calm", "minus", False),
-    "cancelled": ("calm", "minus", False),
-    "stuck": ("warn", "alert", True),
-    "paused": ("warn", "pause", True),
-    "unconfirmed": ("warn", "question", True),
-    "dead_letter": ("bad", "letter", True),
-    "finding": ("warn", "flag", True),
-    "open": ("bad", "letter", True),
-    "poisoned": ("bad", "cross", True),
-    "halted": ("bad", "alert", True),
+
+class BadgeStyle(NamedTuple):
+    tone: str
+    """The CSS class that gives the colour."""
+    icon: str
+    """The name of a symbol in `parts/icons.html`."""
+    loud: bool = False
+    """Whether it stands out, because it needs a person."""
+
+
+# The keys are the words that badges show. A word looks the same whether it is the state of a saga, a step, a letter
+# or a bulk retry, and some words are no stored state at all, so these are plain strings.
+_STYLES = {
+    "started": BadgeStyle("busy", "play"),
+    "pending": BadgeStyle("busy", "clock"),
+    "executing": BadgeStyle("busy", "clock"),
+    "waiting": BadgeStyle("busy", "clock"),
+    "running": BadgeStyle("busy", "play"),
+    "retrying": BadgeStyle("busy", "retry"),
+    "compensating": BadgeStyle("undo", "undo"),
+    "owed": BadgeStyle("undo", "undo"),
+    "compensated": BadgeStyle("undo", "undone"),
+    "completed": BadgeStyle("ok", "check"),
+    "recovered": BadgeStyle("ok", "check"),
+    "done": BadgeStyle("ok", "check"),
+    "sent": BadgeStyle("ok", "check"),
+    "failed": BadgeStyle("bad", "cross"),
+    "resolved": BadgeStyle("calm", "user"),
+    "skipped": BadgeStyle("calm", "minus"),
+    "cancelled": BadgeStyle("calm", "minus"),
+    "stuck": BadgeStyle("warn", "alert", loud=True),
+    "paused": BadgeStyle("warn", "pause", loud=True),
+    "unconfirmed": BadgeStyle("warn", "question", loud=True),
+    "dead_letter": BadgeStyle("bad", "letter", loud=True),
+    "finding": BadgeStyle("warn", "flag", loud=True),
+    "open": BadgeStyle("bad", "letter", loud=True),
+    "poisoned": BadgeStyle("bad", "cross", loud=True),
+    "halted": BadgeStyle("bad", "alert", loud=True),
 }
-_LAST_INSTANT = 253_402_300_799_000_000
-_PLAIN = ("calm", "circle", False)
-_INVISIBLE = re.compile("[\x00-\x1f\x7f\u202a-\u202e\u2066-\u2069]")
+_DEFAULT_STYLE = BadgeStyle("calm", "circle")
+
+_END_OF_YEAR_9999 = 253_402_300_799_000_000
+"""A record may claim a later time, which `datetime` cannot format."""
 
 
-def look(state: str) -> tuple[str, str, bool]:
-    return LOOKS.get(state, _PLAIN)
+def badge_style(state: str) -> BadgeStyle:
+    return _STYLES.get(state, _DEFAULT_STYLE)
 
 
 def icon(name: str) -> SafeString:
     return SafeString(f'<svg class="icon" aria-hidden="true"><use href="#i-{escape(name)}"/></svg>')
 
 
-def badge(state: str, text: object = "") -> SafeString:
-    tone, symbol, loud = look(state)
+def badge(state: str, label: object = "") -> SafeString:
+    """Render a badge in the style of a state. It shows `label`, or else the state's own name."""
+    tone, symbol, loud = badge_style(state)
     classes = f"badge {tone} loud" if loud else f"badge {tone}"
-    return SafeString(f'<span class="{classes}">{icon(symbol)}{escape(str(text or state))}</span>')
+    return SafeString(f'<span class="{classes}">{icon(symbol)}{escape(str(label or state))}</span>')
 
 
-def copy_button(json_text: str, what: str) -> SafeString:
-    label = escape(f"Copy {what}")
+def copy_button(json_text: str, description: str) -> SafeString:
+    """Render a button that copies a string. It is given as JSON, since HTML cannot carry every character."""
+    label = escape(f"Copy {description}")
     return SafeString(
         f'<button type="button" class="button small quiet" data-copy="{escape(json_text)}" '
         f'aria-label="{label}" title="{label}">{icon("copy")}</button>'
     )
 
 
-def time_html(instant: Micros | None, show: str = "full") -> str:
-    """`full`, `exact`, `clock`, `minute`, `ago` or `since`. The browser puts it into the viewer's zone."""
-    if not instant or not 0 < instant < _LAST_INSTANT:
+def time_html(instant: Micros | None, style: str = "full") -> str:
+    """Render an instant as a `<time>`, which `times.js` rewrites in the viewer's zone.
+
+    `style` is `full`, `exact`, `clock`, `minute`, `ago` or `since`. A missing or impossible instant gives a dash.
+    """
+    if not instant or not 0 < instant < _END_OF_YEAR_9999:
         return "–"
-    stamp = iso(instant - instant % MILLISECOND)
-    if show in ("ago", "since"):
-        text = describe_span(clock.now() - instant) + (" ago" if show == "ago" else "")
+    timestamp = iso(instant - instant % MILLISECOND)
+    if style == "ago":
+        text = f"{describe_span(clock.now() - instant)} ago"
+    elif style == "since":
+        text = describe_span(clock.now() - instant)
     else:
-        text = f"{stamp[:10]} {stamp[11:19]} UTC"
-    return SafeString(f'<time datetime="{stamp}" data-show="{escape(show)}">{text}</time>')
-
-
-def visible(text: str) -> str:
-    """An id with its control characters spelled out, so that two different ids never look alike."""
-    return _INVISIBLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text) or '""'
+        text = f"{timestamp[:10]} {timestamp[11:19]} UTC"
+    return SafeString(f'<time datetime="{timestamp}" data-show="{escape(style)}">{text}</time>')

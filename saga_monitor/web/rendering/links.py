@@ -1,4 +1,4 @@
-"""The addresses of pages."""
+"""Builds the URLs of pages."""
 
 import re
 from functools import lru_cache
@@ -7,27 +7,36 @@ from urllib.parse import quote, urlencode
 from django.urls import NoReverseMatch, get_script_prefix, reverse
 
 SOCKET_PATH = "ws/pages"
+
+ID_IN_QUERY = "-"
+"""Stands in a saga's path for an id that is given as `?id=`."""
+
 # Browsers and proxies rewrite paths that hold dots alone, slashes or control characters.
 _SAFE_IN_A_PATH = re.compile(r"(?!\.+$)[^/\\%\x00-\x1f\x7f]+")
 
 
-def link(name: str, *arguments: object, **params: object) -> str:
-    """Empty parameters are left out. A page that this installation lacks gives ''."""
-    path = _path(get_script_prefix(), name, arguments)
-    query = urlencode({key: value for key, value in params.items() if value is not None and value != ""})
+def link(url_name: str, *arguments: object, **params: object) -> str:
+    """Return a page's URL, with the parameters that are not empty as its query.
+
+    A page that this installation lacks, such as the Demo page, gives an empty string.
+    """
+    path = _cached_reverse(get_script_prefix(), url_name, arguments)
+    query = urlencode({name: value for name, value in params.items() if value is not None and value != ""})
     return f"{path}?{query}" if path and query else path
 
 
 def saga_url(saga_type: str, saga_id: str) -> str:
-    base = link("saga", saga_type, "-")
+    """Return the URL of a saga's page. An id that would not survive in a path goes into the query."""
+    base = link("saga", saga_type, ID_IN_QUERY)
     if _SAFE_IN_A_PATH.fullmatch(saga_id):
-        return base[:-1] + quote(saga_id, safe="")
+        return base.removesuffix(ID_IN_QUERY) + quote(saga_id, safe="")
     return f"{base}?{urlencode({'id': saga_id})}"
 
 
 @lru_cache(maxsize=1024)
-def _path(_prefix: str, name: str, arguments: tuple[object, ...]) -> str:
+def _cached_reverse(_script_prefix: str, url_name: str, arguments: tuple[object, ...]) -> str:
+    """Reverse a URL name. The prefix is part of the cache's key, because `reverse` depends on it."""
     try:
-        return reverse(name, args=arguments)
+        return reverse(url_name, args=arguments)
     except NoReverseMatch:
         return ""

@@ -1,4 +1,4 @@
-"""A record's bytes as a person can read them, with no digit changed."""
+"""Turns a record's bytes into text that a person can read, without changing a digit of it."""
 
 import base64
 import json
@@ -10,48 +10,65 @@ from saga_monitor.domain.values import Decoder, embedded_json, to_json, well_for
 
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
 _JSON_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[{}\[\],:]|[^\s"{}\[\],:]+', re.DOTALL)
-_LONGEST_INDENTED = 200_000
+
+_MAX_INDENTED_LENGTH = 200_000
+"""Longer JSON is shown as it came, since indenting goes token by token."""
 
 
 @dataclass(frozen=True)
-class Exact:
+class DisplayText:
+    """Holds a key, a header's value or a record's value as a page shows it."""
+
     text: str
     note: str = ""
-    """What is shown, where that is not simply the bytes as text."""
+    """Says what is shown, where that is not simply the bytes as text."""
     original: str | None = None
-    """What a copy gives. None where the bytes are null, or were cut."""
-    cut: bool = False
+    """What the copy button gives. It is None where the bytes are null or empty, or were truncated."""
+    truncated: bool = False
 
     @property
-    def clipboard(self) -> str:
+    def is_base64(self) -> bool:
+        return self.note.startswith("binary")
+
+    @property
+    def is_null(self) -> bool:
+        return self.note == "null"
+
+    @property
+    def clipboard_json(self) -> str:
         return "" if self.original is None else json.dumps(self.original)
 
 
-def exact(data: bytes | None, longest: int | None = None) -> Exact:
+def display_bytes(data: bytes | None, max_length: int | None = None) -> DisplayText:
+    """Show bytes as text if they are printable UTF-8, and otherwise as base64."""
     if not data:
-        return Exact("", "null" if data is None else "empty")
-    text = _text(data)
+        return DisplayText("", "null" if data is None else "empty")
+    text = _printable_text(data)
     if text is None:
-        return _fitted(base64.b64encode(data).decode(), f"binary, {len(data):,} bytes, as base64", longest)
-    return _fitted(text, "", longest)
+        return _truncate(base64.b64encode(data).decode(), f"binary, {len(data):,} bytes, as base64", max_length)
+    return _truncate(text, "", max_length)
 
 
-def exact_value(record: Record, decode: Decoder, longest: int | None = None) -> Exact:
-    """JSON is indented, token for token. Avro and the like are decoded. A copy gives the bytes as they came."""
-    shown = exact(record.value, longest)
-    if shown.note.startswith("binary"):
+def display_value(record: Record, decode: Decoder, max_length: int | None = None) -> DisplayText:
+    """Show a record's value, with JSON indented and formats such as Avro decoded.
+
+    The copy button still gives the bytes as they came.
+    """
+    raw = display_bytes(record.value, max_length)
+    if raw.is_base64:
         try:
-            decoded = well_formed(to_json(decode(record)))
+            decoded_json = well_formed(to_json(decode(record)))
         except (UnreadableError, DecoderUnavailableError):
-            return shown
-        fitted = _fitted(decoded, "decoded from binary; a copy gives the bytes as base64", longest)
-        return Exact(fitted.text if fitted.cut else _indented(decoded), fitted.note, shown.original, fitted.cut)
-    if not shown.cut and len(shown.text) <= _LONGEST_INDENTED and embedded_json(shown.text) is not None:
-        return Exact(_indented(shown.text), "", shown.original)
-    return shown
+            return raw
+        decoded = _truncate(decoded_json, "decoded from binary; a copy gives the bytes as base64", max_length)
+        text = decoded.text if decoded.truncated else _indent_json(decoded_json)
+        return DisplayText(text, decoded.note, raw.original, decoded.truncated)
+    if raw.truncated or len(raw.text) > _MAX_INDENTED_LENGTH or embedded_json(raw.text) is None:
+        return raw
+    return DisplayText(_indent_json(raw.text), "", raw.original)
 
 
-def _text(data: bytes) -> str | None:
+def _printable_text(data: bytes) -> str | None:
     try:
         text = data.decode()
     except UnicodeDecodeError:
@@ -59,21 +76,25 @@ def _text(data: bytes) -> str | None:
     return None if _CONTROL.search(text) else text
 
 
-def _fitted(text: str, note: str, longest: int | None) -> Exact:
-    if longest is not None and len(text) > longest:
-        return Exact(text[:longest] + "…", note, None, cut=True)
-    return Exact(text, note, text)
+def _truncate(text: str, note: str, max_length: int | None) -> DisplayText:
+    if max_length is not None and len(text) > max_length:
+        return DisplayText(text[:max_length] + "…", note, None, truncated=True)
+    return DisplayText(text, note, text)
 
 
-def _indented(text: str) -> str:
-    parts, depth = [], 0
+def _indent_json(text: str) -> str:
+    """Indent JSON token for token. Parsing and dumping it would respell its numbers and drop repeated keys."""
+    parts = []
+    depth = 0
     for token in _JSON_TOKEN.findall(text):
         if token in ("}", "]"):
             depth -= 1
             parts.append("\n" + "  " * depth + token)
-        elif token in ("{", "[", ","):
-            depth += token != ","
+        elif token in ("{", "["):
+            depth += 1
             parts.append(token + "\n" + "  " * depth)
+        elif token == ",":
+            parts.append(",\n" + "  " * depth)
         else:
             parts.append(": " if token == ":" else token)
     return "".join(parts)

@@ -1,4 +1,4 @@
-"""`{% load monitor %}`: the words of the pages' design."""
+"""Provides the tags and filters that a template gets with `{% load monitor %}`."""
 
 import json
 from typing import Any
@@ -13,8 +13,9 @@ from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import MILLISECOND, Micros, describe_span
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store import clock
+from saga_monitor.store.models import BulkRetry
 from saga_monitor.web.live.page import LiveNode, status_html
-from saga_monitor.web.rendering import badges, links
+from saga_monitor.web.rendering import badges, links, text
 from saga_monitor.web.rendering.record_html import record_html
 
 register = template.Library()
@@ -23,13 +24,22 @@ register.simple_tag(links.saga_url, name="saga_url")
 register.simple_tag(badges.icon, name="icon")
 register.simple_tag(badges.badge, name="badge")
 register.simple_tag(status_html, name="monitor_status")
-register.filter("visible", badges.visible)
+register.filter("visible", text.visible)
+register.filter("counted", text.counted)
 register.filter("when", badges.time_html)
+
+_CURRENT_ITEM = SafeString(' aria-current="true"')
+_CURRENT_PAGE = SafeString(' aria-current="page"')
+_DIFF_CLASSES = {"+": "ok", "-": "bad", "@": "muted"}
 
 
 @register.tag
 def live(parser: Parser, token: Token) -> LiveNode:
-    """`{% live "name" "css classes" %}`. It is also rendered alone, so it may use only its view's context."""
+    """Mark a region that is kept current: `{% live "name" "css classes" %}...{% endlive %}`.
+
+    The region is also rendered alone, and shared between viewers. So it may use only its view's context: not the
+    request, the user, a CSRF token or a variable that the template sets outside the region.
+    """
     name, *classes = (word.strip("\"'") for word in token.split_contents()[1:])
     nodelist = parser.parse(("endlive",))
     parser.delete_first_token()
@@ -38,7 +48,10 @@ def live(parser: Parser, token: Token) -> LiveNode:
 
 @register.simple_tag(takes_context=True)
 def here(context: template.Context, **changes: object) -> str:
-    """This page's address with some parameters changed, and back at its first page."""
+    """Return this page's URL with some parameters changed. An empty value removes its parameter.
+
+    The cursor is dropped unless it is given, so a changed filter starts at the first page.
+    """
     page_request = context["page_request"]
     params = page_request.params.copy()
     for name, value in {"cursor": None, **changes}.items():
@@ -49,13 +62,28 @@ def here(context: template.Context, **changes: object) -> str:
 
 
 @register.simple_tag(takes_context=True)
-def nav(context: template.Context, name: str, title: str, *relatives: str) -> str:
-    """It is marked on each page whose URL name begins with its own, or with a relative's."""
-    if not (url := links.link(name)):
+def tab(context: template.Context, title: str, selected: str, **parameter: str) -> str:
+    """Render a link that sets one parameter of this page: `{% tab "Newest first" order order="newest" %}`.
+
+    The link is marked as the current one if the value that it sets equals `selected`.
+    """
+    (value,) = parameter.values()
+    marker = _CURRENT_ITEM if value == selected else ""
+    return format_html('<a href="{}"{}>{}</a>', here(context, **parameter), marker, title)
+
+
+@register.simple_tag(takes_context=True)
+def nav(context: template.Context, url_name: str, title: str, *related_prefixes: str) -> str:
+    """Render a link of the main menu, or nothing if this installation lacks the page.
+
+    The link is marked on each page whose URL name begins with `url_name` or with one of `related_prefixes`.
+    """
+    url = links.link(url_name)
+    if not url:
         return ""
-    current = getattr(context["request"].resolver_match, "url_name", None) or ""
-    mark = SafeString(' aria-current="page"' if current.startswith((name, *relatives)) else "")
-    return format_html('<a href="{}"{}>{}</a>', url, mark, title)
+    current_name = getattr(context["request"].resolver_match, "url_name", None) or ""
+    marker = _CURRENT_PAGE if current_name.startswith((url_name, *related_prefixes)) else ""
+    return format_html('<a href="{}"{}>{}</a>', url, marker, title)
 
 
 @register.simple_tag
@@ -65,30 +93,47 @@ def socket_url() -> str:
 
 @register.simple_tag
 def now_ms() -> str:
+    """Return the server's time in milliseconds, by which the browser corrects its own clock."""
     return str(clock.now() // MILLISECOND)
 
 
 @register.simple_tag
-def record(shown: Record, whole_url: str = "") -> str:
-    """Key, headers and value. Redact it first. With `whole_url`, long parts are cut and lead there."""
-    return record_html(shown, active_definitions().with_retired.decode, whole_url)
+def record(redacted_record: Record, whole_url: str = "") -> str:
+    """Render a record's key, headers and value. With `whole_url`, long parts are cut short and link there."""
+    return record_html(redacted_record, active_definitions().with_retired.decode, whole_url)
 
 
 @register.simple_tag
-def copy_button(text: str, what: str) -> str:
-    return badges.copy_button(json.dumps(text), what)
+def copy_button(value: str, description: str) -> str:
+    return badges.copy_button(json.dumps(value), description)
 
 
 @register.filter
-def span(length: Micros | None) -> str:
-    return describe_span(length) if isinstance(length, int) else "–"
+def span(duration: Micros | None) -> str:
+    """Format a duration, such as `5 min`, or give a dash where there is none."""
+    return describe_span(duration) if isinstance(duration, int) else "–"
 
 
 @register.filter
 def number(amount: Any) -> str:
+    """Format an integer with thousands separators."""
     return f"{amount:,}" if isinstance(amount, int) else str(amount)
 
 
 @register.filter
-def words(name: str) -> str:
-    return name.replace("_", " ")
+def words(identifier: str) -> str:
+    """Turn an identifier such as `failed_again` into words."""
+    return identifier.replace("_", " ")
+
+
+@register.filter
+def diff_class(line: str) -> str:
+    """Return the CSS class that colours a line of a unified diff."""
+    return _DIFF_CLASSES.get(line[:1], "")
+
+
+@register.filter
+def unrecovered_counts(bulk: BulkRetry) -> str:
+    """Continue a sentence with a bulk retry's other outcomes, such as `, 3 failed again, 1 skipped`."""
+    counts = {"failed again": bulk.failed_again, "unconfirmed": bulk.unconfirmed, "skipped": bulk.skipped}
+    return "".join(f", {count:,} {outcome}" for outcome, count in counts.items() if count)

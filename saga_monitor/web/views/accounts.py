@@ -1,4 +1,6 @@
-"""The admins' page for people's accounts and API tokens."""
+"""Serves the page on which admins manage people's accounts and API tokens."""
+
+from typing import NamedTuple
 
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
@@ -10,54 +12,74 @@ from saga_monitor.services.access import accounts
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import InvalidError, RefusalError
 from saga_monitor.store.models import Account, Token
-from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import refusing
+from saga_monitor.web.live.page import renders_refusals
+from saga_monitor.web.views.actions import require_role
+from saga_monitor.web.views.forms import PageForm, TextField
+
+_TEMPLATE = "access/accounts.html"
 
 
-@refusing
+class AccountActionForm(PageForm):
+    """Parses any of the page's forms. The button that was pressed names the action in `do`."""
+
+    do = TextField()
+    name = TextField()
+    role = TextField()
+
+
+class _Result(NamedTuple):
+    message: str
+    secret: str = ""
+    """A new password or token, which is shown once."""
+
+
+@renders_refusals
 @require_http_methods(["GET", "HEAD", "POST"])
 def accounts_page(request: HttpRequest) -> HttpResponse:
-    admin = actor_of(request)
-    admin.require(Role.ADMIN)
+    """List the accounts and tokens, and on a POST change one of them."""
+    admin = require_role(request, Role.ADMIN)
     context = {
         "roles": list(Role),
         "people": Account.objects.order_by("name"),
         "tokens": Token.objects.order_by("name"),
     }
     if request.method != "POST":
-        return render(request, "access/accounts.html", context)
+        return render(request, _TEMPLATE, context)
     try:
-        news, secret = _act(admin, *(request.POST.get(field, "") for field in ("do", "name", "role")))
+        form = AccountActionForm.parse(request.POST)
+        result = _perform(admin, form["do"], form["name"], form["role"])
     except RefusalError as refusal:
-        return render(request, "access/accounts.html", {**context, "refusal": refusal}, status=refusal.status)
-    if secret:
-        # In this answer alone: a message would carry it through a cookie.
-        return render(request, "access/accounts.html", {**context, "news": news, "secret": secret})
-    messages.success(request, news)
+        return render(request, _TEMPLATE, {**context, "refusal": refusal}, status=refusal.status)
+    if result.secret:
+        # The secret goes into this response alone: after a redirect, a message would carry it through a cookie.
+        return render(request, _TEMPLATE, {**context, "result": result})
+    messages.success(request, result.message)
     return redirect("accounts")
 
 
-def _act(admin: Actor, action: str, name: str, role: str) -> tuple[str, str]:
-    """What to tell the admin, and a secret that is shown once."""
+def _perform(admin: Actor, action: str, name: str, role: str) -> _Result:
     match action:
         case "create":
-            accounts.create_account(name, role, password := accounts.new_password(), admin)
-            return f"{name} can sign in with this password.", password
+            password = accounts.new_password()
+            accounts.create_account(name, role, password, admin)
+            return _Result(f"{name} can sign in with this password.", password)
         case "reset":
-            accounts.set_password(name, password := accounts.new_password(), admin)
-            return f"{name} is signed out, and can sign in with this password.", password
+            password = accounts.new_password()
+            accounts.set_password(name, password, admin)
+            return _Result(f"{name} is signed out, and can sign in with this password.", password)
         case "role":
             accounts.set_role(name, role, admin)
-            return f"{name} now has the role {role}.", ""
+            return _Result(f"{name} now has the role {role}.")
         case "disable" | "enable":
             accounts.set_active(name, action == "enable", admin)
-            return f"{name} is {action}d.", ""
+            return _Result(f"{name} is {action}d.")
         case "remove":
             accounts.remove_account(name, admin)
-            return f"The account of {name} is removed.", ""
+            return _Result(f"The account of {name} is removed.")
         case "create-token":
-            return f"This is the token {name}.", accounts.create_token(name, role, admin)
+            token = accounts.create_token(name, role, admin)
+            return _Result(f"This is the token {name}.", token)
         case "revoke-token":
             accounts.revoke_token(name, admin)
-            return f"The token {name} is revoked.", ""
+            return _Result(f"The token {name} is revoked.")
     raise InvalidError("The form names no action.")

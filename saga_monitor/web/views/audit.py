@@ -1,4 +1,4 @@
-"""The audit log."""
+"""Serves the audit log and its exports."""
 
 from typing import Any
 
@@ -8,46 +8,60 @@ from django.http.response import HttpResponseBase
 from saga_monitor.services.audit import AuditFilter, action_names
 from saga_monitor.store.models import AuditEntry
 from saga_monitor.store.paging import page
-from saga_monitor.web.live.page import PageRequest, live_page, on, page_request_of, refusing
+from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, refresh_on, renders_refusals
 from saga_monitor.web.rendering.exports import export_audit
 from saga_monitor.web.rendering.links import link, saga_url
+from saga_monitor.web.views.forms import CursorForm, PageForm, TextField
 
-_PAGE = 50
-_FILTERS = ("actor", "action", "target", "since", "until")
+_PAGE_SIZE = 50
 
 
-@live_page("audit/list.html", on("audit"))
+class AuditFilterForm(PageForm):
+    """Parses the fields of an `AuditFilter`, which checks the times itself."""
+
+    actor = TextField(strip=True)
+    action = TextField(strip=True)
+    target = TextField(strip=True)
+    since = TextField(strip=True)
+    until = TextField(strip=True)
+
+
+@live_page("audit/list.html", refresh_on("audit"))
 def audit(page_request: PageRequest) -> dict[str, Any]:
-    found = page(_filter_of(page_request).rows(), _PAGE, page_request.get("cursor"))
+    """List the audit entries that fit the filters, newest first."""
+    params = page_request.params
+    audit_filter = AuditFilter(**AuditFilterForm.parse(params))
+    entries = page(audit_filter.rows(), _PAGE_SIZE, CursorForm.parse(params)["cursor"])
     return {
-        "rows": [(action, _target_url(action), _details(action)) for action in found.items],
-        "next": found.next,
-        "names": action_names(),
-        "narrowed": any(map(page_request.get, _FILTERS)),
+        "rows": [(entry, _target_url(entry), _describe_details(entry)) for entry in entries.items],
+        "next": entries.next,
+        "action_names": action_names(),
+        "filtered": any(params.get(name) for name in AuditFilterForm.base_fields),
     }
 
 
-@refusing
-def export(request: HttpRequest, kind: str) -> HttpResponseBase:
-    return export_audit(request, _filter_of(page_request_of(request)), kind)
+@renders_refusals
+def export(request: HttpRequest, file_format: str) -> HttpResponseBase:
+    """Download every audit entry that fits the filters, as `csv` or `jsonl`."""
+    form = AuditFilterForm.parse(page_request_of(request).params)
+    return export_audit(request, AuditFilter(**form), file_format)
 
 
-def _filter_of(page_request: PageRequest) -> AuditFilter:
-    return AuditFilter(*(page_request.get(name).strip() for name in _FILTERS))
+def _target_url(entry: AuditEntry) -> str:
+    """Return the URL of what the entry acted on, or an empty string if that has no page."""
+    if entry.letter_id:
+        return link("letter", entry.letter_id)
+    if entry.saga_type:
+        return saga_url(entry.saga_type, entry.saga_external_id or "")
+    collection, _, target_id = entry.target.partition("/")
+    return link("bulk", target_id) if collection == "bulk-retries" else ""
 
 
-def _target_url(action: AuditEntry) -> str:
-    kind, _, number = action.target.partition("/")
-    if action.letter_id:
-        return link("letter", action.letter_id)
-    if action.saga_type:
-        return saga_url(action.saga_type, action.saga_external_id or "")
-    return link("bulk", number) if kind == "bulk-retries" else ""
-
-
-def _details(action: AuditEntry) -> str:
-    given = ((name, value) for name, value in action.details.items() if value)
-    return " · ".join(
-        f"{name.replace('_', ' ')}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
-        for name, value in given
-    )
+def _describe_details(entry: AuditEntry) -> str:
+    """Put the entry's details that are not empty on one line."""
+    parts = []
+    for name, value in entry.details.items():
+        if value:
+            text = ", ".join(map(str, value)) if isinstance(value, list) else value
+            parts.append(f"{name.replace('_', ' ')}: {text}")
+    return " · ".join(parts)

@@ -1,41 +1,78 @@
-"""The monitor's own state, and the records that it could not use."""
+"""Serves the pages about the monitor's own state, and about the records that it could assign to no saga."""
 
 from typing import Any
 
 from django.conf import settings
+from django.core.exceptions import ValidationError
 
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics, unassigned_record_rows
 from saga_monitor.store.models import StoredDefinition
-from saga_monitor.web.live.page import PageRequest, live_page, on
+from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
+from saga_monitor.web.views.forms import CursorForm, TextField
 
 _OUTCOMES = ("unreadable", "unmatched")
-_SAMPLES, _PAGE = 5, 50
+_SAMPLE_SIZE = 5
+_PAGE_SIZE = 50
 
 
-@live_page("health.html", on("sagas"))
+class UnassignedRecordsForm(CursorForm):
+    outcome = TextField()
+    topic = TextField()
+
+    def clean_outcome(self) -> str:
+        outcome: str = self.cleaned_data["outcome"] or _OUTCOMES[0]
+        if outcome not in _OUTCOMES:
+            raise ValidationError(f"The outcome must be {' or '.join(_OUTCOMES)}.")
+        return outcome
+
+
+@live_page("health/health.html", refresh_on("sagas"))
 def health_page(page_request: PageRequest) -> dict[str, Any]:
-    state = health(active_definitions())
+    """Show how far each topic is read, the latest unassigned records, and the definitions."""
+    monitor_health = health(active_definitions())
+    topics = sorted(topic_statistics(monitor_health), key=lambda topic: not _has_trouble(topic))
     return {
-        "health": state,
-        "max_lag": settings.MONITOR.max_lag,
-        "topics": sorted(topic_statistics(state), key=lambda topic: not _is_troubled(topic)),
-        "samples": {outcome: unassigned_record_rows(outcome, "", _SAMPLES, None).items for outcome in _OUTCOMES},
+        "health": monitor_health,
+        "topics": [(topic, *_status_badge(topic, kafka_up=monitor_health.kafka_up)) for topic in topics],
+        "samples": {outcome: unassigned_record_rows(outcome, "", _SAMPLE_SIZE, None).items for outcome in _OUTCOMES},
         "definitions": StoredDefinition.objects.defer("attachments").order_by("retired", "name"),
     }
 
 
-@live_page("set_aside.html", on())
-def set_aside(page_request: PageRequest) -> dict[str, Any]:
-    outcome = page_request.get("outcome") or _OUTCOMES[0]
-    if outcome not in _OUTCOMES:
-        raise InvalidError(f"The outcome must be {' or '.join(_OUTCOMES)}.")
-    found = unassigned_record_rows(outcome, page_request.get("topic"), _PAGE, page_request.get("cursor"))
-    return {"outcome": outcome, "outcomes": _OUTCOMES, "page": found}
+@live_page("health/unassigned_records.html", refresh_on())
+def unassigned_records(page_request: PageRequest) -> dict[str, Any]:
+    """List the unreadable or the unmatched records, of one topic or of all."""
+    form = UnassignedRecordsForm.parse(page_request.params)
+    return {
+        "outcome": form["outcome"],
+        "outcomes": _OUTCOMES,
+        "page": unassigned_record_rows(form["outcome"], form["topic"], _PAGE_SIZE, form["cursor"]),
+    }
 
 
-def _is_troubled(topic: TopicStatistics) -> bool:
-    lagging = topic.health and (topic.health.problem or topic.health.lag > settings.MONITOR.max_lag)
-    return bool(lagging or topic.missed or topic.unreadable)
+def _has_trouble(topic: TopicStatistics) -> bool:
+    if topic.missed or topic.unreadable:
+        return True
+    if not topic.health:
+        return False
+    return bool(topic.health.problem or topic.health.lag > settings.MONITOR.max_lag)
+
+
+def _status_badge(topic: TopicStatistics, *, kafka_up: bool) -> tuple[str, str]:
+    """Return the style and the label of the badge that says how the reading of a topic goes."""
+    if not topic.health:
+        return "skipped", "not followed"
+    if topic.health.problem:
+        return "stuck", "cannot be read"
+    is_late = topic.health.lag > settings.MONITOR.max_lag
+    late_without_backlog = is_late and not topic.health.lag_records
+    never_seen = not kafka_up and not topic.health.exists
+    if late_without_backlog or never_seen:
+        return "unknown", "not being read"
+    if is_late:
+        return "stuck", "behind"
+    if not topic.health.exists:
+        return "absent", "does not exist yet"
+    return "completed", "up to date"

@@ -1,35 +1,43 @@
-"""The dashboard's routes."""
+"""Routes the dashboard's pages.
+
+The main menu marks its current link by how a URL's name begins: see the `nav` tag in `base.html`.
+"""
 
 from django.urls import path, register_converter
 from django.urls.converters import StringConverter
 
-from saga_monitor.web.views import health, overview
+from saga_monitor.web.views import accounts, audit, health, overview
+from saga_monitor.web.views.bulk_retries import pages as bulk_retries
+from saga_monitor.web.views.dead_letters import edit_page, letter_list, letter_page, resend_page, selection_actions
+from saga_monitor.web.views.forms import MAX_DIGITS
 from saga_monitor.web.views.sagas import findings, records, saga_list, saga_page
 
 
-class _AnyText(StringConverter):
+class _AnyTextConverter(StringConverter):
+    """Matches any text, with slashes and line breaks, as a saga's id may be."""
+
     regex = r"[\s\S]+"
 
 
-class _RowId(StringConverter):
-    regex = "[0-9]{1,18}"
+class _RowIdConverter(StringConverter):
+    """Matches a number that fits a primary key."""
+
+    regex = f"[0-9]{{1,{MAX_DIGITS}}}"
 
     def to_python(self, value: str) -> int:  # type: ignore[override]
         return int(value)
 
 
-register_converter(_AnyText, "text")
-register_converter(_RowId, "row")
+register_converter(_AnyTextConverter, "text")
+register_converter(_RowIdConverter, "row")
 
-urlpatterns = [
-    path("", overview.overview, name="overview"),
-    path("types/<str:name>", overview.saga_type, name="type"),
+_sagas = [
     path("find", saga_list.find, name="find"),
     path("sagas", saga_list.sagas, name="sagas"),
     path("sagas.csv", saga_list.export_csv, name="sagas-csv"),
     path("sagas.jsonl", saga_list.export_jsonl, name="sagas-jsonl"),
     path("sagas/<str:saga_type>/<text:saga_id>", saga_page.saga, name="saga"),
-    # By the row's number, since whatever could follow a saga's id in a path could also be a part of that id.
+    # These go by the row's id, since whatever could follow a saga's id in a path could also be a part of that id.
     path("saga/<row:row_id>/resolve", saga_page.resolve, name="saga-resolve"),
     path("saga/<row:row_id>/reveal", records.reveal, name="saga-reveal"),
     path("saga/<row:row_id>/dump", records.dump, name="saga-dump"),
@@ -37,6 +45,48 @@ urlpatterns = [
     path("findings", findings.findings, name="findings"),
     path("findings/acknowledge", findings.acknowledge_all, name="findings-acknowledge"),
     path("findings/<row:row_id>/acknowledge", findings.acknowledge, name="finding-acknowledge"),
+]
+
+_dead_letters = [
+    path("dead-letters", letter_list.letters, name="letters"),
+    path("dead-letters.csv", letter_list.export, {"file_format": "csv"}, name="letters-csv"),
+    path("dead-letters.jsonl", letter_list.export, {"file_format": "jsonl"}, name="letters-jsonl"),
+    path("dead-letters/claim", selection_actions.claim, name="letters-claim"),
+    path("dead-letters/unclaim", selection_actions.unclaim, name="letters-unclaim"),
+    path("dead-letters/snooze", selection_actions.snooze, name="letters-snooze"),
+    path("dead-letters/wake", selection_actions.wake, name="letters-wake"),
+    path("dead-letters/resolve", selection_actions.resolve, name="letters-resolve"),
+    path("dead-letters/<int:letter_id>", letter_page.letter, name="letter"),
+    path("dead-letters/<int:letter_id>/retry", letter_page.retry, name="letter-retry"),
+    path("dead-letters/<int:letter_id>/resolve", letter_page.resolve, name="letter-resolve"),
+    path("dead-letters/<int:letter_id>/whole", letter_page.whole, name="letter-whole"),
+    path("dead-letters/<int:letter_id>/comment", letter_page.comment, name="letter-comment"),
+    path("dead-letters/<int:letter_id>/edit", edit_page.edit, name="letter-edit"),
+    path("dead-letters/<int:letter_id>/retries/<int:message_id>", edit_page.past_edit, name="letter-past-edit"),
+    path("saga/<int:row_id>/resend", resend_page.preview, name="letters-resend"),
+    path("saga/<int:row_id>/resend/send", resend_page.send, name="letters-resend-send"),
+]
+
+_bulk_retries = [
+    path("bulk-retries", bulk_retries.bulk_list, name="bulks"),
+    path("bulk-retries/new", bulk_retries.preview, name="bulk-new"),
+    path("bulk-retries/start", bulk_retries.start, name="bulk-start"),
+    path("bulk-retries/<int:bulk_id>", bulk_retries.progress, name="bulk"),
+    path("bulk-retries/<int:bulk_id>/pause", bulk_retries.pause, name="bulk-pause"),
+    path("bulk-retries/<int:bulk_id>/resume", bulk_retries.resume, name="bulk-resume"),
+    path("bulk-retries/<int:bulk_id>/cancel", bulk_retries.cancel, name="bulk-cancel"),
+]
+
+urlpatterns = [
+    path("", overview.overview, name="overview"),
+    path("types/<str:name>", overview.saga_type, name="type"),
+    *_sagas,
+    *_dead_letters,
+    *_bulk_retries,
+    path("audit", audit.audit, name="audit"),
+    path("audit.csv", audit.export, {"file_format": "csv"}, name="audit-csv"),
+    path("audit.jsonl", audit.export, {"file_format": "jsonl"}, name="audit-jsonl"),
     path("health", health.health_page, name="health"),
-    path("health/records", health.set_aside, name="set-aside"),
+    path("health/records", health.unassigned_records, name="health-records"),
+    path("accounts", accounts.accounts_page, name="accounts"),
 ]

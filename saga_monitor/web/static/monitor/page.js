@@ -1,15 +1,23 @@
+// Starts the scripts of every page.
 import { attachControls } from "./controls.js";
-import { goLive, isMoving } from "./live.js";
+import { goLive, isUpdating } from "./live.js";
 import { offerPreferences } from "./preferences.js";
 import { showTimePickers, showTimes } from "./times.js";
 
-function localise() {
+/** A span such as "5 s ago" changes once a second. */
+const TICK_MS = 1000;
+
+function applyTimeZone() {
   showTimes(document);
   showTimePickers();
 }
 
-localise();
-offerPreferences(localise);
+function tick() {
+  if (isUpdating() && !document.hidden) showTimes(document);
+}
+
+applyTimeZone();
+offerPreferences(applyTimeZone);
 attachControls();
-setInterval(() => isMoving() && !document.hidden && showTimes(document), 1000);
+setInterval(tick, TICK_MS);
 if (document.body.dataset.socket) goLive();

@@ -1,6 +1,7 @@
-// What the viewer chose in the menu. It stays in this browser.
+// Keeps what the viewer chose in the account menu. It is stored in this browser alone.
 const chosen = new Map();
 
+/** Returns the value of a preference, or "" for its default. */
 export function preference(name) {
   try {
     return chosen.get(name) ?? localStorage.getItem(`saga-monitor.${name}`) ?? "";
@@ -9,6 +10,7 @@ export function preference(name) {
   }
 }
 
+/** Makes the menu show and store the preferences, and calls `onChange` after each change. */
 export function offerPreferences(onChange) {
   for (const select of document.querySelectorAll("[data-preference]")) {
     const name = select.dataset.preference;

@@ -1,4 +1,4 @@
-// Not a module: it must run before the first paint, or a dark page would flash white.
+// Applies the chosen theme. It is not a module: it must run before the first paint, or a dark page would flash white.
 try {
   document.documentElement.dataset.theme = localStorage.getItem("saga-monitor.theme") ?? "";
 } catch {

@@ -1,1 +1,1 @@
-"""The pages on which operators work through dead letters."""
+"""Holds the pages on which operators work through dead letters, and re-send for stuck sagas."""

@@ -1,4 +1,4 @@
-"""An admin edits a letter's value or topic, sees the diff, and sends it."""
+"""Serves the page on which an admin edits a letter's value or topic, sees the diff, and retries it."""
 
 from typing import Any
 
@@ -22,53 +22,64 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.services.outbox.retry_content import outgoing_of
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import refusing
+from saga_monitor.web.live.page import renders_refusals
 from saga_monitor.web.rendering.links import link
-from saga_monitor.web.views.dead_letters.forms import operator_of
+from saga_monitor.web.views.actions import require_role
+from saga_monitor.web.views.dead_letters.forms import EditForm, normalize_line_breaks
 
 
-@refusing
+@renders_refusals
 def edit(request: HttpRequest, letter_id: int) -> HttpResponse:
-    """Only what was previewed is sent: a later change to the form leads to another preview."""
-    actor, form = operator_of(request, Role.ADMIN), request.POST
-    revealed = "reveal" in form or "revealed" in form
+    """Show the editor, preview an edit, or send it.
+
+    Only what was previewed is sent: a later change to the form leads to another preview.
+    """
+    actor = require_role(request, Role.ADMIN)
+    form = EditForm.parse(request.POST)
+    revealed = form["reveal"] or form["revealed"]
     view = LetterView(active_definitions(), actor, find_letter(letter_id), reveal=revealed)
-    text = form.get("value")
-    # A browser sends every line break as CR LF.
-    typed = text.replace("\r\n", "\n") if text is not None else None
-    as_shown = editable_text(view)
-    unchanged = typed is None or typed == (as_shown or "").replace("\r\n", "\n")
-    wanted = Edit(None if unchanged else typed, form.get("topic", ""))
+
+    original_text = editable_text(view)
+    typed_text = form["value"]
+    is_unchanged = typed_text is None or typed_text == normalize_line_breaks(original_text or "")
+    letter_edit = Edit(None if is_unchanged else typed_text, form["topic"] or "")
+    edit_fingerprint = fingerprint(typed_text, letter_edit.topic)
     context: dict[str, Any] = {
         "letter": view.letter,
         "view": view,
-        "text": as_shown if typed is None else typed,
+        "text": original_text if typed_text is None else typed_text,
         "topics": topics_for(view.definitions, view.letter),
-        "topic": wanted.topic or view.preview().topic,
+        "topic": letter_edit.topic or view.preview().topic,
         "revealed": revealed,
-        "reason": form.get("reason", ""),
-        "seen": fingerprint(typed, wanted.topic),
+        "reason": form["reason"],
+        "seen": edit_fingerprint,
         "may_act": True,
     }
     try:
-        if "topic" in form:
-            context["preview"], context["diff"] = preview_edit(actor, view, wanted)
-        if form.get("send") == context["seen"]:
-            edit_and_retry(actor, view, wanted, context["reason"], force=form.getlist("risks"))
+        if form["topic"] is not None:
+            context["preview"], context["diff"] = preview_edit(actor, view, letter_edit)
+        if form["send"] == edit_fingerprint:
+            edit_and_retry(actor, view, letter_edit, form["reason"], force=form["risks"])
             messages.success(request, "The retry is queued with your changes. The letter keeps its original.")
             return HttpResponseRedirect(link("letter", letter_id))
-        if "send" in form:
+        if form["send"] is not None:
             context["problem"] = "Nothing was sent: you changed the form after the preview. Here is the new one."
     except (ConflictError, InvalidError) as refusal:
         context["problem"] = str(refusal)
-    return render(request, "letters/edit.html", context)
+    return render(request, "dead_letters/edit.html", context)
 
 
-@refusing
-def sent(request: HttpRequest, letter_id: int, send_id: int) -> HttpResponse:
+@renders_refusals
+def past_edit(request: HttpRequest, letter_id: int, message_id: int) -> HttpResponse:
+    """Show how the outbox message of an earlier retry differs from the letter's original."""
     view = LetterView(active_definitions(), actor_of(request), find_letter(letter_id))
-    send = view.letter.sends.filter(pk=send_id).first()
-    if send is None:
+    message = view.letter.sends.filter(pk=message_id).first()
+    if message is None:
         raise NotFoundError("This letter has no such retry.")
-    diff = diff_of(view, outgoing_of(send)) if view.original else []
-    return render(request, "letters/sent.html", {"letter": view.letter, "view": view, "send": send, "diff": diff})
+    context = {
+        "letter": view.letter,
+        "view": view,
+        "outbox_message": message,
+        "diff": diff_of(view, outgoing_of(message)) if view.original else [],
+    }
+    return render(request, "dead_letters/past_edit.html", context)

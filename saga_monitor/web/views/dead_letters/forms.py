@@ -1,65 +1,108 @@
-"""What the desk's forms have in common."""
+"""Parses the input of the dead-letter pages."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-from django.contrib import messages
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect, QueryDict
-from django.utils.http import url_has_allowed_host_and_scheme
-from django.views.decorators.http import require_POST
+from django.core.exceptions import ValidationError
 
-from saga_monitor.domain.roles import Role
-from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.queries import Selection
-from saga_monitor.services.errors import ConflictError, InvalidError
-from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import View, refusing
-from saga_monitor.web.rendering.links import link
+from saga_monitor.web.views.forms import (
+    CommaSeparatedField,
+    CursorForm,
+    FlagField,
+    OptionalTextField,
+    PageForm,
+    ReasonForm,
+    TextField,
+    TextListField,
+    WholeNumberField,
+    parse_whole_number,
+)
 
 
-def acting(page: str) -> Callable[[Callable[..., str]], View]:
-    """Make a view of `act(actor, form, **url_arguments)`, which says what it did. It leads back to that page."""
-
-    def decorate(act: Callable[..., str]) -> View:
-        @require_POST
-        @refusing
-        @functools.wraps(act)
-        def view(request: HttpRequest, **arguments: Any) -> HttpResponse:
-            try:
-                messages.success(request, act(actor_of(request), request.POST, **arguments))
-            except (ConflictError, InvalidError) as refusal:
-                messages.error(request, str(refusal))
-            return HttpResponseRedirect(way_back(request) or link(page, *arguments.values()))
-
-        return view
-
-    return decorate
+class LetterListForm(CursorForm):
+    status = TextField()
+    type = TextField()
+    group = TextField()
+    claimed_by = TextField()
+    q = TextField()
+    groups = TextField()
+    """`all` shows more than the first few groups."""
 
 
-def way_back(request: HttpRequest) -> str:
-    back = request.POST.get("back", "")
-    return back if back.startswith("/") and url_has_allowed_host_and_scheme(back, None) else ""
+class SelectionForm(PageForm):
+    """Parses which letters to act on, by their ids or their group, and gives them as `selection`."""
+
+    group = TextField()
+    ids = CommaSeparatedField()
+
+    def clean_ids(self) -> list[int]:
+        ids = self.cleaned_data["ids"]
+        if not ids and not self.cleaned_data["group"]:
+            raise ValidationError("Tick some letters first.")
+        return [parse_whole_number(text, "A letter's id") for text in ids]
+
+    def clean(self) -> dict[str, Any]:
+        if not self.errors:
+            self.cleaned_data["selection"] = Selection(self.cleaned_data["ids"], self.cleaned_data["group"])
+        return self.cleaned_data
 
 
-def operator_of(request: HttpRequest, role: Role = Role.OPERATOR) -> Actor:
-    actor = actor_of(request)
-    actor.require(role)
-    return actor
+class ClaimForm(SelectionForm):
+    take_over = FlagField()
 
 
-def selection_of(form: QueryDict) -> Selection:
-    ids = [id_ for each in form.getlist("ids") for id_ in each.split(",") if id_]
-    if not ids and not form.get("group"):
-        raise InvalidError("Tick some letters first.")
-    return Selection([whole_number(id_, "A letter's id") for id_ in ids], form.get("group", ""))
+class SnoozeForm(SelectionForm):
+    field_order = ["hours"]
+
+    hours = WholeNumberField("The number of hours", if_absent="1")
 
 
-def whole_number(text: str, what: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) < 19):
-        raise InvalidError(f"{what} must be a whole number.")
-    return int(text)
+class ResolveSelectionForm(SelectionForm):
+    reason = OptionalTextField()
+    """It is absent until the operator has seen the page that asks for it."""
+    close_saga = FlagField()
 
 
-def counted(number: int) -> str:
-    return "1 letter" if number == 1 else f"{number:,} letters"
+class ResolveForm(ReasonForm):
+    close_saga = FlagField()
+
+
+class RetryForm(ReasonForm):
+    risks = TextListField()
+    """The risks that the operator accepts."""
+
+
+class CommentForm(PageForm):
+    text = TextField()
+
+
+class EditForm(RetryForm):
+    """Parses each stage of an edit: opening the page, revealing hidden fields, the preview and the send."""
+
+    reveal = FlagField()
+    """The button that reveals hidden fields."""
+    revealed = FlagField()
+    """Keeps them revealed through the later stages."""
+    value = OptionalTextField()
+    """It is absent at first, and where the value cannot be edited as text."""
+    topic = OptionalTextField()
+    """It is present from the preview on."""
+    send = OptionalTextField()
+    """The button that sends. Its value is the fingerprint of the edit that was previewed."""
+
+    def clean_value(self) -> str | None:
+        value = self.cleaned_data["value"]
+        return None if value is None else normalize_line_breaks(value)
+
+
+class StepForm(PageForm):
+    step = TextField()
+
+
+class ResendForm(RetryForm):
+    step = TextField()
+
+
+def normalize_line_breaks(text: str) -> str:
+    """Turn CR LF into LF, because a browser sends every line break of a text area as CR LF."""
+    return text.replace("\r\n", "\n")

@@ -1,4 +1,4 @@
-"""One dead letter's page, and what its buttons do."""
+"""Serves one dead letter's page, and what its buttons do."""
 
 from typing import Any
 
@@ -18,56 +18,60 @@ from saga_monitor.services.sagas.queries import judge_stored
 from saga_monitor.store import clock
 from saga_monitor.store.models import Saga
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import PageRequest, live_page, on, refusing
-from saga_monitor.web.views.dead_letters.forms import acting
-from saga_monitor.web.views.sagas.timeline import entries
+from saga_monitor.web.live.page import PageRequest, live_page, refresh_on, renders_refusals
+from saga_monitor.web.views.actions import page_action
+from saga_monitor.web.views.dead_letters.forms import CommentForm, ResolveForm, RetryForm
+from saga_monitor.web.views.sagas.timeline import load_timeline
 
 
-@live_page("letters/letter.html", on("letters", "bulks", "sagas"))
+@live_page("dead_letters/letter.html", refresh_on("letters", "bulks", "sagas"))
 def letter(page_request: PageRequest, letter_id: int) -> dict[str, Any]:
-    found = find_letter(letter_id)
-    view = LetterView(active_definitions(), page_request.actor, found)
+    """Show a letter's error, what a retry would send, its history, and its saga if it has one."""
+    dead_letter = find_letter(letter_id)
+    view = LetterView(active_definitions(), page_request.actor, dead_letter)
     context = {
-        "letter": found,
+        "letter": dead_letter,
         "view": view,
         "preview": view.preview(),
-        "history": history_of(found),
-        "waiting": found.status not in CLOSED_STATUSES,
-        "snoozed": (found.snoozed_until or 0) > clock.now(),
+        "history": history_of(dead_letter),
+        "waiting": dead_letter.status not in CLOSED_STATUSES,
+        "snoozed": (dead_letter.snoozed_until or 0) > clock.now(),
         "bulk_id": holding_bulks([letter_id]).get(letter_id),
     }
-    saga = Saga.objects.filter(pk=found.saga_id).first() if found.saga_id else None
+    saga = Saga.objects.filter(pk=dead_letter.saga_id).first() if dead_letter.saga_id else None
     if saga is None:
         return context
     definition, _, verdict = judge_stored(active_definitions(), saga)
     return context | {
         "saga": saga,
-        "entries": entries(page_request.actor, saga, "", newest_first=True),
+        "timeline": load_timeline(page_request.actor, saga, "", newest_first=True),
         "debts": debts(definition, verdict) if verdict else [],
     }
 
 
-@refusing
+@renders_refusals
 def whole(request: HttpRequest, letter_id: int) -> HttpResponse:
-    """With nothing cut short. A POST also reveals the hidden fields, and is audited."""
+    """Show a letter with nothing cut short. A POST also reveals the hidden fields, and is audited."""
     revealed = request.method == "POST"
     view = LetterView(active_definitions(), actor_of(request), find_letter(letter_id), reveal=revealed)
-    return render(request, "letters/whole.html", {"letter": view.letter, "view": view, "revealed": revealed})
+    return render(request, "dead_letters/whole.html", {"letter": view.letter, "view": view, "revealed": revealed})
 
 
-@acting("letter")
-def retry(actor: Actor, form: QueryDict, letter_id: int) -> str:
-    retry_letter(actor, letter_id, force=form.getlist("risks"), reason=form.get("reason", ""))
+@page_action("letter")
+def retry(actor: Actor, data: QueryDict, letter_id: int) -> str:
+    form = RetryForm.parse(data)
+    retry_letter(actor, letter_id, force=form["risks"], reason=form["reason"])
     return "The retry is queued. The letter counts as recovered only when its step answers."
 
 
-@acting("letter")
-def resolve(actor: Actor, form: QueryDict, letter_id: int) -> str:
-    resolve_letter(actor, letter_id, form.get("reason", ""), close_saga="close_saga" in form)
+@page_action("letter")
+def resolve(actor: Actor, data: QueryDict, letter_id: int) -> str:
+    form = ResolveForm.parse(data)
+    resolve_letter(actor, letter_id, form["reason"], close_saga=form["close_saga"])
     return "The letter is resolved."
 
 
-@acting("letter")
-def comment(actor: Actor, form: QueryDict, letter_id: int) -> str:
-    triage.comment(actor, letter_id, form.get("text", ""))
+@page_action("letter")
+def comment(actor: Actor, data: QueryDict, letter_id: int) -> str:
+    triage.comment(actor, letter_id, CommentForm.parse(data)["text"])
     return "Your comment is added."

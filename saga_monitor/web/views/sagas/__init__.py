@@ -1,1 +1,1 @@
-"""The pages about sagas: the list, one saga, its records and the findings."""
+"""Holds the pages about sagas: the list, one saga, its records and the findings."""

@@ -1,13 +1,12 @@
-"""The findings, each with the records that prove it."""
+"""Serves the list of findings, each with the records that prove it, and acknowledges them."""
 
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 from django.contrib import messages
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
-from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.definition import Definition
@@ -15,7 +14,6 @@ from saga_monitor.domain.originals import field_text
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.sagas import findings as finding_service
 from saga_monitor.services.sagas.evidence import evidence
 from saga_monitor.services.sagas.queries import judge_stored
@@ -23,95 +21,105 @@ from saga_monitor.services.sagas.timeline import RedactedEvents, TimelineEvent
 from saga_monitor.store.models import Finding, Saga
 from saga_monitor.store.paging import page
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import PageRequest, live_page, on, refusing
+from saga_monitor.web.live.page import PageRequest, live_page, refresh_on, renders_refusals
 from saga_monitor.web.rendering.links import link
+from saga_monitor.web.views.actions import redirect_back
+from saga_monitor.web.views.sagas.forms import AcknowledgeAllForm, FindingListForm
 from saga_monitor.web.views.sagas.sentences import finding_sentence, finding_title
 from saga_monitor.web.views.sagas.timeline import RecordEntry
 
-_PAGE = 8
-_ANYONE = Actor("anyone", Role.VIEWER)
+_PAGE_SIZE = 8
+"""It is small, because each finding comes with its records."""
+
+_ANY_VIEWER = Actor("anyone", Role.VIEWER)
+"""Evidence is cached for all viewers, so it is rendered for the lowest role."""
 
 
 @dataclass(frozen=True)
-class Described:
+class ExplainedFinding:
     finding: Finding
     saga: Saga
     title: str
     sentence: str
-    proof: str
-    """HTML."""
+    evidence_html: str
 
 
-@live_page("findings.html", on("findings"))
+@live_page("sagas/findings.html", refresh_on("findings"))
 def findings(page_request: PageRequest) -> dict[str, Any]:
-    saga_type, kind, status = page_request.get("type"), page_request.get("finding"), page_request.get("status") or "new"
-    wanted = finding_service.findings(saga_type, kind, status)
-    found = page(wanted, _PAGE, page_request.get("cursor"))
-    sagas = Saga.objects.defer("bookkeeping").in_bulk([finding.saga_id for finding in found.items])
+    """List the findings that fit the filters, beside the number of new ones of each kind and saga type."""
+    form = FindingListForm.parse(page_request.params)
+    saga_type = form["type"]
+    kind = form["finding"]
+    finding_page = page(finding_service.findings(saga_type, kind, form["status"]), _PAGE_SIZE, form["cursor"])
+    sagas = Saga.objects.defer("bookkeeping").in_bulk([finding.saga_id for finding in finding_page.items])
+
     counts = finding_service.finding_counts()
-    chosen = [count for count in counts if saga_type in ("", count.type) and kind in ("", count.kind)]
-    new, acknowledged = sum(count.new for count in chosen), sum(count.acknowledged for count in chosen)
+    selected_counts = [count for count in counts if saga_type in ("", count.type) and kind in ("", count.kind)]
+    new = sum(count.new for count in selected_counts)
+    acknowledged = sum(count.acknowledged for count in selected_counts)
     totals = {"new": new, "acknowledged": acknowledged, "all": new + acknowledged}
     return {
+        "filters": form,
         "heading": finding_title(kind) if kind else "All kinds",
-        "status": status,
-        "totals": totals,
-        "total": totals[status],
-        "groups": [(count, finding_title(count.kind)) for count in counts],
-        "findings": [described(each, sagas[each.saga_id]) for each in found.items if each.saga_id in sagas],
-        "next": found.next,
+        "status_tabs": [(status, f"{status.capitalize()} {total:,}") for status, total in totals.items()],
+        "total": totals[form["status"]],
+        "kinds": [(count, finding_title(count.kind)) for count in counts],
+        "findings": [
+            explain_finding(finding, sagas[finding.saga_id])
+            for finding in finding_page.items
+            if finding.saga_id in sagas
+        ],
+        "next": finding_page.next,
     }
 
 
-def described(finding: Finding, saga: Saga) -> Described:
-    sentence, proof = _explained(saga, finding.kind, (saga.version, active_definitions().version))
-    return Described(finding, saga, finding_title(finding.kind), sentence, proof)
-
-
-@lru_cache(maxsize=256)
-def _explained(saga: Saga, kind: str, _versions: object) -> tuple[str, str]:
-    """Kept for as long as the saga and the definitions are unchanged."""
-    definition, _, verdict = judge_stored(active_definitions(), saga)
-    if verdict is None:
-        return finding_sentence(kind), ""
-    events = RedactedEvents(active_definitions(), _ANYONE, saga).show(
-        evidence(active_definitions(), saga, verdict, kind)
-    )
-    shown = [
-        RecordEntry(event, result=_result(definition, event) if kind == "duplicate_step" else "") for event in events
-    ]
-    proof = render_to_string("parts/proof.html", {"entries": shown})
-    return finding_sentence(kind, verdict.findings.get(kind, ())), proof
-
-
-def _result(definition: Definition, shown: TimelineEvent) -> str:
-    """Read from the record as it is shown, so that a hidden result stays hidden."""
-    for event in active_definitions().catalog_for(definition.name).read(shown.record).events:
-        for field in (field for route in event.routes for field in route.results if field):
-            if event.definition is definition and (text := field_text(field, event.record, event.value)):
-                return f"{field.path} = {text}"
-    return ""
-
-
 @require_POST
-@refusing
+@renders_refusals
 def acknowledge(request: HttpRequest, row_id: int) -> HttpResponse:
     finding_service.acknowledge(actor_of(request), row_id)
     messages.success(request, "The finding is acknowledged.")
-    return _back(request)
+    return redirect_back(request, link("findings"))
 
 
 @require_POST
-@refusing
+@renders_refusals
 def acknowledge_all(request: HttpRequest) -> HttpResponse:
-    saga_type, kind, newest = (request.POST.get(name, "") for name in ("type", "finding", "newest"))
-    if not (newest.isdecimal() and len(newest) < 19):
-        raise InvalidError("Say which is the newest finding to acknowledge.")
-    count = finding_service.acknowledge_all(actor_of(request), saga_type, kind, int(newest))
+    """Acknowledge the findings that fit the filters, up to the newest one that the operator saw."""
+    form = AcknowledgeAllForm.parse(request.POST)
+    count = finding_service.acknowledge_all(actor_of(request), form["type"], form["finding"], form["newest"])
     messages.success(request, "One finding is acknowledged." if count == 1 else f"{count:,} findings are acknowledged.")
-    return _back(request)
+    return redirect_back(request, link("findings"))
 
 
-def _back(request: HttpRequest) -> HttpResponse:
-    url = request.POST.get("back", "")
-    return HttpResponseRedirect(url if url_has_allowed_host_and_scheme(url, None) else link("findings"))
+def explain_finding(finding: Finding, saga: Saga) -> ExplainedFinding:
+    """Add to a finding its title, a sentence on what happened, and the records that prove it."""
+    versions = (saga.version, active_definitions().version)
+    sentence, evidence_html = _sentence_and_evidence(saga, finding.kind, versions)
+    return ExplainedFinding(finding, saga, finding_title(finding.kind), sentence, evidence_html)
+
+
+@lru_cache(maxsize=256)
+def _sentence_and_evidence(saga: Saga, kind: str, _versions: object) -> tuple[str, str]:
+    """Render a finding's sentence and records. `_versions` keeps them cached until the saga or a definition changes."""
+    definitions = active_definitions()
+    definition, _, verdict = judge_stored(definitions, saga)
+    if verdict is None:
+        return finding_sentence(kind), ""
+    events = RedactedEvents(definitions, _ANY_VIEWER, saga).show(evidence(definitions, saga, verdict, kind))
+    shows_results = kind == "duplicate_step"
+    entries = [RecordEntry(event, result=_step_result(definition, event) if shows_results else "") for event in events]
+    evidence_html = render_to_string("sagas/parts/evidence.html", {"entries": entries})
+    return finding_sentence(kind, verdict.findings.get(kind, ())), evidence_html
+
+
+def _step_result(definition: Definition, redacted_event: TimelineEvent) -> str:
+    """Return the step's `result` as `path = value`. It is read from the redacted record, so a hidden one stays so."""
+    catalog = active_definitions().catalog_for(definition.name)
+    for event in catalog.read(redacted_event.record).events:
+        if event.definition is not definition:
+            continue
+        result_fields = (field for route in event.routes for field in route.results if field)
+        for field in result_fields:
+            if text := field_text(field, event.record, event.value):
+                return f"{field.path} = {text}"
+    return ""

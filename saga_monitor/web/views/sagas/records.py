@@ -1,4 +1,7 @@
-"""Whole records, revealed fields and dumps. A GET hides what is under `redact`; a POST reveals it, and is audited."""
+"""Serves whole records, a timeline with its hidden fields revealed, and a saga's dump.
+
+A GET hides the fields that a definition lists under `redact`. A POST reveals them, and is audited.
+"""
 
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
@@ -13,41 +16,51 @@ from saga_monitor.services.sagas.records import saga_records, shown_record
 from saga_monitor.services.sagas.timeline import RedactedEvents
 from saga_monitor.store.models import StoredRecord
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import refusing
+from saga_monitor.web.live.page import renders_refusals
 from saga_monitor.web.rendering.downloads import download
-from saga_monitor.web.views.sagas.saga_page import saga_of_row
-from saga_monitor.web.views.sagas.timeline import entries
+from saga_monitor.web.views.sagas.forms import TimelineForm
+from saga_monitor.web.views.sagas.saga_page import find_saga_by_row
+from saga_monitor.web.views.sagas.timeline import load_timeline
+
+_MAX_ID_IN_FILE_NAME = 60
+"""An id can be longer than a file system allows a name to be."""
 
 
-@refusing
+@renders_refusals
 def record(request: HttpRequest, row_id: int) -> HttpResponse:
+    """Show one record with nothing cut short."""
     stored = StoredRecord.objects.defer("key", "value", "headers").filter(pk=row_id).first()
     if stored is None:
         raise NotFoundError("This record is no longer stored.")
-    actor, revealed = actor_of(request), request.method == "POST"
-    hides = any(definition.redact for definition in active_definitions().known.values())
+    actor = actor_of(request)
+    revealed = request.method == "POST"
+    definitions = active_definitions()
+    hides_fields = any(definition.redact for definition in definitions.known.values())
     context = {
         "stored": stored,
-        "shown": shown_record(active_definitions(), actor, stored, reveal=revealed),
+        "content": shown_record(definitions, actor, stored, reveal=revealed),
         "revealed": revealed,
-        "may_reveal": hides and actor.may(Role.OPERATOR) and not revealed,
+        "may_reveal": hides_fields and actor.may(Role.OPERATOR) and not revealed,
     }
-    return render(request, "record.html", context)
+    return render(request, "sagas/record.html", context)
 
 
 @require_POST
-@refusing
+@renders_refusals
 def reveal(request: HttpRequest, row_id: int) -> HttpResponse:
-    saga, order = saga_of_row(row_id), request.POST.get("order", "")
-    shown = entries(
-        actor_of(request), saga, request.POST.get("cursor", ""), newest_first=order == "newest", reveal=True
-    )
-    return render(request, "revealed.html", {"saga": saga, "entries": shown, "order": order, "expanded": True})
+    """Show one page of a saga's timeline with its hidden fields revealed."""
+    saga = find_saga_by_row(row_id)
+    form = TimelineForm.parse(request.POST)
+    newest_first = form["order"] == "newest"
+    timeline = load_timeline(actor_of(request), saga, form["cursor"], newest_first=newest_first, reveal=True)
+    context = {"saga": saga, "timeline": timeline, "order": form["order"], "expanded": True}
+    return render(request, "sagas/revealed.html", context)
 
 
-@refusing
+@renders_refusals
 def dump(request: HttpRequest, row_id: int) -> HttpResponseBase:
-    saga = saga_of_row(row_id)
-    shower = RedactedEvents(active_definitions(), actor_of(request), saga, reveal=request.method == "POST")
-    name = f"{saga.type}-{saga.external_id[:60]}.jsonl"
-    return download(request, name, "application/x-ndjson", map(dump_line, saga_records(shower, saga)))
+    """Download a saga's records as a dump that `saga-monitor replay` reads."""
+    saga = find_saga_by_row(row_id)
+    events = RedactedEvents(active_definitions(), actor_of(request), saga, reveal=request.method == "POST")
+    file_name = f"{saga.type}-{saga.external_id[:_MAX_ID_IN_FILE_NAME]}.jsonl"
+    return download(request, file_name, "application/x-ndjson", map(dump_line, saga_records(events, saga)))

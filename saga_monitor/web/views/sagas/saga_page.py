@@ -1,4 +1,4 @@
-"""One saga's page."""
+"""Serves one saga's page, and resolves a saga."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
+from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.live.changes import Changes
 from saga_monitor.services.actors import Actor
@@ -19,103 +20,137 @@ from saga_monitor.services.sagas.listing import business_keys
 from saga_monitor.services.sagas.queries import find_saga, judge_stored
 from saga_monitor.services.sagas.timeline import RedactedEvents
 from saga_monitor.store import clock
-from saga_monitor.store.models import AuditEntry, Saga
+from saga_monitor.store.models import AuditEntry, DeadLetter, Saga
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.live.page import Concern, PageRequest, live_page, refusing
-from saga_monitor.web.rendering.links import saga_url
-from saga_monitor.web.views.sagas.findings import described
+from saga_monitor.web.live.page import Concern, PageRequest, live_page, renders_refusals
+from saga_monitor.web.rendering.links import ID_IN_QUERY, saga_url
+from saga_monitor.web.views.forms import ReasonForm
+from saga_monitor.web.views.sagas.findings import ExplainedFinding, explain_finding
 from saga_monitor.web.views.sagas.flow_map import saga_map
-from saga_monitor.web.views.sagas.sentences import story
-from saga_monitor.web.views.sagas.timeline import Entries, RecordEntry, entries
+from saga_monitor.web.views.sagas.forms import SagaPageForm
+from saga_monitor.web.views.sagas.sentences import saga_story
+from saga_monitor.web.views.sagas.timeline import TimelinePage, load_timeline
 from saga_monitor.web.views.sagas.waterfall import waterfall
 
-_MOST_LETTERS = 20
+_MAX_LETTERS = 20
+"""The letters stand above the timeline, and must not push it out of reach."""
 
 
-class _Changed:
-    """The sagas of the latest changes, gathered once for all the open pages."""
+class _ChangedSagas:
+    """Remembers which sagas the latest changes name, so that they are gathered once for all the open pages."""
 
-    changes: Changes | None = None
-    keys: set[tuple[str, str]] = set()
+    def __init__(self) -> None:
+        self._changes: Changes | None = None
+        self._keys: set[tuple[str, str]] = set()
 
-
-def _own_changes(page_request: PageRequest, saga_type: str, saga_id: str) -> Concern:
-    key = saga_type, _id_of(page_request, saga_id)
-
-    def concerned(changes: Changes) -> bool:
-        if _Changed.changes is not changes:
-            _Changed.changes, _Changed.keys = changes, {(each.type, each.id) for each in changes.sagas}
-        return key in _Changed.keys
-
-    return concerned
+    def keys_in(self, changes: Changes) -> set[tuple[str, str]]:
+        if self._changes is not changes:
+            self._keys = {(change.type, change.id) for change in changes.sagas}
+            self._changes = changes
+        return self._keys
 
 
-@live_page("saga.html", _own_changes, urgent=True)
+_changed_sagas = _ChangedSagas()
+
+
+def _refresh_on_own_changes(page_request: PageRequest, saga_type: str, saga_id: str) -> Concern:
+    """Have a saga's page rendered again only when that saga changes."""
+    key = (saga_type, _external_id(saga_id, SagaPageForm.parse(page_request.params)))
+    return lambda changes: key in _changed_sagas.keys_in(changes)
+
+
+@live_page("sagas/saga.html", _refresh_on_own_changes, urgent=True)
 def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, Any]:
-    found = find_saga(saga_type, _id_of(page_request, saga_id))
-    definition, _, verdict = judge_stored(active_definitions(), found)
+    """Show what became of a saga: in a sentence, on the map, against its deadlines, and record by record."""
+    form = SagaPageForm.parse(page_request.params)
+    actor = page_request.actor
+    stored = find_saga(saga_type, _external_id(saga_id, form))
+    definition, _, verdict = judge_stored(active_definitions(), stored)
     if verdict is None:
         raise ConflictError("This saga is being rebuilt under a changed definition. Look again in a moment.")
-    shown = entries(
-        page_request.actor, found, page_request.get("cursor"), newest_first=page_request.get("order") == "newest"
-    )
-    own_letters = found.letters.order_by("-last_at")
-    waiting = list(own_letters.exclude(status__in=CLOSED_STATUSES)[:_MOST_LETTERS]) if found.dead_letters else []
-    closed = list(own_letters.filter(status__in=CLOSED_STATUSES)[: _MOST_LETTERS - len(waiting)])
-    resolutions = AuditEntry.objects.filter(
-        saga_external_id=found.external_id, saga_type=found.type, action="resolve_saga"
-    )
-    resolution = resolutions.last() if found.resolved_at else None
-    records = [item for item in shown.items if isinstance(item, RecordEntry)]
+
+    newest_first = form["order"] == "newest"
+    timeline = load_timeline(actor, stored, form["cursor"], newest_first=newest_first)
+    waiting_letters, closed_letters = _latest_letters(stored)
+    error = _failure_text(actor, stored, verdict, timeline)
+    keys = business_keys(active_definitions(), stored)
+    has_loose_ends = stored.state in OPEN_STATES or stored.dead_letters or stored.findings
     return {
-        "saga": found,
+        "saga": stored,
         "verdict": verdict,
-        "story": story(
-            definition, verdict, waiting, _failure_text(page_request.actor, found, verdict, shown), resolution
-        ),
-        "map": saga_map(definition, verdict, {letter.step for letter in waiting}),
+        "story": saga_story(definition, verdict, waiting_letters, error, _resolution(stored)),
+        "map": saga_map(definition, verdict, {letter.step for letter in waiting_letters}),
         "waterfall": waterfall(definition, verdict, clock.now()),
-        "entries": shown,
-        "letters": waiting + closed,
-        "findings": [described(each, found) for each in found.finding_rows.order_by("kind")] if found.findings else [],
-        "keys": [key for key in business_keys(active_definitions(), found) if shown.mask(key.value) == key.value],
-        "trace_url": next(filter(None, (entry.trace_url for entry in records)), ""),
-        "hides": bool(definition.redact),
+        "timeline": timeline,
+        "order": "newest" if newest_first else "",
+        "letters": waiting_letters + closed_letters,
+        "findings": _findings(stored),
+        # A key whose value is hidden is left out, since its link would give the value away.
+        "keys": [key for key in keys if timeline.mask(key.value) == key.value],
+        "trace_url": next(filter(None, (entry.trace_url for entry in timeline.record_entries)), ""),
+        "hides_fields": bool(definition.redact),
         "debts": debts(definition, verdict),
-        "resolvable": found.state != "resolved"
-        and (found.state in OPEN_STATES or found.dead_letters or found.findings),
+        "resolvable": stored.state != SagaState.RESOLVED and has_loose_ends,
     }
 
 
 @require_POST
-@refusing
+@renders_refusals
 def resolve(request: HttpRequest, row_id: int) -> HttpResponse:
-    found = saga_of_row(row_id)
+    """Resolve a saga and go back to its page, which says how that went."""
+    stored = find_saga_by_row(row_id)
+    reason = ReasonForm.parse(request.POST)["reason"]
     try:
-        resolve_saga(actor_of(request), found.type, found.external_id, request.POST.get("reason", ""))
+        resolve_saga(actor_of(request), stored.type, stored.external_id, reason)
         messages.success(request, "The saga is resolved.")
     except (ConflictError, InvalidError) as refusal:
         messages.error(request, str(refusal))
-    return HttpResponseRedirect(saga_url(found.type, found.external_id))
+    return HttpResponseRedirect(saga_url(stored.type, stored.external_id))
 
 
-def saga_of_row(row_id: int) -> Saga:
-    if found := Saga.objects.filter(pk=row_id).first():
-        return found
-    raise NotFoundError("This saga is no longer stored.")
+def find_saga_by_row(row_id: int) -> Saga:
+    """Return the saga with this primary key, or raise `NotFoundError`."""
+    stored = Saga.objects.filter(pk=row_id).first()
+    if stored is None:
+        raise NotFoundError("This saga is no longer stored.")
+    return stored
 
 
-def _id_of(page_request: PageRequest, in_path: str) -> str:
-    """See `links.saga_url`."""
-    return page_request.get("id") if in_path == "-" and "id" in page_request.params else in_path
+def _external_id(id_in_path: str, form: dict[str, Any]) -> str:
+    """Take the saga's id from the path or the query, wherever `saga_url` put it."""
+    if id_in_path == ID_IN_QUERY and form["id"] is not None:
+        return str(form["id"])
+    return id_in_path
 
 
-def _failure_text(actor: Actor, found: Saga, verdict: Verdict, shown: Entries) -> str:
-    ids = failures(active_definitions(), found, verdict)
-    on_page = {item.event.id: item.event for item in shown.items if isinstance(item, RecordEntry)}
-    events = (
-        [on_page[id_] for id_ in ids]
-        if on_page.keys() >= set(ids)
-        else RedactedEvents(active_definitions(), actor, found).show(ids)
-    )
+def _latest_letters(stored: Saga) -> tuple[list[DeadLetter], list[DeadLetter]]:
+    """Return the saga's waiting letters, and as many of its closed ones as there is room for."""
+    letters = stored.letters.order_by("-last_at")
+    waiting = list(letters.exclude(status__in=CLOSED_STATUSES)[:_MAX_LETTERS]) if stored.dead_letters else []
+    closed = list(letters.filter(status__in=CLOSED_STATUSES)[: _MAX_LETTERS - len(waiting)])
+    return waiting, closed
+
+
+def _resolution(stored: Saga) -> AuditEntry | None:
+    """Return the audit entry that says who resolved the saga and why, if anyone did."""
+    if not stored.resolved_at:
+        return None
+    entries = AuditEntry.objects.filter(saga_external_id=stored.external_id, saga_type=stored.type)
+    return entries.filter(action="resolve_saga").last()
+
+
+def _findings(stored: Saga) -> list[ExplainedFinding]:
+    if not stored.findings:
+        return []
+    return [explain_finding(finding, stored) for finding in stored.finding_rows.order_by("kind")]
+
+
+def _failure_text(actor: Actor, stored: Saga, verdict: Verdict, timeline: TimelinePage) -> str:
+    """Return the error of the failure that began the rollback. Records on this page are not loaded again."""
+    record_ids = failures(active_definitions(), stored, verdict)
+    events_on_page = {entry.event.id: entry.event for entry in timeline.record_entries}
+    if events_on_page.keys() >= set(record_ids):
+        events = [events_on_page[record_id] for record_id in record_ids]
+    else:
+        events = RedactedEvents(active_definitions(), actor, stored).show(record_ids)
     return next((event.error for event in events if event.error), "")

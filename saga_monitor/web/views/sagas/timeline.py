@@ -1,4 +1,4 @@
-"""A timeline's entries: records with their repeats folded, and operators' actions between them."""
+"""Builds a page of a saga's timeline: its records with their repeats folded, and the audit entries between them."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -6,95 +6,134 @@ from dataclasses import dataclass, field
 
 from django.conf import settings
 
-from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import MILLISECOND, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.timeline import TimelineEvent, timeline
 from saga_monitor.store.models import AuditEntry, Saga
 
-PAGE = 40
-_MOST_ACTIONS = 50
-_TRACEPARENT = re.compile(rb"[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}")
+# A page has a bounded size, however long the saga is and however much was done to it.
+_RECORDS_PER_PAGE = 40
+_AUDIT_ENTRIES_PER_PAGE = 50
+
+# This is the header of W3C Trace Context, in which a trace id of zeros alone is invalid.
+_TRACEPARENT = re.compile(rb"[0-9a-f]{2}-(?!0{32})(?P<trace_id>[0-9a-f]{32})-(?P<span_id>[0-9a-f]{16})-[0-9a-f]{2}")
 
 
 @dataclass
 class RecordEntry:
+    """Shows one record on the timeline, together with its later repeats."""
+
     event: TimelineEvent
     repeats: list[TimelineEvent] = field(default_factory=list)
     result: str = ""
-    """The step's `result` field and its value, where that is the point."""
+    """The step's `result` field and its value, where the entry proves that a step ran twice."""
 
     @property
     def signal(self) -> str:
-        return self.event.signals[-1 if self.event.letter_id else 0][1] if self.event.signals else "also"
+        """The signal on the entry's badge: a dead letter's last, and any other record's first."""
+        signals = self.event.signals
+        if not signals:
+            return "also"
+        _, signal = signals[-1] if self.event.letter_id else signals[0]
+        return signal
 
     @property
     def steps(self) -> str:
-        return ", ".join(step for step, signal in self.event.signals if step and signal == self.signal)
+        """The names of the steps that the badge's signal is about."""
+        main_signal = self.signal
+        return ", ".join(step for step, signal in self.event.signals if step and signal == main_signal)
 
     @property
     def other_signals(self) -> list[str]:
-        others = (pair for pair in self.event.signals if pair[1] not in (self.signal, "also"))
-        return [f"{step or 'the saga'} {signal}" for step, signal in others]
+        """What else the record says, each as a step and its signal."""
+        left_out = (self.signal, "also")
+        return [f"{step or 'the saga'} {signal}" for step, signal in self.event.signals if signal not in left_out]
 
     @property
     def own_time_differs(self) -> bool:
+        """Whether the time in the record's value differs from Kafka's, which is in whole milliseconds."""
         return abs(self.event.time - self.event.record.time) >= MILLISECOND
 
     @property
     def trace_url(self) -> str:
-        return trace_url(self.event.record)
+        """The URL of the record's trace, or an empty string if it has none or no tracing tool is configured."""
+        match = _TRACEPARENT.match(self.event.record.header("traceparent") or b"")
+        if not match:
+            return ""
+        url: str = settings.MONITOR.trace_url
+        return url.replace("{trace_id}", match["trace_id"].decode()).replace("{span_id}", match["span_id"].decode())
 
 
 @dataclass(frozen=True)
 class ActionEntry:
-    action: AuditEntry
+    """Shows on the timeline something that an operator did."""
+
+    audit_entry: AuditEntry
 
 
 @dataclass(frozen=True)
-class Entries:
-    items: list[RecordEntry | ActionEntry]
+class TimelinePage:
+    entries: list[RecordEntry | ActionEntry]
     next: str | None
+    """The cursor of the next page."""
     mask: Callable[[str], str]
+    """Replaces the saga's hidden values in a text."""
+
+    @property
+    def record_entries(self) -> list[RecordEntry]:
+        return [entry for entry in self.entries if isinstance(entry, RecordEntry)]
 
 
-def entries(actor: Actor, saga: Saga, cursor: str, *, newest_first: bool, reveal: bool = False) -> Entries:
-    found = timeline(active_definitions(), actor, saga, PAGE, cursor, reveal=reveal, newest_first=newest_first)
-    events = found.events[::-1] if newest_first else found.events
-    # A cursor begins with the time of the record before it, so each action falls on exactly one page.
-    edges = [int(each.partition("_")[0]) if each else None for each in (cursor, found.next)]
-    items = _folded(events, _actions(saga, *(edges[::-1] if newest_first else edges)))
-    return Entries(items[::-1] if newest_first else items, found.next, found.mask)
+def load_timeline(actor: Actor, saga: Saga, cursor: str, *, newest_first: bool, reveal: bool = False) -> TimelinePage:
+    """Load the page of a saga's timeline that follows the cursor, or the first page if that is empty."""
+    page = timeline(
+        active_definitions(), actor, saga, _RECORDS_PER_PAGE, cursor, reveal=reveal, newest_first=newest_first
+    )
+    # The cursors' times bound the page, so each audit entry falls on exactly one page.
+    page_start = _cursor_time(cursor)
+    page_end = _cursor_time(page.next)
+    if newest_first:
+        audit_entries = _audit_entries(saga, after=page_end, until=page_start)
+        entries = _merge(page.events[::-1], audit_entries)[::-1]
+    else:
+        audit_entries = _audit_entries(saga, after=page_start, until=page_end)
+        entries = _merge(page.events, audit_entries)
+    return TimelinePage(entries, page.next, page.mask)
 
 
-def trace_url(record: Record) -> str:
-    found = _TRACEPARENT.match(record.header("traceparent") or b"")
-    template: str = settings.MONITOR.trace_url
-    return template.replace("{trace_id}", found[1].decode()).replace("{span_id}", found[2].decode()) if found else ""
+def _cursor_time(cursor: str | None) -> Micros | None:
+    """Read the time with which a cursor begins: that of the last record on the page before it."""
+    return int(cursor.partition("_")[0]) if cursor else None
 
 
-def _actions(saga: Saga, after: Micros | None, until: Micros | None) -> Sequence[AuditEntry]:
-    actions = AuditEntry.objects.filter(saga_external_id=saga.external_id, saga_type=saga.type)
+def _audit_entries(saga: Saga, *, after: Micros | None, until: Micros | None) -> Sequence[AuditEntry]:
+    """Return the saga's latest audit entries between two times, oldest first."""
+    entries = AuditEntry.objects.filter(saga_external_id=saga.external_id, saga_type=saga.type)
     if after is not None:
-        actions = actions.filter(time__gt=after)
+        entries = entries.filter(time__gt=after)
     if until is not None:
-        actions = actions.filter(time__lte=until)
-    return list(actions.order_by("-time")[:_MOST_ACTIONS])[::-1]
+        entries = entries.filter(time__lte=until)
+    return list(entries.order_by("-time")[:_AUDIT_ENTRIES_PER_PAGE])[::-1]
 
 
-def _folded(events: Iterable[TimelineEvent], actions: Sequence[AuditEntry]) -> list[RecordEntry | ActionEntry]:
-    """What comes again after an action is shown again: it may be that action's effect."""
-    items: list[RecordEntry | ActionEntry] = []
-    waiting = list(actions)
-    seen: dict[object, RecordEntry] = {}
+def _merge(events: Iterable[TimelineEvent], audit_entries: Sequence[AuditEntry]) -> list[RecordEntry | ActionEntry]:
+    """Merge records and audit entries, both oldest first, and fold each repeated record into its first entry.
+
+    A record that comes again after an operator's action gets a new entry, since it may be that action's effect.
+    """
+    entries: list[RecordEntry | ActionEntry] = []
+    remaining = list(audit_entries)
+    entries_by_content: dict[object, RecordEntry] = {}
     for event in events:
-        while waiting and waiting[0].time <= event.record.time:
-            items.append(ActionEntry(waiting.pop(0)))
-            seen.clear()
-        content = event.record.topic, event.record.key, event.record.value, tuple(event.signals)
-        if content in seen:
-            seen[content].repeats.append(event)
+        while remaining and remaining[0].time <= event.record.time:
+            entries.append(ActionEntry(remaining.pop(0)))
+            entries_by_content.clear()
+        content = (event.record.topic, event.record.key, event.record.value, tuple(event.signals))
+        if content in entries_by_content:
+            entries_by_content[content].repeats.append(event)
         else:
-            items.append(seen.setdefault(content, RecordEntry(event)))
-    return [*items, *map(ActionEntry, waiting)]
+            entry = RecordEntry(event)
+            entries_by_content[content] = entry
+            entries.append(entry)
+    return [*entries, *map(ActionEntry, remaining)]

@@ -1,0 +1,52 @@
+"""Helps to write the views behind buttons, which act and then lead back to a page."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.views.decorators.http import require_POST
+
+from saga_monitor.domain.roles import Role
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.errors import ConflictError, InvalidError
+from saga_monitor.web.auth.identity import actor_of
+from saga_monitor.web.live.page import View, renders_refusals
+from saga_monitor.web.rendering.links import link
+from saga_monitor.web.views.forms import BackForm
+
+
+def page_action(url_name: str) -> Callable[[Callable[..., str]], View]:
+    """Turn `action(actor, post_data, **url_arguments)`, which returns a sentence on what it did, into a POST view.
+
+    The view redirects to the form's `back` address, or else to `url_name` with the same URL arguments. That page
+    shows the sentence, or the cause of a conflict or of invalid input. Other refusals get a page of their own.
+    """
+
+    def decorate(action: Callable[..., str]) -> View:
+        @require_POST
+        @renders_refusals
+        @functools.wraps(action)
+        def view(request: HttpRequest, **arguments: Any) -> HttpResponse:
+            try:
+                messages.success(request, action(actor_of(request), request.POST, **arguments))
+            except (ConflictError, InvalidError) as refusal:
+                messages.error(request, str(refusal))
+            return redirect_back(request, link(url_name, *arguments.values()))
+
+        return view
+
+    return decorate
+
+
+def redirect_back(request: HttpRequest, default_url: str) -> HttpResponse:
+    """Redirect to the posted `back` address if it is on this site, and otherwise to `default_url`."""
+    return HttpResponseRedirect(BackForm.parse(request.POST)["back"] or default_url)
+
+
+def require_role(request: HttpRequest, role: Role) -> Actor:
+    """Return who made the request, or raise `ForbiddenError` if they lack the role."""
+    actor = actor_of(request)
+    actor.require(role)
+    return actor
