@@ -4,7 +4,7 @@ from harness.ground_truth.run import run
 from participants.catalog import SAGAS
 
 
-@pytest.mark.slow
+@pytest.mark.external
 def test_the_monitor_agrees_with_the_services_after_faults_kills_and_retries(tmp_path):
     report = run(tmp_path, sagas=60, seed=1, rate=5, kills=2)
 
