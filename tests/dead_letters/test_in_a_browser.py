@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -66,6 +67,7 @@ def releasing(deployment):
 
 def check(page, name):
     """In both themes it is accessible, and no markup has come alive. It fits a phone."""
+    page.wait_for_load_state()
     for theme in ("light", "dark"):
         page.emulate_media(color_scheme=theme)
         rules = {} if theme == "light" else {"runOnly": ["color-contrast", "link-in-text-block"]}
@@ -117,6 +119,7 @@ def test_an_outage_is_cleared_from_the_pages(chromium, make_deployment):
         check(page, "letter")
         page.get_by_role("link", name="Edit or redirect").click()
         value = page.locator("[name=value]")
+        expect(value).to_have_value(re.compile('"note"'))
         value.fill(value.input_value().replace('"note"', '"remark"'))
         page.get_by_role("button", name="Preview the change").click()
         expect(page.locator("#diff .ok")).to_contain_text("remark")
