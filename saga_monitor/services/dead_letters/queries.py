@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from django.db.models import Q, QuerySet
 
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.states import LetterStatus
-from saga_monitor.domain.times import iso
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.store import clock
 from saga_monitor.store.columns import escape
@@ -100,23 +98,3 @@ def find_letter(letter_id: int) -> DeadLetter:
     if letter is None:
         raise NotFoundError(f"There is no dead letter {letter_id}.")
     return letter
-
-
-def letter_object(letter: DeadLetter) -> dict[str, Any]:
-    """A letter as the API, the command and the exports give it."""
-    snoozed_until = letter.snoozed_until or 0
-    return {
-        "id": letter.pk,
-        "status": letter.status,
-        "saga": {"type": letter.saga_type, "id": letter.saga_external_id} if letter.saga_id else None,
-        "step": letter.step or None,
-        "original_topic": letter.original_topic,
-        "error": letter.error,
-        "attempts": letter.attempts,
-        "group": letter.group,
-        "first_at": iso(letter.first_at),
-        "last_at": iso(letter.last_at),
-        "send_problem": letter.send_problem or None,
-        "claimed_by": letter.claimed_by or None,
-        "snoozed_until": iso(snoozed_until) if snoozed_until > clock.now() else None,
-    }

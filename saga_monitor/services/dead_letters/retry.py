@@ -5,12 +5,10 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.outbox.enqueue import Force, new_retry, require_allowed
-from saga_monitor.services.outbox.enqueue import require_sending as require_sending
 from saga_monitor.services.outbox.retry_content import retry_records
 from saga_monitor.services.outbox.send_facts import RetryFactsReader
 from saga_monitor.services.unit_of_work.letter_locks import lock_letter
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
-from saga_monitor.store.bulk_item_rows import holding_bulks as holding_bulks
 from saga_monitor.store.models import AuditEntry
 
 

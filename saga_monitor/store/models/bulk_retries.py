@@ -7,7 +7,6 @@ from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.states import BulkItemState, BulkStatus
 from saga_monitor.store.columns import AnyText
 
-RUNNING, PAUSED = BulkStatus.RUNNING, BulkStatus.PAUSED
 HOLDING = (BulkItemState.WAITING, BulkItemState.IN_FLIGHT)
 """While an item is in one of these states, nothing else may retry its letter."""
 

@@ -1,10 +1,9 @@
-"""The routes for signing in and for accounts."""
+"""The routes for signing in and out."""
 
 from django.contrib.auth.views import LogoutView
 from django.urls import path
 
 from saga_monitor.web.auth import oidc, sign_in
-from saga_monitor.web.views.accounts import accounts_page
 
 urlpatterns = [
     path("sign-in", sign_in.sign_in, name="sign-in"),
@@ -13,5 +12,4 @@ urlpatterns = [
     path("sign-in/<str:secret>", sign_in.sign_in_by_link, name="sign-in-link"),
     path("sign-out", LogoutView.as_view(), name="sign-out"),
     path("password", sign_in.password, name="password"),
-    path("accounts", accounts_page, name="accounts"),
 ]

@@ -16,9 +16,9 @@ from saga_monitor.services.bulk_actions import control
 from saga_monitor.services.bulk_actions.plan import plan_bulk
 from saga_monitor.services.dead_letters.preview import LetterView
 from saga_monitor.services.dead_letters.queries import find_letter
-from saga_monitor.services.dead_letters.retry import require_sending
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.idempotency import run_once
+from saga_monitor.services.outbox.enqueue import require_sending
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.models.bulk_retries import OUTCOMES
 from saga_monitor.store.paging import page

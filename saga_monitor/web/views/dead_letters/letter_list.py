@@ -8,9 +8,9 @@ from django.http.response import HttpResponseBase
 from saga_monitor.domain.states import BulkStatus, LetterStatus
 from saga_monitor.services.dead_letters.groups import letter_groups
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
-from saga_monitor.services.dead_letters.retry import holding_bulks
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store import clock
+from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.paging import page

@@ -12,10 +12,11 @@ from saga_monitor.services.dead_letters.history import history_of
 from saga_monitor.services.dead_letters.preview import LetterView
 from saga_monitor.services.dead_letters.queries import find_letter
 from saga_monitor.services.dead_letters.resolve import debts, resolve_letter
-from saga_monitor.services.dead_letters.retry import holding_bulks, retry_letter
+from saga_monitor.services.dead_letters.retry import retry_letter
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.queries import judge_stored
 from saga_monitor.store import clock
+from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import Saga
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on, renders_refusals
