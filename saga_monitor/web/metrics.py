@@ -26,11 +26,14 @@ from saga_monitor.domain.durations import HISTOGRAM_SECONDS
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import LetterStatus, SagaState
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import MILLISECOND, SECOND
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import STORE_UNAVAILABLE
 from saga_monitor.services.monitoring import gauges
 from saga_monitor.services.monitoring.health import health
+from saga_monitor.services.sagas.causes import stuck_by_cause
+from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.store import metrics
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.web.auth.identity import bearer_token
@@ -83,6 +86,7 @@ class _StoreCollector(Collector):
             *self._milestones(),
             *self._durations(),
             *self._open_sagas(),
+            self._stuck_steps(),
             self._findings(),
             *self._dead_letters(),
             *self._records(),
@@ -125,6 +129,22 @@ class _StoreCollector(Collector):
             {labels: longest.get(labels, 0) / SECOND for labels in series},
         )
 
+    def _stuck_steps(self) -> Metric:
+        """Count the stuck sagas by step and cause. Those that wait for no step have the step ''."""
+        owner = ""
+        counts: dict[Labels, int] = {
+            (saga_type, step, kind, owner): 0
+            for saga_type, definition in self._catalog.definitions.items()
+            for step, kind in product(definition.steps, CauseKind)
+        }
+        for stuck in stuck_by_cause(SagaCounts()):
+            point = stuck.point
+            if point.type in self._saga_types:
+                labels = (point.type, "" if point.step == NO_STEP else point.step, stuck.cause.kind, owner)
+                counts[labels] = counts.get(labels, 0) + stuck.sagas
+        help_text = "Stuck sagas by the step that they wait for and its cause. Parallel steps count a saga at each."
+        return _family("saga_stuck_steps", help_text, ["saga_type", "step", "cause", "owner"], counts)
+
     def _findings(self) -> Metric:
         counts = self._totals_of(metrics.FINDINGS, product(self._saga_types, FINDINGS))
         return _family("saga_findings_total", "Faults seen in the services' traffic.", ["saga_type", "finding"], counts)
@@ -132,7 +152,8 @@ class _StoreCollector(Collector):
     def _dead_letters(self) -> Iterator[Metric]:
         counts, oldest_ages = gauges.letter_counts()
         saga_types = sorted({*self._saga_types, NO_SAGA_TYPE, *(saga_type for saga_type, _ in counts)})
-        by_status = {labels: counts.get(labels, 0) for labels in product(saga_types, LetterStatus)}
+        statuses = [*LetterStatus, gauges.STEP_FAILED]
+        by_status = {labels: counts.get(labels, 0) for labels in product(saga_types, statuses)}
         yield _family("saga_dead_letters", "Stored dead letters.", ["saga_type", "status"], by_status)
         ages = {(saga_type,): oldest_ages.get(saga_type, 0) / SECOND for saga_type in saga_types}
         yield _family("saga_dead_letter_oldest_seconds", "Age of the oldest letter not closed.", ["saga_type"], ages)

@@ -8,7 +8,6 @@ from saga_monitor.kafka.delivery_check import DeliveryCheck
 from saga_monitor.kafka.producer import RetryProducer
 from saga_monitor.services.bulk_actions.outcomes import count_late_answers
 from saga_monitor.services.bulk_actions.scheduler import advance_bulks
-from saga_monitor.services.consumers.tracker import TopicConsumersTracker
 from saga_monitor.services.dead_letters.auto_retry import retry_automatically
 from saga_monitor.services.definitions import active_definitions, group_id
 from saga_monitor.services.outbox.dispatch import OutboxDispatcher
@@ -21,12 +20,10 @@ def outbox_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
     cluster = Cluster(connection)
     delivery_check = DeliveryCheck(connection, cluster, group_id())
     dispatcher = OutboxDispatcher(cluster, RetryProducer(connection))
-    consumers = TopicConsumersTracker(connection, cluster)
     return [
         Loop("send", lambda: dispatcher.dispatch_due(active_definitions(fresh=True)), 0.1, stop),
         Loop("send recovery", lambda: recover_messages(cluster, delivery_check), 1, stop),
         Loop("bulk retries", lambda: advance_bulks(active_definitions()), 0.25, stop),
         Loop("late answers", count_late_answers, 3, stop),
         Loop("automatic retries", lambda: retry_automatically(active_definitions()), 0.5, stop),
-        Loop("consumer groups", lambda: consumers.refresh(active_definitions()), 1, stop),
     ]

@@ -14,6 +14,7 @@ from saga_monitor.services.ingest.rebuild import advance_rebuild
 from saga_monitor.services.ingest.retention import apply_retention
 from saga_monitor.services.ingest.watermarks import WatermarkTracker
 from saga_monitor.services.outbox.timeouts import time_out_retries
+from saga_monitor.workers.consumers import consumer_loops
 from saga_monitor.workers.ingest import ingest
 from saga_monitor.workers.loop import Loop
 from saga_monitor.workers.outbox import outbox_loops
@@ -46,6 +47,7 @@ def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
             Loop("retry timeouts", lambda: time_out_retries(active_definitions()), _SWEEP_SECONDS, stop),
             Loop("rebuild", advance_rebuild, _REBUILD_SECONDS, stop),
             Loop("retention", partial(apply_retention, settings.MONITOR.retention), _RETENTION_SECONDS, stop),
+            *consumer_loops(connection, stop),
         ]
         if not settings.MONITOR.read_only:
             loops += outbox_loops(connection, stop)

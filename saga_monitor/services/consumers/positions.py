@@ -1,9 +1,13 @@
 """Reads the stored progress of the services' consumer groups. It asks the store and never Kafka, so any role may."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 from saga_monitor.domain.consumer_groups import GroupProgress, PartitionProgress, Position, Readers, ReadStatus
 from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.group_movement import Movement, WatchedGroup
+from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import Micros
 from saga_monitor.store.columns import unescape
 from saga_monitor.store.models import ConsumerGroup, TopicConsumers
@@ -42,7 +46,12 @@ class ConsumerPositions:
     @cached_property
     def groups(self) -> dict[str, GroupProgress]:
         """Every stored group, by name."""
-        return {row.name: progress_of(row) for row in ConsumerGroup.objects.all()}
+        return {name: group.progress for name, group in self.watched_groups.items()}
+
+    @cached_property
+    def watched_groups(self) -> dict[str, WatchedGroup]:
+        """Every stored group with the movement of its partitions, by name."""
+        return {row.name: watched_group_of(row) for row in ConsumerGroup.objects.all()}
 
     @cached_property
     def _topics(self) -> dict[str, TopicConsumers]:
@@ -54,12 +63,39 @@ class ConsumerPositions:
 
 def progress_of(row: ConsumerGroup) -> GroupProgress:
     """Unpack a stored group."""
-    partitions = {
-        (topic, partition): PartitionProgress(*progress)
-        for topic, of_topic in row.offsets.items()
-        for partition, progress in enumerate(of_topic)
-    }
+    partitions = {partition: PartitionProgress(*fields) for partition, fields in _by_partition(row.offsets).items()}
     return GroupProgress(row.name, partitions, row.has_members, row.checked_at, row.problem)
+
+
+def watched_group_of(row: ConsumerGroup) -> WatchedGroup:
+    """Unpack a stored group with the movement of its partitions."""
+    movements = {partition: Movement(*fields) for partition, fields in _by_partition(row.movements).items()}
+    return WatchedGroup(progress_of(row), movements)
+
+
+def row_of(group: WatchedGroup) -> ConsumerGroup:
+    """Pack a group for the store."""
+    progress = group.progress
+    return ConsumerGroup(
+        name=progress.name,
+        has_members=progress.has_members,
+        offsets=_by_topic(progress.partitions),
+        movements=_by_topic(group.movements),
+        checked_at=progress.checked_at,
+        problem=progress.problem,
+    )
+
+
+def _by_partition(by_topic: Mapping[str, list[list[Any]]]) -> dict[PartitionId, list[Any]]:
+    return {(topic, number): fields for topic, rows in by_topic.items() for number, fields in enumerate(rows)}
+
+
+def _by_topic(by_partition: Mapping[PartitionId, tuple[Any, ...]]) -> dict[str, list[list[Any]]]:
+    """Nest by topic. Every partition of a topic must be there, since its place in the list is its number."""
+    by_topic: dict[str, list[list[Any]]] = {}
+    for (topic, _), fields in sorted(by_partition.items()):
+        by_topic.setdefault(topic, []).append(list(fields))
+    return by_topic
 
 
 def _named_consumers(definition: Definition | None, step: str, topic: str) -> tuple[str, ...]:

@@ -5,10 +5,13 @@ from collections.abc import Collection
 from django.db.models import Count, Min
 
 from saga_monitor.domain.letters import WAITING_STATUSES
-from saga_monitor.domain.states import OutboxState
+from saga_monitor.domain.states import Answer, LetterStatus, OutboxState
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga
+
+STEP_FAILED = "step_failed"
+"""Counted in place of `recovered` for a letter whose step answered with its failure."""
 
 
 def letter_counts() -> tuple[dict[tuple[str, str], int], dict[str, Micros]]:
@@ -16,9 +19,10 @@ def letter_counts() -> tuple[dict[tuple[str, str], int], dict[str, Micros]]:
     now = clock.now()
     counts: dict[tuple[str, str], int] = {}
     oldest_ages: dict[str, Micros] = {}
-    rows = DeadLetter.objects.values_list("saga_type", "status").annotate(count=Count("*"), oldest=Min("first_at"))
-    for saga_type, status, count, oldest_at in rows:
-        counts[saga_type, status] = count
+    kinds = DeadLetter.objects.values_list("saga_type", "status", "answer")
+    for saga_type, status, answer, count, oldest_at in kinds.annotate(count=Count("*"), oldest=Min("first_at")):
+        label = STEP_FAILED if status == LetterStatus.RECOVERED and answer == Answer.FAILED else status
+        counts[saga_type, label] = counts.get((saga_type, label), 0) + count
         if status in WAITING_STATUSES:
             oldest_ages[saga_type] = max(oldest_ages.get(saga_type, 0), now - oldest_at)
     return counts, oldest_ages

@@ -9,6 +9,7 @@ from saga_monitor.domain.saga_delta import ALIAS_FIELD
 from saga_monitor.domain.times import HOUR, MINUTE, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.sagas.causes import count_with_cause
 from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.sagas.queries import SagaFilter, filter_sagas, hidden_search_fields
 from saga_monitor.store import clock
@@ -54,14 +55,15 @@ def browse(
 ) -> Listing:
     """Return one page of the sagas that match, newest first, with as exact a total as can be had cheaply."""
     known_total = _known_total(saga_filter)
-    if known_total == 0:
+    # The counts of causes trail the sagas by a moment, so a zero among them proves nothing.
+    if known_total == 0 and not saga_filter.cause:
         return Listing(Page([], None), 0)
     sagas = filter_sagas(definitions, actor, saga_filter).defer("bookkeeping")
     current_page = page(sagas, limit, cursor, START)
     is_only_page = not cursor and not current_page.next
     if is_only_page:
         return Listing(current_page, len(current_page.items))
-    if known_total is not None:
+    if known_total:
         return Listing(current_page, known_total)
     # In the page's order, the count can use the page's index. A search by text has an index of its own.
     to_count = sagas if saga_filter.q else sagas.order_by("-started_at")
@@ -108,6 +110,13 @@ def _known_total(saga_filter: SagaFilter) -> int | None:
     # The counters also know a saga's step, and how many sagas are stuck. They do not count those that are not stuck.
     if saga_filter == replace(by_type_and_state, step=saga_filter.step, stuck=saga_filter.stuck or None):
         return SagaCounts().count(saga_filter.type, saga_filter.states, saga_filter.step, stuck=bool(saga_filter.stuck))
+
+    # The causes are counted by step. Without one, a saga that waits for parallel steps would count twice.
+    by_cause = replace(
+        by_type_and_state, step=saga_filter.step, stuck=saga_filter.stuck or None, cause=saga_filter.cause
+    )
+    if saga_filter.cause and saga_filter.step and saga_filter == by_cause:
+        return count_with_cause(saga_filter.cause, saga_filter.type, saga_filter.states, saga_filter.step)
 
     # The rollups also know when a saga started.
     since = saga_filter.started_from

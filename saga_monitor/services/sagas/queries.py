@@ -15,6 +15,7 @@ from saga_monitor.domain.verdict import Verdict, judge
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import NotFoundError
+from saga_monitor.services.sagas.causes import CauseFilter, with_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.store import clock, saga_search
 from saga_monitor.store.columns import split_names
@@ -46,6 +47,8 @@ class SagaFilter:
     """Keeps the open sagas that have made no progress for at least this long."""
     started_from: Micros | None = None
     started_before: Micros | None = None
+    cause: CauseFilter | None = None
+    """Keeps the stuck sagas that have this cause: at `step` if that is given, and otherwise at any step."""
 
 
 def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> QuerySet[Saga]:
@@ -58,6 +61,8 @@ def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: Saga
     elif saga_filter.step:
         # PostgreSQL can estimate how many rows match a list of values, but not a pattern.
         sagas = sagas.filter(at_steps__in=SagaCounts().at_steps_values(saga_filter.step))
+    if saga_filter.cause:
+        sagas = with_cause(sagas, saga_filter.cause, saga_filter.step)
     if saga_filter.finding:
         sagas = saga_search.with_finding(sagas, saga_filter.finding, saga_filter.type, many=_MANY)
     if saga_filter.waiting_for is not None:
@@ -77,7 +82,7 @@ def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaF
     """Return the sagas of the types and states that the filter names, less those that its other fields rule out."""
     step = saga_filter.step
     states: set[str] = set(saga_filter.states or SagaState)
-    if saga_filter.waiting_for is not None or saga_filter.stuck:
+    if saga_filter.waiting_for is not None or saga_filter.stuck or saga_filter.cause:
         states &= set(OPEN_STATES)
     elif step and step != NO_STEP:
         states &= {*OPEN_STATES, SagaState.FAILED}
@@ -91,7 +96,7 @@ def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaF
         types,
         states,
         any_type=not (saga_filter.type or step),
-        has_narrower_filter=bool(saga_filter.q or saga_filter.finding or saga_filter.stuck),
+        has_narrower_filter=bool(saga_filter.q or saga_filter.finding or saga_filter.stuck or saga_filter.cause),
     )
 
 

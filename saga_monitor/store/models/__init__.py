@@ -6,7 +6,7 @@ The tables that ingest writes have no foreign-key constraints, whose triggers wo
 from saga_monitor.store.models.accounts import Account, SignInLink, Token
 from saga_monitor.store.models.audit import AuditEntry
 from saga_monitor.store.models.bulk_retries import BulkItem, BulkRetry
-from saga_monitor.store.models.consumers import ConsumerGroup, TopicConsumers
+from saga_monitor.store.models.consumers import ConsumerGroup, StuckCause, StuckQueue, StuckStep, TopicConsumers
 from saga_monitor.store.models.idempotency import RequestKey
 from saga_monitor.store.models.installation import Installation, Rebuild, StoredDefinition
 from saga_monitor.store.models.letters import DeadLetter
@@ -38,6 +38,9 @@ __all__ = [
     "StoredPreview",
     "StoredRecord",
     "Stream",
+    "StuckCause",
+    "StuckQueue",
+    "StuckStep",
     "Token",
     "Tombstone",
     "Topic",

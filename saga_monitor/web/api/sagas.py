@@ -1,4 +1,4 @@
-"""The routes that list sagas, show one and resolve one."""
+"""The routes that list sagas, show one, and resolve or reopen one."""
 
 from typing import Literal
 
@@ -7,16 +7,18 @@ from ninja import Field, Query, Router, Schema
 
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
-from saga_monitor.services.dead_letters import resolve
+from saga_monitor.services.dead_letters import reopen, resolve
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.sagas import queries
+from saga_monitor.services.sagas.causes import CauseFilter, causes_of
 from saga_monitor.services.sagas.queries import SagaFilter, find_saga
 from saga_monitor.services.sagas.timeline import timeline
 from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.schemas.sagas import EventObject, SagaDetail, SagaList, SagaObject
+from saga_monitor.web.schemas.sagas import EventObject, ResolvedSaga, SagaDetail, SagaList, SagaObject, SagaWithCause
 
 router = Router(tags=["sagas"])
 
@@ -31,16 +33,20 @@ class SagaQuery(Paging):
     q: str = Field("", description="An id, or the value of a `search` field.")
     step: str = Field("", description="A step that the saga waits for, or failed at.")
     finding: str = ""
+    cause: str = Field("", description=f"Why a saga is stuck: one of {', '.join(CauseKind)}.")
 
     def saga_filter(self) -> SagaFilter:
-        """Return the filter that these parameters describe, or refuse an unknown state or finding."""
+        """Return the filter that these parameters describe, or refuse an unknown state, finding or cause."""
         states = tuple(state for state in self.state.split(",") if state)
         if not set(states) <= set(SagaState):
             raise InvalidError(f"state: must be one of {', '.join(SagaState)}.")
         if self.finding and self.finding not in FINDINGS:
             raise InvalidError(f"finding: must be one of {', '.join(FINDINGS)}.")
+        if self.cause and self.cause not in set(CauseKind):
+            raise InvalidError(f"cause: must be one of {', '.join(CauseKind)}.")
+        cause = CauseFilter(CauseKind(self.cause)) if self.cause else None
         stuck = self.stuck.lower() in ("true", "1") if self.stuck else None
-        return SagaFilter(self.type, states, stuck, self.q, step=self.step, finding=self.finding)
+        return SagaFilter(self.type, states, stuck, self.q, step=self.step, finding=self.finding, cause=cause)
 
 
 class EventQuery(Schema):
@@ -59,20 +65,38 @@ def list_sagas(request: HttpRequest, query: Query[SagaQuery]) -> SagaList:
     saga_filter = query.saga_filter()
     definitions = active_definitions()
     sagas = queries.list_sagas(definitions, actor_of(request), saga_filter, query.limit, query.cursor)
-    return SagaList(items=[SagaObject.from_saga(definitions, saga) for saga in sagas.items], next=sagas.next)
+    causes = causes_of(sagas.items, first=saga_filter.cause)
+    items = [SagaWithCause.from_causes(definitions, saga, causes[saga.pk]) for saga in sagas.items]
+    return SagaList(items=items, next=sagas.next)
 
 
-@router.post("/sagas/{type}/{saga_id:id}/resolve", response=SagaObject, operation_id="resolve_saga")
-def resolve_saga(request: HttpRequest, type: str, id: str, body: Resolution) -> SagaObject:
+@router.post("/sagas/{type}/{saga_id:id}/resolve", response=ResolvedSaga, operation_id="resolve_saga")
+def resolve_saga(request: HttpRequest, type: str, id: str, body: Resolution) -> ResolvedSaga:
     """Close a saga and its letters by hand. It stays `resolved`, and later records still show among its events."""
     resolve.resolve_saga(actor_of(request), type, id, body.reason)
-    return SagaObject.from_saga(active_definitions(), find_saga(type, id))
+    saga = find_saga(type, id)
+    definitions = active_definitions()
+    warning = resolve.resolve_warning(len(resolve.sends_in_kafka(definitions, saga_ids=[saga.pk])))
+    return ResolvedSaga.from_saga(definitions, saga, warning=warning or None)
 
 
 @router.get("/sagas/{type}/{saga_id:id}/resolve", response=SagaDetail, include_in_schema=False)
-def get_saga_named_like_a_route(request: HttpRequest, type: str, id: str, query: Query[EventQuery]) -> SagaDetail:
+def get_saga_named_resolve(request: HttpRequest, type: str, id: str, query: Query[EventQuery]) -> SagaDetail:
     """Show a saga whose id ends in `/resolve`, which arrives here because the server decodes %2F before routing."""
     return get_saga(request, type, f"{id}/resolve", query)
+
+
+@router.post("/sagas/{type}/{saga_id:id}/reopen", response=SagaObject, operation_id="reopen_saga")
+def reopen_saga(request: HttpRequest, type: str, id: str, body: Resolution) -> SagaObject:
+    """Undo a saga's resolution, and reopen the letters that it closed."""
+    reopen.reopen_saga(actor_of(request), type, id, body.reason)
+    return SagaObject.from_saga(active_definitions(), find_saga(type, id))
+
+
+@router.get("/sagas/{type}/{saga_id:id}/reopen", response=SagaDetail, include_in_schema=False)
+def get_saga_named_reopen(request: HttpRequest, type: str, id: str, query: Query[EventQuery]) -> SagaDetail:
+    """Show a saga whose id ends in `/reopen`."""
+    return get_saga(request, type, f"{id}/reopen", query)
 
 
 @router.get("/sagas/{type}/{saga_id:id}", response=SagaDetail, operation_id="get_saga")
@@ -82,9 +106,10 @@ def get_saga(request: HttpRequest, type: str, id: str, query: Query[EventQuery])
     definitions = active_definitions()
     limit = query.limit or _ALL_EVENTS
     saga_timeline = timeline(definitions, actor_of(request), saga, limit, query.cursor, reveal=query.reveal)
-    return SagaDetail.from_saga(
+    return SagaDetail.from_causes(
         definitions,
         saga,
+        causes_of([saga])[saga.pk],
         started_at=iso(saga.started_at),
         last_progress_at=iso(saga.progress_at),
         events=[EventObject.from_event(event) for event in saga_timeline.events],

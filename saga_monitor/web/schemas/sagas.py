@@ -1,12 +1,15 @@
 """Sagas and their events as JSON."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from pydantic import Field
 
 from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.sagas.causes import StepCause
 from saga_monitor.services.sagas.queries import stored_saga_object
 from saga_monitor.services.sagas.timeline import TimelineEvent
 from saga_monitor.store.models import Saga
@@ -30,8 +33,70 @@ class SagaObject(ResponseSchema):
         return cls(**stored_saga_object(definitions, saga), **subclass_fields)
 
 
+class ResolvedSaga(SagaObject):
+    warning: str | None = Field(description="Set where a retry or re-send is in Kafka already, and may yet be handled.")
+
+
+class SagaReference(ResponseSchema):
+    type: str
+    id: str
+
+
+class BlockingRecord(ResponseSchema):
+    """The record at the head of a blocked partition."""
+
+    offset: int | None = Field(description="Null where the group has never committed on the partition.")
+    saga: SagaReference | None
+
+
+class CauseObject(ResponseSchema):
+    """Why a stuck saga waits for one step. `topic`, `partition` and `offset` locate the record that it waits on."""
+
+    kind: CauseKind
+    step: str | None
+    group: str | None = Field(description="The consumer group that has not read the record, or else one that has.")
+    topic: str | None
+    partition: int | None
+    offset: int | None
+    detail: str = Field(description="The evidence, and what it cannot tell apart.")
+    blocked_by: BlockingRecord | None
+
+    @classmethod
+    def from_cause(cls, found: StepCause) -> Self:
+        cause = found.cause
+        blocked_by = None
+        if cause.kind == CauseKind.PARTITION_BLOCKED:
+            saga = SagaReference(type=found.head_saga[0], id=found.head_saga[1]) if found.head_saga else None
+            blocked_by = BlockingRecord(offset=cause.head_offset, saga=saga)
+        topic, partition, offset = found.position or (None, None, None)
+        return cls(
+            kind=cause.kind,
+            step=found.step or None,
+            group=cause.group,
+            topic=topic,
+            partition=partition,
+            offset=offset,
+            detail=cause.detail,
+            blocked_by=blocked_by,
+        )
+
+
+class SagaWithCause(SagaObject):
+    """Where a saga stands and, if it is stuck, why."""
+
+    cause: CauseObject | None = Field(description="The first of `causes`. Null unless the saga is stuck.")
+    causes: list[CauseObject] = Field(description="One for each step that it waits for, the most pressing first.")
+
+    @classmethod
+    def from_causes(
+        cls, definitions: ActiveDefinitions, saga: Saga, causes: Sequence[StepCause], **subclass_fields: Any
+    ) -> Self:
+        objects = [CauseObject.from_cause(cause) for cause in causes]
+        return cls.from_saga(definitions, saga, cause=next(iter(objects), None), causes=objects, **subclass_fields)
+
+
 class SagaList(ResponseSchema):
-    items: list[SagaObject]
+    items: list[SagaWithCause]
     next: str | None
 
 
@@ -67,7 +132,7 @@ class EventObject(RecordObject):
         )
 
 
-class SagaDetail(SagaObject):
+class SagaDetail(SagaWithCause):
     """A saga with its events."""
 
     started_at: str
