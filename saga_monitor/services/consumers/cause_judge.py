@@ -171,13 +171,13 @@ class _Judgement:
             return
         first_awaited = steps.order_by("offset").values_list("record_id", flat=True).first() or 0
         # A group that has never committed can only be at the first record, if the monitor has that.
-        if head := _record_at(cause.queue.stream_id, cause.head_offset or 0, first_awaited):
+        if head := _record_at(cause.queue.stream_id or 0, cause.head_offset or 0, first_awaited):
             cause.head_offset, saga_id = head
             saga = Saga.objects.filter(id=saga_id or 0).exclude(state=NO_SIGNAL).values_list("type", "external_id")
             cause.head_saga_type, cause.head_saga_id = saga.first() or (None, None)
 
 
-def _record_at(stream_id: int | None, offset: int, later_record_id: int) -> tuple[int, int | None] | None:
+def _record_at(stream_id: int, offset: int, later_record_id: int) -> tuple[int, int | None] | None:
     """Give the offset and the saga of the record that a consumer at this offset gets next, if it is stored.
 
     A stream's records are stored in order, so the search goes back from a later one.

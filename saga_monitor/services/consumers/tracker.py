@@ -209,13 +209,13 @@ def _store_readers(
                 readers[topic].add(escape(group.progress.name))
     stored = {row.topic: row for row in TopicConsumers.objects.select_for_update().order_by("topic")}
     rows = []
-    for name, topic in sorted(topics.items()):
+    for name, state in sorted(topics.items()):
         before = stored.get(name)
         # A topic with no row counts as not listed, which is the truth until a pass has covered it.
         if before is None and not passed_at:
             continue
         checked_at = max(passed_at, before.checked_at if before else 0)
-        row = TopicConsumers(name, sorted(readers[name]), _as_sentence(topic.problem) or problem, checked_at)
+        row = TopicConsumers(name, sorted(readers[name]), _as_sentence(state.problem) or problem, checked_at)
         if before is None or (before.groups, before.problem, before.checked_at) != (
             row.groups,
             row.problem,
@@ -247,7 +247,7 @@ def _without_monitors(listing: GroupListing) -> GroupListing:
 
 def _named_groups(definitions: ActiveDefinitions) -> dict[str, set[str]]:
     """Give each group that a step's `consumer` names, with the topics of the definitions that name it."""
-    named = defaultdict(set)
+    named: dict[str, set[str]] = defaultdict(set)
     for definition in definitions.followed.values():
         for step in definition.steps.values():
             for name in step.consumers:

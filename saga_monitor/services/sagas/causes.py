@@ -117,7 +117,7 @@ def with_cause(sagas: QuerySet[Saga], selector: CauseFilter, step: str = "") -> 
         selected = selected.filter(queue__stream__partition=selector.partition)
     condition = Q(_has_one_of(selected))
     if selector == CauseFilter(CauseKind.UNKNOWN):
-        condition |= ~_has_one_of(causes)
+        condition |= ~Q(_has_one_of(causes))
     elif not selected.exists():
         return sagas.none()
     return sagas.filter(condition, stuck=True)
