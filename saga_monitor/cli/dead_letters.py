@@ -1,4 +1,4 @@
-"""Defines `saga-monitor dead-letters`, which lists, retries and resolves letters through the API, for scripts."""
+"""Defines `saga-monitor dead-letters`, which lists, retries, resolves and reopens letters through the API."""
 
 import json
 import time
@@ -9,9 +9,10 @@ from typing import Any
 import click
 import requests
 
-from saga_monitor.cli.progress import printable
+from saga_monitor.cli.progress import printable, warn
 from saga_monitor.config.errors import InputError
-from saga_monitor.domain.states import BulkStatus, LetterStatus
+from saga_monitor.domain.retry_policy import SendOutcome
+from saga_monitor.domain.states import Answer, BulkStatus, LetterStatus
 
 # Starting a bulk retry, or resolving a large group, is one request and can take a while.
 _TIMEOUT_SECONDS = 120
@@ -66,29 +67,38 @@ def _connection_options(command: Callable[..., None]) -> Callable[..., None]:
 _ids_argument = click.argument("ids", nargs=-1, type=int)
 _group_option = click.option("--group", help="A group's id, in place of the letters' ids.")
 _idempotency_option = click.option("--idempotency-key", "key", help="A repeat under the same key does nothing.")
+_preview_option = click.option("--preview", is_flag=True, help="Print what it would do as JSON, and do nothing.")
+_as_of_option = click.option("--as-of", help="The `as_of` of a --preview: act only on the letters that it counted.")
 _json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
 
 
 @click.group("dead-letters")
 def dead_letters() -> None:
-    """List, retry and resolve dead letters, through a running monitor's API."""
+    """List, retry, resolve and reopen dead letters, through a running monitor's API."""
 
 
 @dead_letters.command("list")
-@click.option("--status", default="waiting", help="One or several, or `all`. Default: those not closed.")
+@click.option("--status", help="One or several, or `all`. Default: those not closed, or all with --answer.")
+@click.option("--answer", help="How the step answered: completed, compensated or failed. One or several.")
 @click.option("--type", "saga_type", help="A saga type.")
 @click.option("--group", help="A group's id.")
 @click.option("--limit", type=click.IntRange(min=1), help="At most so many.")
 @_json_option
 @_connection_options
 def list_letters(
-    status: str, saga_type: str, group: str, limit: int | None, as_json: bool, url: str, token: str
+    status: str | None, saga_type: str, limit: int | None, as_json: bool, url: str, token: str, **query: str | None
 ) -> None:
-    """Print id, status, saga, step, attempts and error, the newest first."""
+    """Print id, status, saga, step, attempts and error, the newest first.
+
+    A letter whose step answered with a failure has the status `step_failed`. With --json it is as in the API:
+    `recovered`, with the answer `failed`.
+    """
+    if status is None:
+        status = "all" if query["answer"] else "waiting"
     status_filter = None if status == "all" else status
-    letters = _Api(url, token).items("/dead-letters", status=status_filter, type=saga_type, group=group)
+    letters = _Api(url, token).items("/dead-letters", status=status_filter, type=saga_type, **query)
     for letter in islice(letters, limit):
-        row = letter | {"saga": "/".join((letter["saga"] or {}).values())}
+        row = letter | {"status": _status_of(letter), "saga": "/".join((letter["saga"] or {}).values())}
         click.echo(json.dumps(letter) if as_json else _line(row[column] for column in _LETTER_COLUMNS))
 
 
@@ -109,23 +119,37 @@ def groups(as_json: bool, url: str, token: str) -> None:
 @click.option("--force", is_flag=True, help="Send one letter though it is unsafe. It takes a --reason.")
 @click.option("--reason", default="", help="For the audit log.")
 @click.option("--wait", is_flag=True, help="Wait for the outcome, and exit 1 unless all recovered.")
+@_preview_option
+@_as_of_option
 @_idempotency_option
 @_connection_options
-def retry(ids: tuple[int, ...], force: bool, wait: bool, key: str | None, url: str, token: str, **body: Any) -> None:
+def retry(
+    ids: tuple[int, ...], force: bool, wait: bool, preview: bool, key: str | None, url: str, token: str, **body: Any
+) -> None:
     """Retry one letter, or start a bulk retry of several or of a group. Prints the letter or the bulk as JSON."""
     api = _Api(url, token)
-    if len(ids) == 1 and all(body[name] is None for name in ("group", "rate", "canary")):
+    is_single = len(ids) == 1 and all(body[name] is None for name in ("group", "rate", "canary", "as_of"))
+    if force and not is_single:
+        raise click.UsageError("--force is for one letter: a bulk retry skips the unsafe ones.")
+    if preview and wait:
+        raise click.UsageError("--preview sends nothing, so there is nothing to --wait for.")
+    if preview and is_single:
+        _print(api.call("GET", f"/dead-letters/{ids[0]}/preview"))
+        return
+    if preview:
+        _print(api.call("POST", "/bulk-retries/preview", json=_bulk_request(ids, **body)))
+        return
+
+    if is_single:
         path = f"/dead-letters/{ids[0]}"
         result = api.call("POST", f"{path}/retry", key, json={"force": force, "reason": body["reason"]})
-    elif force:
-        raise click.UsageError("--force is for one letter: a bulk retry skips the unsafe ones.")
     else:
-        result = api.call("POST", "/bulk-retries", key, json={"ids": ids, **body})
+        result = api.call("POST", "/bulk-retries", key, json=_bulk_request(ids, **body))
         path = f"/bulk-retries/{result['id']}"
     while wait and _is_under_way(result):
         time.sleep(_POLL_SECONDS)
         result = api.call("GET", path)
-    click.echo(json.dumps(result))
+    _print(result)
     if wait and not _all_recovered(result):
         raise click.exceptions.Exit(1)
 
@@ -133,17 +157,64 @@ def retry(ids: tuple[int, ...], force: bool, wait: bool, key: str | None, url: s
 @dead_letters.command()
 @_ids_argument
 @_group_option
-@click.option("--reason", required=True, help="For the audit log.")
+@click.option("--reason", help="For the audit log. Required, except with --preview.")
 @click.option("--close-saga", is_flag=True, help="Resolve their sagas too.")
+@_preview_option
+@_as_of_option
 @_idempotency_option
 @_connection_options
-def resolve(ids: tuple[int, ...], group: str | None, key: str | None, url: str, token: str, **body: Any) -> None:
+def resolve(
+    ids: tuple[int, ...],
+    group: str | None,
+    preview: bool,
+    as_of: str | None,
+    key: str | None,
+    url: str,
+    token: str,
+    **body: Any,
+) -> None:
     """Close letters by hand. Prints the letter, or the counts for several, as JSON."""
-    if len(ids) == 1 and group is None:
-        result = _Api(url, token).call("POST", f"/dead-letters/{ids[0]}/resolve", key, json=body)
+    api = _Api(url, token)
+    if preview:
+        result = api.call("POST", "/bulk-resolves/preview", json=_bulk_request(ids, as_of, group=group))
+    elif body["reason"] is None:
+        raise click.UsageError("Missing option '--reason'.")
+    elif len(ids) == 1 and group is None and as_of is None:
+        result = api.call("POST", f"/dead-letters/{ids[0]}/resolve", key, json=body)
     else:
-        result = _Api(url, token).call("POST", "/bulk-resolves", key, json={"ids": ids, "group": group, **body})
+        result = api.call("POST", "/bulk-resolves", key, json=_bulk_request(ids, as_of, group=group, **body))
+    _print(result)
+
+
+@dead_letters.command()
+@click.argument("letter_id", metavar="ID", type=int)
+@click.option("--reason", required=True, help="For the audit log.")
+@_idempotency_option
+@_connection_options
+def reopen(letter_id: int, reason: str, key: str | None, url: str, token: str) -> None:
+    """Undo a letter's resolution. Prints the letter as JSON."""
+    _print(_Api(url, token).call("POST", f"/dead-letters/{letter_id}/reopen", key, json={"reason": reason}))
+
+
+def _bulk_request(ids: tuple[int, ...], as_of: str | None, **fields: Any) -> dict[str, Any]:
+    """Build the body of a bulk action. It has `as_of` only if given, since a monitor of release 0.1 refuses it."""
+    bound = {} if as_of is None else {"as_of": as_of}
+    return {"ids": ids, **fields, **bound}
+
+
+def _print(result: dict[str, Any]) -> None:
+    """Print the API's answer as JSON, and repeat on standard error what a person must not overlook in it."""
     click.echo(json.dumps(result))
+    for field in ("caution", "warning"):
+        if result.get(field):
+            warn(printable(result[field]))
+
+
+def _status_of(letter: dict[str, Any]) -> str:
+    """Give a letter's status, telling one that its step's failure closed from one that recovered."""
+    if letter["status"] == LetterStatus.RECOVERED and letter.get("answer") == Answer.FAILED:
+        return SendOutcome.STEP_FAILED
+    return str(letter["status"])
 
 
 def _is_under_way(result: dict[str, Any]) -> bool:
@@ -156,7 +227,7 @@ def _all_recovered(result: dict[str, Any]) -> bool:
     is_bulk = "total" in result
     if is_bulk:
         return bool(result["recovered"] == result["total"])
-    return bool(result["status"] == LetterStatus.RECOVERED)
+    return _status_of(result) == LetterStatus.RECOVERED
 
 
 def _line(cells: Iterator[object]) -> str:

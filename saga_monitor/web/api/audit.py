@@ -5,6 +5,7 @@ from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
 from saga_monitor.services.audit import AuditFilter
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.inputs import ExportFormat, Paging
 from saga_monitor.web.rendering.exports import export_audit
@@ -23,9 +24,9 @@ class AuditQuery(Schema):
 
 @router.get("/audit", response=AuditEntryList, operation_id="list_audit")
 def list_audit_entries(request: HttpRequest, query: Query[AuditQuery], paging: Query[Paging]) -> AuditEntryList:
-    """List what operators did, newest first."""
+    """List what operators did, newest first, with what came of each send."""
     entries = page(AuditFilter(**query.dict()).rows(), paging.limit, paging.cursor)
-    return AuditEntryList(items=[AuditEntryObject.from_entry(entry) for entry in entries.items], next=entries.next)
+    return AuditEntryList(items=AuditEntryObject.from_entries(active_definitions(), entries.items), next=entries.next)
 
 
 @router.get("/audit/export", operation_id="export_audit")

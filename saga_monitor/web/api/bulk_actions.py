@@ -11,9 +11,11 @@ from saga_monitor.services.bulk_actions.control import (
     pause_bulk,
     resume_bulk,
     start_bulk,
+    step_errors,
 )
-from saga_monitor.services.bulk_actions.plan import plan_bulk
-from saga_monitor.services.dead_letters.resolve import resolve_letters
+from saga_monitor.services.bulk_actions.plan import preview_bulk
+from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letters
+from saga_monitor.services.dead_letters.warnings import resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.paging import page
@@ -21,14 +23,16 @@ from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_onc
 from saga_monitor.web.api.inputs import Paging, RequestBody, Selected
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.schemas.bulk_actions import (
+    BulkDetail,
     BulkLetter,
     BulkLetterList,
     BulkList,
     BulkObject,
     PlanObject,
     Resolved,
+    ResolvePreviewObject,
+    StepErrorObject,
 )
-from saga_monitor.web.schemas.previews import TopicConsumersObject
 
 router = Router(tags=["bulk actions"])
 
@@ -46,6 +50,10 @@ class Resumption(RequestBody):
 class BulkResolution(Selected):
     reason: str
     close_saga: bool = False
+
+
+class PlannedResolution(BulkResolution):
+    reason: str = ""
 
 
 @router.post(
@@ -67,14 +75,7 @@ def start_bulk_retry(request: HttpRequest, body: NewBulk) -> HttpResponse:
 @router.post("/bulk-retries/preview", response=PlanObject, operation_id="preview_bulk_retry")
 def preview_bulk_retry(request: HttpRequest, body: NewBulk) -> PlanObject:
     """Show what the same request to `/bulk-retries` would send."""
-    plan = plan_bulk(active_definitions(fresh=True), body.selection())
-    return PlanObject(
-        to_send=len(plan.order),
-        skipped_because=plan.skipped_because,
-        without_answer=plan.unanswerable,
-        destinations=plan.destinations,
-        subscribers=[TopicConsumersObject.from_consumers(consumers) for consumers in plan.audiences],
-    )
+    return PlanObject.from_plan(preview_bulk(active_definitions(fresh=True), body.selection()))
 
 
 @router.get("/bulk-retries", response=BulkList, operation_id="list_bulk_retries")
@@ -84,10 +85,15 @@ def list_bulk_retries(request: HttpRequest, paging: Query[Paging]) -> BulkList:
     return BulkList(items=[BulkObject.from_bulk(bulk) for bulk in bulks.items], next=bulks.next)
 
 
-@router.get("/bulk-retries/{int:id}", response=BulkObject, operation_id="get_bulk_retry")
-def get_bulk_retry(request: HttpRequest, id: int) -> BulkObject:
-    """Show how far a bulk retry has come."""
-    return BulkObject.from_bulk(find_bulk(id))
+@router.get("/bulk-retries/{int:id}", response=BulkDetail, operation_id="get_bulk_retry")
+def get_bulk_retry(request: HttpRequest, id: int) -> BulkDetail:
+    """Show how far a bulk retry has come, and the errors of the steps that failed."""
+    bulk = find_bulk(id)
+    errors = [
+        StepErrorObject(step=each.step, error=each.error or None, count=each.letters)
+        for each in step_errors(active_definitions(), bulk)
+    ]
+    return BulkDetail.from_bulk(bulk, step_errors=errors)
 
 
 @router.get("/bulk-retries/{int:id}/letters", response=BulkLetterList, operation_id="list_bulk_retry_letters")
@@ -127,9 +133,17 @@ def resolve_dead_letters(request: HttpRequest, body: BulkResolution) -> HttpResp
     """Close many letters by hand, with one reason."""
 
     def resolve() -> Resolved:
-        actor = actor_of(request)
-        resolved, skipped = resolve_letters(actor, body.selection(), body.reason, close_sagas=body.close_saga)
-        return Resolved(resolved=resolved, skipped=skipped)
+        selection = body.selection()
+        letter_ids = selection.letter_ids()
+        resolved, skipped = resolve_letters(actor_of(request), selection, body.reason, close_sagas=body.close_saga)
+        warning = resolution_warning(active_definitions(), letter_ids)
+        return Resolved(resolved=resolved, skipped=skipped, warning=warning or None)
 
     # It takes a transaction for each chunk of letters, and running it again skips those that are closed.
     return respond_once(request, resolve, atomic=False)
+
+
+@router.post("/bulk-resolves/preview", response=ResolvePreviewObject, operation_id="preview_resolve")
+def preview_resolve_dead_letters(request: HttpRequest, body: PlannedResolution) -> ResolvePreviewObject:
+    """Show what the same request to `/bulk-resolves` would close. It needs no `reason`."""
+    return ResolvePreviewObject.from_preview(preview_resolve(active_definitions(), body.selection()))

@@ -1,4 +1,4 @@
-"""The routes that read dead letters and their groups, and that retry, edit or resolve one letter."""
+"""The routes that read dead letters and their groups, and that retry, edit, resolve or reopen one letter."""
 
 import base64
 
@@ -8,12 +8,15 @@ from ninja import Field, Query, Router, Schema
 
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.dead_letters.edit import Edit, edit_and_retry, preview_edit
+from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import letter_groups
 from saga_monitor.services.dead_letters.history import history_of
 from saga_monitor.services.dead_letters.preview import LetterView
 from saga_monitor.services.dead_letters.queries import LetterFilter, find_letter
+from saga_monitor.services.dead_letters.reopen import reopen_letter
 from saga_monitor.services.dead_letters.resolve import resolve_letter
 from saga_monitor.services.dead_letters.retry import retry_letter
+from saga_monitor.services.dead_letters.warnings import late_answer_warning, resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.store.paging import BadCursorError, page
@@ -29,6 +32,7 @@ from saga_monitor.web.schemas.dead_letters import (
     LetterDetail,
     LetterList,
     LetterObject,
+    ResolvedLetter,
 )
 from saga_monitor.web.schemas.previews import EditPreview, LetterPreview
 
@@ -47,6 +51,7 @@ class LetterQuery(Schema):
     claimed_by: str = ""
     snoozed: bool | None = None
     q: str = Field("", description="A saga's id, or a part of the error.")
+    answer: str = Field("", description="`completed`, `compensated` or `failed`, or several with commas between them.")
 
 
 class Bytes(RequestBody):
@@ -72,6 +77,10 @@ class LetterResolution(RequestBody):
     close_saga: bool = False
 
 
+class LetterReopening(RequestBody):
+    reason: str
+
+
 @router.get("/dead-letters", response=LetterList, operation_id="list_dead_letters")
 def list_dead_letters(request: HttpRequest, query: Query[LetterQuery], paging: Query[Paging]) -> LetterList:
     """List dead letters, newest first."""
@@ -91,8 +100,13 @@ def export_dead_letters(
 def get_dead_letter(request: HttpRequest, id: int) -> LetterDetail:
     """Show one dead letter with its history."""
     letter = find_letter(id)
-    history = [HistoryEntryObject.from_entry(entry) for entry in history_of(active_definitions(), letter)]
-    return LetterDetail.from_letter(letter, history=history)
+    definitions = active_definitions()
+    return LetterDetail.from_letter(
+        letter,
+        history=[HistoryEntryObject.from_entry(entry) for entry in history_of(definitions, letter)],
+        step_error=step_error(definitions, letter) or None,
+        warning=late_answer_warning(letter) or None,
+    )
 
 
 @router.get("/dead-letters/{int:id}/preview", response=LetterPreview, operation_id="preview_retry")
@@ -160,15 +174,32 @@ def edit_and_retry_dead_letter(request: HttpRequest, id: int, body: EditedRetry)
 
 @router.post(
     "/dead-letters/{int:id}/resolve",
-    response=LetterObject,
+    response=ResolvedLetter,
     operation_id="resolve_dead_letter",
     openapi_extra=IDEMPOTENCY_KEY_HEADER,
 )
 def resolve_dead_letter(request: HttpRequest, id: int, body: LetterResolution) -> HttpResponse:
     """Close a letter by hand, and its saga too with `close_saga`."""
 
-    def resolve() -> LetterObject:
+    def resolve() -> ResolvedLetter:
         resolve_letter(actor_of(request), id, body.reason, close_saga=body.close_saga)
-        return LetterObject.from_letter(find_letter(id))
+        warning = resolution_warning(active_definitions(), [id])
+        return ResolvedLetter.from_letter(find_letter(id), warning=warning or None)
 
     return respond_once(request, resolve)
+
+
+@router.post(
+    "/dead-letters/{int:id}/reopen",
+    response=LetterObject,
+    operation_id="reopen_dead_letter",
+    openapi_extra=IDEMPOTENCY_KEY_HEADER,
+)
+def reopen_dead_letter(request: HttpRequest, id: int, body: LetterReopening) -> HttpResponse:
+    """Undo a letter's resolution. A saga that was resolved with it stays so until it is reopened itself."""
+
+    def reopen() -> LetterObject:
+        reopen_letter(actor_of(request), id, body.reason)
+        return LetterObject.from_letter(find_letter(id))
+
+    return respond_once(request, reopen)

@@ -47,6 +47,9 @@ class Selected(RequestBody):
 
     ids: list[LetterId] | None = Field(None, description="The letters' ids, as numbers or as strings of digits.")
     group: str | None = Field(None, description="In place of `ids`: that group's letters that are not closed.")
+    as_of: str | None = Field(
+        None, min_length=1, description="What a preview returned. It limits the action to the letters that it counted."
+    )
 
     def selection(self) -> Selection:
-        return Selection(self.ids or (), self.group or "")
+        return Selection(self.ids or (), self.group or "", self.as_of or "")

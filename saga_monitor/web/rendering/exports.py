@@ -9,6 +9,7 @@ from django.http.response import HttpResponseBase
 
 from saga_monitor.services.audit import AuditFilter
 from saga_monitor.services.dead_letters.queries import LetterFilter
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.paging import M, page
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
 from saga_monitor.web.schemas.audit import AuditEntryObject
@@ -33,13 +34,14 @@ _LETTER_COLUMNS = (
     "send_problem",
     "claimed_by",
     "snoozed_until",
+    "answer",
 )
-_AUDIT_COLUMNS = ("time", "actor", "action", "target", "reason", "details", "id")
+_AUDIT_COLUMNS = ("time", "actor", "action", "target", "reason", "details", "id", "actor_kind", "outcome", "problem")
 
 
 def export_letters(request: HttpRequest, letter_filter: LetterFilter, file_format: str) -> HttpResponseBase:
     """Stream the matching dead letters, newest first. `file_format` is `jsonl` or `csv`."""
-    letters = map(LetterObject.from_letter, _iterate(letter_filter.rows()))
+    letters = (LetterObject.from_letter(letter) for chunk in _pages(letter_filter.rows()) for letter in chunk)
     if file_format == "jsonl":
         return jsonl_download(request, "dead-letters.jsonl", (letter.model_dump() for letter in letters))
     return csv_download(request, "dead-letters.csv", _LETTER_COLUMNS, map(_letter_row, letters))
@@ -47,7 +49,9 @@ def export_letters(request: HttpRequest, letter_filter: LetterFilter, file_forma
 
 def export_audit(request: HttpRequest, audit_filter: AuditFilter, file_format: str) -> HttpResponseBase:
     """Stream the matching audit entries, newest first. `file_format` is `jsonl` or `csv`."""
-    entries = map(AuditEntryObject.from_entry, _iterate(audit_filter.rows()))
+    definitions = active_definitions()
+    chunks = _pages(audit_filter.rows())
+    entries = (entry for chunk in chunks for entry in AuditEntryObject.from_entries(definitions, chunk))
     if file_format == "jsonl":
         return jsonl_download(request, "audit.jsonl", (entry.model_dump() for entry in entries))
     return csv_download(request, "audit.csv", _AUDIT_COLUMNS, map(_audit_row, entries))
@@ -68,12 +72,12 @@ def _audit_row(entry: AuditEntryObject) -> list[object]:
     return [cells[column] for column in _AUDIT_COLUMNS]
 
 
-def _iterate(rows: QuerySet[M]) -> Iterator[M]:
-    """Yield every row, newest first, reading one page at a time."""
+def _pages(rows: QuerySet[M]) -> Iterator[list[M]]:
+    """Yield every row, newest first, one page at a time."""
     cursor = None
     while True:
         current_page = page(rows, _ROWS_PER_QUERY, cursor)
-        yield from current_page.items
+        yield current_page.items
         cursor = current_page.next
         if not cursor:
             return

@@ -1,10 +1,15 @@
 """Audit entries as JSON."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
+from pydantic import Field
+
 from saga_monitor.domain.times import iso
+from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.outbox.outcomes import SendResult, results_of_entries
 from saga_monitor.store.models import AuditEntry
-from saga_monitor.web.schemas.base import ResponseSchema
+from saga_monitor.web.schemas.base import ACTOR_KINDS, OUTCOMES, ResponseSchema
 
 
 class AuditEntryObject(ResponseSchema):
@@ -17,9 +22,19 @@ class AuditEntryObject(ResponseSchema):
     reason: str
     time: str
     details: dict[str, Any]
+    actor_kind: str | None = Field(description=ACTOR_KINDS)
+    outcome: str | None = Field(description=f"What has come of it so far, if the action asked for a send: {OUTCOMES}")
+    problem: str | None = Field(description="Why the send was called off, refused or left in doubt.")
 
     @classmethod
-    def from_entry(cls, entry: AuditEntry) -> Self:
+    def from_entries(cls, definitions: ActiveDefinitions, entries: Sequence[AuditEntry]) -> list[Self]:
+        """Describe a page of entries, reading the outcomes of all their sends together."""
+        results = results_of_entries(definitions, entries)
+        return [cls.from_entry(entry, results.get(entry.pk)) for entry in entries]
+
+    @classmethod
+    def from_entry(cls, entry: AuditEntry, result: SendResult | None = None) -> Self:
+        problem = result.message.problem if result else ""
         return cls(
             id=str(entry.uid),
             actor=entry.actor,
@@ -28,6 +43,9 @@ class AuditEntryObject(ResponseSchema):
             reason=entry.reason,
             time=iso(entry.time),
             details=entry.details,
+            actor_kind=entry.actor_kind,
+            outcome=result.outcome if result else None,
+            problem=problem or None,
         )
 
 

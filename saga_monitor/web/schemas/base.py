@@ -1,6 +1,9 @@
-"""The base class of every response schema."""
+"""The base class of every response schema, and the descriptions that several share."""
 
 from pydantic import BaseModel
+
+OUTCOMES = "`retrying`, `recovered`, `step_failed`, `failed_again`, `unconfirmed`, `not_sent` or `sent`."
+ACTOR_KINDS = "`person`, `token` or `system`. Null where release 0.1 wrote the entry."
 
 
 class ResponseSchema(BaseModel):

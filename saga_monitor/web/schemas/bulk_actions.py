@@ -1,22 +1,27 @@
 """Bulk retries and the result of resolving many letters, as JSON."""
 
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field
 
 from saga_monitor.domain.states import BulkStatus
 from saga_monitor.domain.times import iso
+from saga_monitor.services.bulk_actions.plan import Plan
+from saga_monitor.services.dead_letters.resolve import ResolvePreview, resolve_warning
+from saga_monitor.services.dead_letters.warnings import bulk_caution
 from saga_monitor.store.models import BulkItem, BulkRetry
-from saga_monitor.web.schemas.base import ResponseSchema
+from saga_monitor.web.schemas.base import ACTOR_KINDS, ResponseSchema
 from saga_monitor.web.schemas.dead_letters import LetterObject
-from saga_monitor.web.schemas.previews import TopicConsumersObject
+from saga_monitor.web.schemas.previews import TopicConsumersObject, age_in_seconds
+
+_AS_OF = "Pass it to the action, which then leaves out every letter that this preview did not count."
 
 
 class BulkObject(ResponseSchema):
     """A bulk retry and its progress."""
 
     id: int
-    status: BulkStatus
+    status: BulkStatus = Field(description="`done` is a success only where `recovered` equals `total`.")
     actor: str
     rate: float
     canary: int
@@ -31,9 +36,11 @@ class BulkObject(ResponseSchema):
     note: str | None = Field(description="Why it halted, or is not sending just now.")
     created_at: str
     finished_at: str | None
+    step_failed: int = Field(description="The letters whose step answered with its `failed` signal.")
+    actor_kind: str | None = Field(description=ACTOR_KINDS)
 
     @classmethod
-    def from_bulk(cls, bulk: BulkRetry) -> Self:
+    def from_bulk(cls, bulk: BulkRetry, **subclass_fields: Any) -> Self:
         return cls(
             id=bulk.pk,
             status=BulkStatus(bulk.status),
@@ -51,7 +58,24 @@ class BulkObject(ResponseSchema):
             note=bulk.note or None,
             created_at=iso(bulk.created_at),
             finished_at=iso(bulk.finished_at) if bulk.finished_at else None,
+            step_failed=bulk.step_failed,
+            actor_kind=bulk.actor_kind,
+            **subclass_fields,
         )
+
+
+class StepErrorObject(ResponseSchema):
+    """The failures that share a step and a cause."""
+
+    step: str
+    error: str | None = Field(description="The text of one of them. Null where the definition names no `error` field.")
+    count: int
+
+
+class BulkDetail(BulkObject):
+    """A bulk retry, with the errors that its letters' steps answered with."""
+
+    step_errors: list[StepErrorObject] = Field(description="Of the latest failed steps, the most common first.")
 
 
 class BulkList(ResponseSchema):
@@ -83,6 +107,48 @@ class PlanObject(ResponseSchema):
     without_answer: int = Field(description="The letters whose step has no reply. They end as `unconfirmed` at best.")
     destinations: dict[str, int]
     subscribers: list[TopicConsumersObject] = Field(description="For the events among them: who gets them again.")
+    oldest_at: str | None = Field(description="When the oldest letter to send was first dead-lettered.")
+    newest_at: str | None
+    age_seconds: float | None = Field(description="The time since `oldest_at`.")
+    cautions: int = Field(description="The letters to send that have another copy in Kafka, which may be unread.")
+    caution: str | None = Field(description="The same, as a sentence.")
+    as_of: str = Field(description=_AS_OF)
+
+    @classmethod
+    def from_plan(cls, plan: Plan) -> Self:
+        return cls(
+            to_send=len(plan.order),
+            skipped_because=plan.skipped_because,
+            without_answer=plan.unanswerable,
+            destinations=plan.destinations,
+            subscribers=[TopicConsumersObject.from_consumers(consumers) for consumers in plan.audiences],
+            oldest_at=iso(plan.oldest_at) if plan.oldest_at else None,
+            newest_at=iso(plan.newest_at) if plan.newest_at else None,
+            age_seconds=age_in_seconds(plan.oldest_at),
+            cautions=plan.cautions,
+            caution=bulk_caution(plan.cautions) or None,
+            as_of=plan.as_of,
+        )
+
+
+class ResolvePreviewObject(ResponseSchema):
+    """What resolving a selection of letters would close."""
+
+    count: int = Field(description="The selected letters that are not closed.")
+    oldest_at: str | None = Field(description="When the oldest of them was first dead-lettered.")
+    sends_in_kafka: int = Field(description="The retries and re-sends for their sagas that may yet be handled.")
+    warning: str | None = Field(description="The same, as a sentence.")
+    as_of: str = Field(description=_AS_OF)
+
+    @classmethod
+    def from_preview(cls, preview: ResolvePreview) -> Self:
+        return cls(
+            count=len(preview.letter_ids),
+            oldest_at=iso(preview.oldest_at) if preview.oldest_at else None,
+            sends_in_kafka=preview.sends_in_kafka,
+            warning=resolve_warning(preview.sends_in_kafka) or None,
+            as_of=preview.as_of,
+        )
 
 
 class Resolved(ResponseSchema):
@@ -90,3 +156,4 @@ class Resolved(ResponseSchema):
 
     resolved: int
     skipped: int = Field(description="The letters that were closed already, or were being sent.")
+    warning: str | None = Field(description="Set where a retry or re-send is in Kafka, and may yet be handled.")

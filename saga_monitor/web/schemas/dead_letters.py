@@ -9,9 +9,7 @@ from saga_monitor.services.dead_letters.groups import LetterGroup
 from saga_monitor.services.dead_letters.history import HistoryEntry
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter, OutboxMessage
-from saga_monitor.web.schemas.base import ResponseSchema
-
-_OUTCOMES = "`retrying`, `recovered`, `failed_again`, `unconfirmed` or `not_sent`."
+from saga_monitor.web.schemas.base import ACTOR_KINDS, OUTCOMES, ResponseSchema
 
 
 class SagaName(ResponseSchema):
@@ -25,7 +23,7 @@ class LetterObject(ResponseSchema):
     """A dead letter, without its record's content."""
 
     id: int
-    status: str
+    status: str = Field(description="`recovered` means that its step answered, perhaps with a failure: see `answer`.")
     saga: SagaName | None
     step: str | None
     original_topic: str | None
@@ -37,6 +35,10 @@ class LetterObject(ResponseSchema):
     send_problem: str | None = Field(description="Why its last retry was not sent.")
     claimed_by: str | None
     snoozed_until: str | None
+    answer: str | None = Field(
+        description="The signal with which its step answered: `completed`, `compensated` or `failed`. A letter whose "
+        "answer is `failed` is closed, but is no recovery. A `resolved` letter has one if its step answered afterwards."
+    )
 
     @classmethod
     def from_letter(cls, letter: DeadLetter, **subclass_fields: Any) -> Self:
@@ -55,6 +57,7 @@ class LetterObject(ResponseSchema):
             send_problem=letter.send_problem or None,
             claimed_by=letter.claimed_by or None,
             snoozed_until=iso(snoozed_until) if snoozed_until > clock.now() else None,
+            answer=letter.answer or None,
             **subclass_fields,
         )
 
@@ -71,8 +74,9 @@ class HistoryEntryObject(ResponseSchema):
     what: str = Field(description="`dead_lettered`, or an action of the audit log.")
     actor: str | None
     reason: str | None = Field(description="The action's reason, or a comment's text.")
-    outcome: str | None = Field(description=_OUTCOMES)
+    outcome: str | None = Field(description=OUTCOMES)
     problem: str | None
+    actor_kind: str | None = Field(description=ACTOR_KINDS)
 
     @classmethod
     def from_entry(cls, entry: HistoryEntry) -> Self:
@@ -86,6 +90,7 @@ class HistoryEntryObject(ResponseSchema):
             reason=reason or None,
             outcome=entry.outcome or None,
             problem=problem or None,
+            actor_kind=audit_entry.actor_kind if audit_entry else None,
         )
 
 
@@ -93,6 +98,14 @@ class LetterDetail(LetterObject):
     """A dead letter with its history."""
 
     history: list[HistoryEntryObject]
+    step_error: str | None = Field(description="Where `answer` is `failed`: the error that the step gave, if any.")
+    warning: str | None = Field(description="Set where the letter was resolved, and its step answered afterwards.")
+
+
+class ResolvedLetter(LetterObject):
+    """A dead letter that has just been resolved."""
+
+    warning: str | None = Field(description="Set where a retry or re-send is in Kafka, and may yet be handled.")
 
 
 class AcceptedRetry(LetterObject):
@@ -152,8 +165,9 @@ class ResendObject(ResponseSchema):
     time: str
     step: str
     topic: str
-    outcome: str = Field(description=_OUTCOMES)
+    outcome: str = Field(description=OUTCOMES)
     problem: str | None
+    actor_kind: str | None = Field(description=ACTOR_KINDS)
 
     @classmethod
     def from_message(cls, message: OutboxMessage, outcome: str) -> Self:
@@ -165,6 +179,7 @@ class ResendObject(ResponseSchema):
             topic=message.topic,
             outcome=outcome,
             problem=message.problem or None,
+            actor_kind=message.action.actor_kind,
         )
 
 

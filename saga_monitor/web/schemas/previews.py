@@ -4,11 +4,19 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from saga_monitor.domain.times import SECOND
+from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
+from saga_monitor.domain.times import SECOND, Micros, iso
 from saga_monitor.services.dead_letters.preview import Preview
+from saga_monitor.services.dead_letters.warnings import describe_copies
+from saga_monitor.store import clock
 from saga_monitor.store.models import TopicConsumers
 from saga_monitor.web.schemas.base import ResponseSchema
 from saga_monitor.web.schemas.records import Content, to_content
+
+
+def age_in_seconds(instant: Micros | None) -> float | None:
+    """Say how long ago something was. A producer's clock may be ahead, which gives zero."""
+    return max(clock.now() - instant, 0) / SECOND if instant else None
 
 
 class TopicConsumersObject(ResponseSchema):
@@ -21,6 +29,28 @@ class TopicConsumersObject(ResponseSchema):
     @classmethod
     def from_consumers(cls, consumers: TopicConsumers) -> Self:
         return cls(topic=consumers.topic, consumer_groups=consumers.groups, problem=consumers.problem or None)
+
+
+class OtherCopies(ResponseSchema):
+    """Whether the record's other copies in Kafka were read. It describes the one that speaks most against a send."""
+
+    consumption: Consumption
+    group: str | None = Field(description="The consumer group that has not read it, or else one that has.")
+    topic: str
+    partition: int
+    offset: int
+    detail: str
+
+    @classmethod
+    def from_status(cls, status: ReadStatus) -> Self:
+        return cls(
+            consumption=status.consumption,
+            group=status.group,
+            topic=status.position.topic,
+            partition=status.position.partition,
+            offset=status.position.offset,
+            detail=describe_copies(status),
+        )
 
 
 class PreviewObject(ResponseSchema):
@@ -39,11 +69,16 @@ class PreviewObject(ResponseSchema):
     subscribers: TopicConsumersObject | None = Field(description="For an event: who gets it again.")
     expects_answer: bool
     timeout_seconds: float
+    produced_at: str | None = Field(description="When the record was first produced, or else first dead-lettered.")
+    age_seconds: float | None = Field(description="The time since `produced_at`.")
+    caution: str | None = Field(description="What the monitor could not check. It does not stop the send.")
+    other_copies: OtherCopies | None = Field(description="Null where every known copy was dead-lettered.")
 
     @classmethod
     def from_preview(cls, preview: Preview, **subclass_fields: Any) -> Self:
         record = preview.record
         has_subscribers = preview.is_event and preview.topic
+        copies = preview.assessment.other_copies
         return cls(
             refusal=preview.refusal or None,
             risks=preview.explained_risks,
@@ -55,6 +90,10 @@ class PreviewObject(ResponseSchema):
             subscribers=TopicConsumersObject.from_consumers(preview.audience) if has_subscribers else None,
             expects_answer=preview.expects_answer,
             timeout_seconds=preview.timeout / SECOND,
+            produced_at=iso(preview.produced_at) if preview.produced_at else None,
+            age_seconds=age_in_seconds(preview.produced_at),
+            caution=preview.assessment.caution or None,
+            other_copies=OtherCopies.from_status(copies) if copies else None,
             **subclass_fields,
         )
 
