@@ -110,10 +110,9 @@ class Case:
         else:
             answer = self.app.install("auto_retry: {attempts: 3, backoff: 100ms}")
         # Kafka is out of reach meanwhile, so that what is queued stays so.
-        dispatcher = self.app.dispatcher
-        dispatcher.dispatch_due = lambda definitions: False
+        self.app.dispatching = False
         self.app.run_for(0.5)
-        del dispatcher.dispatch_due
+        self.app.dispatching = True
         return answer
 
     def sends(self):

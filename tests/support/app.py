@@ -33,6 +33,7 @@ steps:
 dead_letters:
   - {topic: dead, format: spring MORE}
 """
+ORDER_WITH_DECLINES = ORDER.replace("completed: paid,", "completed: paid, failed: {topic: declined, error: why},")
 START = 1_800_000_000 * SECOND
 TICK = 250 * MILLISECOND
 TRACKER_INTERVAL = SECOND
@@ -42,8 +43,8 @@ HIDDEN_GROUPS = "The monitor may not describe every consumer group."
 class InProcessApp:
     """Does the work of `ingest` and `work` when a test says so, and makes requests to the API and the pages.
 
-    Records go in through `kafka`. Set `ingesting` to False to make `run_for` leave them unread, and `tracking` to
-    False to keep it from reading the consumer groups' offsets.
+    Records go in through `kafka`. Set one of these to False to make `run_for` leave that work undone: `ingesting`,
+    `tracking` (reading the consumer groups' offsets) or `dispatching`.
     """
 
     def __init__(self, clock):
@@ -51,6 +52,7 @@ class InProcessApp:
         self.kafka = FakeKafka(clock)
         self.ingesting = True
         self.tracking = True
+        self.dispatching = True
         self._tracked_at = 0
         self._tokens = {}
 
@@ -76,9 +78,23 @@ class InProcessApp:
         letter_ids = dict(DeadLetter.objects.values_list("saga_external_id", "id"))
         return [letter_ids[f"o{number}"] for number in numbers]
 
+    def failed_charges(self, count=1, **fields):
+        """Like `failed_refunds`, but each saga is going forward, with a dead letter of its command `pay`."""
+        first = DeadLetter.objects.count()
+        for number in range(first, first + count):
+            self.kafka.produce("held", {"id": f"o{number}"})
+            self.kafka.dead_letter(self.kafka.produce("pay", {"id": f"o{number}"} | fields))
+        self.ingest()
+        letter_ids = dict(DeadLetter.objects.values_list("saga_external_id", "id"))
+        return [letter_ids[f"o{number}"] for number in range(first, first + count)]
+
+    def answer(self, record, topic, **fields):
+        """Produce a record for the same saga on that topic."""
+        self.kafka.produce(topic, {"id": json.loads(record.value)["id"]} | fields)
+
     def confirm_refund(self, record):
         """Answer a refund as a healthy service does. It is meant for `kafka.on_send`."""
-        self.kafka.produce("refunded", {"id": json.loads(record.value)["id"]})
+        self.answer(record, "refunded")
 
     def take_batch(self):
         """Return the unread records of the followed topics as a batch, not yet stored."""
@@ -128,9 +144,16 @@ class InProcessApp:
             if self.tracking and self.clock.now >= self._tracked_at + TRACKER_INTERVAL:
                 self.track_groups()
             active = definitions.active_definitions(fresh=True)
-            for job in (sweep, time_out_retries, advance_bulks, retry_automatically, self.dispatcher.dispatch_due):
+            for job in (sweep, time_out_retries, advance_bulks, retry_automatically):
                 job(active)
+            if self.dispatching:
+                self.dispatcher.dispatch_due(active)
         count_late_answers()
+
+    def skip(self, seconds):
+        """Let time pass with a single tick at its end. It is cheaper than `run_for` where nothing happens meanwhile."""
+        self.clock.now += round(seconds * SECOND) - TICK
+        self.run_for(TICK / SECOND)
 
     def post(self, path, expect, role="operator", key=None, **body):
         """Post to the API, check that the status is `expect`, and return the JSON. `key` is the idempotency key."""

@@ -109,9 +109,14 @@ class FakeKafka:
                 group.unread.append(record)
         return record
 
-    def dead_letter(self, record, error="the provider is down", trace=""):
-        """Copy a record to the topic `dead`, as a Spring consumer does when it gives up."""
+    def dead_letter(self, record, error="the provider is down", trace="", *, names_origin=False):
+        """Copy a record to the topic `dead`, as a Spring consumer does when it gives up.
+
+        With `names_origin`, the letter also gives the record's partition and offset.
+        """
         failure = {"original-topic": record.topic, "exception-message": error, "exception-stacktrace": trace}
+        if names_origin:
+            failure |= {"original-partition": str(record.partition), "original-offset": str(record.offset)}
         headers = [*record.headers, *((f"kafka_dlt-{name}", text.encode()) for name, text in failure.items())]
         self.produce("dead", record.value, record.key, headers)
 

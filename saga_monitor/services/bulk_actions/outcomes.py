@@ -18,7 +18,7 @@ from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import bulk_item_rows
 from saga_monitor.store.models import BulkItem, BulkRetry, OutboxMessage
-from saga_monitor.store.models.outbox import UNDER_WAY
+from saga_monitor.store.models.outbox import NEVER_SENT, UNDER_WAY
 
 # Keeps the transaction short, since it holds the bulk retry's lock.
 _BATCH_SIZE = 2000
@@ -50,17 +50,23 @@ def note_reading(definitions: ActiveDefinitions, bulk: BulkRetry, now: Micros) -
     if not bulk.awaiting:
         return unread
     positions = ConsumerPositions()
-    sent = bulk.items.filter(state=BulkItemState.IN_FLIGHT, read_at__isnull=True, send__state=OutboxState.SENT)
-    read = []
+    # Where the monitor could not tell at first, it looks once more before the retry counts as unanswered.
+    was_assumed_read = Q(read_at=F("send__finished_at"), read_at__lte=now - F("timeout"))
+    in_kafka = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send__state=OutboxState.SENT)
+    sent = in_kafka.filter(Q(read_at__isnull=True) | was_assumed_read)
+    changed = []
     items: Iterable[AnnotatedItem] = sent.annotate(**_ANNOTATIONS, **_POSITION_ANNOTATIONS).order_by("id")[:_BATCH_SIZE]
     for item in items:
         status = _read_status(definitions, positions, item)
         if status.consumption == Consumption.UNREAD:
             unread[status.group or ""] += 1
+            read_at = None
         else:
-            item.read_at = now if status.consumption == Consumption.READ else item.sent_at
-            read.append(item)
-    bulk_item_rows.save(read)
+            read_at = now if status.consumption == Consumption.READ else item.sent_at
+        if read_at != item.read_at:
+            item.read_at = read_at
+            changed.append(item)
+    bulk_item_rows.save(changed)
     return unread
 
 
@@ -94,6 +100,7 @@ def count_outcomes(bulk: BulkRetry, watermarks: Watermarks, now: Micros) -> None
 def count_late_answers() -> None:
     """Count again the unconfirmed items whose letter has since been answered, or been dead-lettered again."""
     later_retry = OutboxMessage.objects.filter(letter_id=OuterRef("letter_id"), id__gt=OuterRef("send_id"))
+    later_retry = later_retry.exclude(state__in=NEVER_SENT)
     late_items = BulkItem.objects.filter(
         ~Exists(later_retry),
         Q(letter__traffic=LetterStatus.RECOVERED) | Q(letter__status__in=(LetterStatus.OPEN, LetterStatus.POISONED)),

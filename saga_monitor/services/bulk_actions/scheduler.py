@@ -114,8 +114,9 @@ def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
             _halt(uow, bulk, _describe_failed_canary(bulk))
     elif too_many_steps_failed(bulk.recent, bulk.usual_failure_share) and _has_unsent(bulk):
         failures = f"{count_step_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
-        usual = f"far more than the usual {bulk.usual_failure_share:.0%}"
-        _halt(uow, bulk, f"The step answered {failures} with a failure, {usual}, so the rest were not sent.")
+        # The share is also zero where too few sagas have ended to tell.
+        usual = f", far more than the usual {bulk.usual_failure_share:.0%}" if bulk.usual_failure_share else ""
+        _halt(uow, bulk, f"The step answered {failures} with a failure{usual}, so the rest were not sent.")
     elif too_many_failed(bulk.recent) and _has_unsent(bulk):
         failures = f"{count_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
         _halt(uow, bulk, f"{failures} came back dead or stayed silent, so the rest were not sent.")

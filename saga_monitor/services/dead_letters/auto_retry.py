@@ -20,6 +20,7 @@ from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions, installation
 from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.outbox.delivery import AUTO_RETRY_ACTION
 from saga_monitor.services.outbox.enqueue import new_message, new_retry
 from saga_monitor.services.outbox.retry_content import LetterContent, load_contents
 from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
@@ -140,7 +141,7 @@ def _retry_if_allowed(
         return
     letter.auto_retries += 1
     entry = audit.record(
-        AUTO_RETRY, "auto_retry", letter, topic=record.topic, attempt=letter.auto_retries, of=rule.attempts
+        AUTO_RETRY, AUTO_RETRY_ACTION, letter, topic=record.topic, attempt=letter.auto_retries, of=rule.attempts
     )
     new_retry(uow, letter, record, entry).save()
 

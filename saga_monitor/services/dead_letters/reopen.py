@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 from saga_monitor.domain.roles import Role
-from saga_monitor.domain.states import LetterStatus
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import ConflictError, NotFoundError
@@ -42,9 +41,7 @@ def reopen_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Audi
             raise ConflictError(f"This saga is {row.state}, and has no resolution to undo.")
         # A letter that an operator resolved at another time has a resolution of its own.
         closed_with_it = DeadLetter.objects.filter(saga_id=row.id, resolved_at=row.resolved_at)
-        locked = lock_letters(
-            uow, list(closed_with_it.filter(status=LetterStatus.RESOLVED).values_list("id", flat=True))
-        )
+        locked = lock_letters(uow, list(closed_with_it.values_list("id", flat=True)))
         _reopen_letters(uow, [letter for letter, _ in locked.values()])
         row.resolved_at = None
         row.stored_at = uow.now

@@ -7,6 +7,7 @@ from django.db.models import Exists, OuterRef, Q
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain.retry_policy import SendOutcome, SkipReason
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import OutboxState, SagaState, StepStatus
@@ -20,6 +21,7 @@ from saga_monitor.services.errors import ConflictError, NotFoundError
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.outcomes import SendResult, resend_results, retry_results
+from saga_monitor.services.outbox.send_facts import unread_sends
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letter, lock_letters, read_sagas_unlocked
@@ -86,7 +88,8 @@ def preview_resolve(definitions: ActiveDefinitions, selection: Selection) -> Res
         letter_ids += [letter.pk for letter in letters]
         arrivals += [letter.first_at for letter in letters]
         in_kafka |= {result.message.pk for result in sends_in_kafka(definitions, letters=letters)}
-    return ResolvePreview(letter_ids, len(in_kafka), min(arrivals, default=None), remember_preview(selected))
+    as_of = remember_preview(selected, dict.fromkeys(set(selected) - set(letter_ids), SkipReason.CLOSED))
+    return ResolvePreview(letter_ids, len(in_kafka), min(arrivals, default=None), as_of)
 
 
 def sends_in_kafka(
@@ -102,7 +105,9 @@ def sends_in_kafka(
     resent_ids = set(OutboxMessage.objects.filter(saga_id__in=saga_ids).values_list("saga_id", flat=True))
     results = retry_results(list(retried))
     results += resend_results(definitions, read_sagas_unlocked(definitions, resent_ids).values())
-    return [result for result in results if result.may_yet_be_handled]
+    failed_again = [result.message for result in results if result.outcome == SendOutcome.FAILED_AGAIN]
+    unread = unread_sends(definitions, failed_again, list(concerned)) if failed_again else []
+    return [result for result in results if result.may_yet_be_handled or result.message in unread]
 
 
 def resolve_warning(sends: int) -> str:
@@ -135,12 +140,15 @@ def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: boo
 def resolve_letters(actor: Actor, selection: Selection, reason: str, *, close_sagas: bool = False) -> tuple[int, int]:
     """Close many letters by hand. Returns how many were resolved, and how many were skipped.
 
-    A letter is skipped if it is closed already, or if its retry is being sent at this moment.
+    A letter is skipped if it is closed already or was so in the preview, or if its retry is being sent at this moment.
+    A saga is left open if it has gained another letter since the preview, because it would close that one too.
     """
     actor.require(Role.OPERATOR)
     reason = audit.required_reason(reason)
     letter_ids = selection.letter_ids()
-    resolved = sum(_resolve_chunk(actor, chunk, reason, close_sagas) for chunk in in_chunks(letter_ids))
+    skipped = selection.skipped_by_preview()
+    counted = [letter_id for letter_id in letter_ids if skipped.get(letter_id) != SkipReason.CLOSED]
+    resolved = sum(_resolve_chunk(actor, selection, chunk, reason, close_sagas) for chunk in in_chunks(counted))
     return resolved, len(letter_ids) - resolved
 
 
@@ -160,7 +168,9 @@ def resolve_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Aud
         return _close_saga(uow, actor, uow.open(row), reason)
 
 
-def _resolve_chunk(actor: Actor, letter_ids: Collection[int], reason: str, close_sagas: bool) -> int:
+def _resolve_chunk(
+    actor: Actor, selection: Selection, letter_ids: Collection[int], reason: str, close_sagas: bool
+) -> int:
     with unit_of_work() as uow:
         locked = lock_letters(uow, letter_ids).values()
         being_sent = OutboxMessage.objects.filter(state=OutboxState.SENDING, letter__isnull=False)
@@ -175,8 +185,9 @@ def _resolve_chunk(actor: Actor, letter_ids: Collection[int], reason: str, close
             [audit.entry(actor, "resolve", letter, reason, close_saga=close_sagas) for letter, _ in to_close]
         )
         if close_sagas:
+            left_open = {*busy_sagas_by_letter.values(), *selection.sagas_with_unseen_letters(uow.sagas)}
             for _, saga in to_close:
-                if saga and _can_be_closed(saga) and saga.row.id not in busy_sagas_by_letter.values():
+                if saga and _can_be_closed(saga) and saga.row.id not in left_open:
                     _close_saga(uow, actor, saga, reason)
     return len(to_close)
 

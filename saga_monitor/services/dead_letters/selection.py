@@ -50,6 +50,17 @@ class Selection:
         skipped = self._preview.skipped if self._preview else {}
         return {letter_id: SkipReason(reason) for reason, letter_ids in skipped.items() for letter_id in letter_ids}
 
+    def sagas_with_unseen_letters(self, saga_ids: Collection[int]) -> set[int]:
+        """Pick the sagas that have a waiting letter which is newer than the preview. With no `as_of` there are none."""
+        if not self.as_of:
+            return set()
+        counted = set(self._preview.letter_ids) - self._closed_in_preview() if self._preview else set()
+        newer = LetterFilter(WAITING).rows().filter(saga_id__in=list(saga_ids), changed_at__gt=self._as_of)
+        return {saga_id for letter_id, saga_id in newer.values_list("id", "saga_id") if letter_id not in counted}
+
+    def _closed_in_preview(self) -> set[int]:
+        return set(self._preview.skipped.get(SkipReason.CLOSED, ())) if self._preview else set()
+
     @cached_property
     def _as_of(self) -> Micros:
         as_of = parse_instant(self.as_of)

@@ -17,11 +17,14 @@ from saga_monitor.services.outbox.send_facts import step_of_letter
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
-from saga_monitor.store import outbox_rows
+from saga_monitor.store import letter_rows, outbox_rows
 from saga_monitor.store.metrics import SEND_FAILURES
-from saga_monitor.store.models import OutboxMessage
+from saga_monitor.store.models import DeadLetter, OutboxMessage
 
 log = logging.getLogger(__name__)
+
+AUTO_RETRY_ACTION = "auto_retry"
+"""The action in the audit entry of an automatic retry."""
 
 # A record that is lost this often is not going to arrive, and a person should hear of it.
 _MAX_TRIES = 5
@@ -42,6 +45,7 @@ def claimed(uow: UnitOfWork, batch: Sequence[LockedMessage], destination: TopicS
         if message.partition is not None and message.partition >= len(destination.ends):
             message.partition = None
         if loaded:
+            _note_attempts_so_far(message, loaded.letter)
             letter_transitions.retry_claimed(loaded.letter, uow.now)
     outbox_rows.save_records([message for message, _ in batch])
     OutboxMessage.objects.filter(id__in=[message.pk for message, _ in batch]).update(
@@ -76,6 +80,12 @@ def failed(uow: UnitOfWork, locked: LockedMessage, problem: str) -> None:
 def cancelled(uow: UnitOfWork, locked: LockedMessage, cause: str) -> None:
     """Call off a queued message. `cause` completes the sentence "Not sent:"."""
     _not_sent(uow, locked, OutboxState.CANCELLED, f"Not sent: {cause}")
+    message, loaded = locked
+    if loaded and not message.bulk_id and message.action.action == AUTO_RETRY_ACTION:
+        # It has used up no attempt. If what stopped it will pass, the policy then tries again.
+        loaded.letter.auto_retries -= 1
+        loaded.letter.auto_due_at = uow.now
+        letter_rows.save_auto_retry_plans([loaded.letter])
 
 
 def in_doubt(uow: UnitOfWork, locked: LockedMessage, cause: str) -> None:
@@ -102,6 +112,14 @@ def absent(uow: UnitOfWork, locked: LockedMessage) -> None:
         message.save(update_fields=["state", "not_before"])
         if loaded:
             letter_transitions.retry_queued(loaded.letter, uow.now)
+
+
+def _note_attempts_so_far(message: OutboxMessage, letter: DeadLetter) -> None:
+    """Keep an attempt that came while the retry was queued from counting as that retry's failure."""
+    if letter.attempts > message.earlier_attempts:
+        message.earlier_attempts = letter.attempts
+        message.earlier_mark = ""  # That attempt has ended it.
+        message.save(update_fields=["earlier_attempts", "earlier_mark"])
 
 
 def _not_sent(uow: UnitOfWork, locked: LockedMessage, state: OutboxState, problem: str) -> None:

@@ -11,6 +11,7 @@ from django.conf import settings
 from django.db.models import Q
 
 from saga_monitor.domain import retry_policy
+from saga_monitor.domain.consumer_groups import Consumption
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_policy import Assessment, Risk
@@ -139,7 +140,7 @@ def _claim(
             assessment = _assess(uow, retry_facts, locked)
             if cause := assessment.cause_to_cancel(message.accepted_risks):
                 delivery.cancelled(uow, locked, cause)
-            elif _must_wait_for_offsets(uow, positions, message, assessment):
+            elif _must_wait_for_offsets(uow, positions, locked, assessment):
                 continue
             elif _check_destination(uow, locked, destinations[message.topic]):
                 claimed.append(message)
@@ -163,22 +164,29 @@ def _assess(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessag
 
 
 def _must_wait_for_offsets(
-    uow: UnitOfWork, positions: ConsumerPositions, message: OutboxMessage, assessment: Assessment
+    uow: UnitOfWork, positions: ConsumerPositions, locked: LockedMessage, assessment: Assessment
 ) -> bool:
-    """Put a message off until the groups' offsets have been read since its request, if another copy is in Kafka.
+    """Put a message off while more may come to light about another copy that is in Kafka.
 
-    A group that was not known at the request may turn out not to have read that copy.
+    It first waits until the groups' offsets have been read since its request, because a group that was not known then
+    may not have read that copy. Once a copy is seen to be read, it waits until the saga's topics are read up to that
+    moment, because the copy's answer may be in Kafka and not stored yet.
     """
+    message, loaded = locked
     copy = assessment.other_copies
     if copy is None or Risk.NOT_CONSUMED in message.accepted_risks:
         return False
-    is_stale = positions.checked_at(copy.position.topic) < message.requested_at
-    awaits_offsets = is_stale and uow.now - message.requested_at < _MAX_WAIT_FOR_OFFSETS
-    if not awaits_offsets and not message.awaits_offsets:
+    may_wait = uow.now - message.requested_at < _MAX_WAIT_FOR_OFFSETS
+    awaits_offsets = may_wait and positions.checked_at(copy.position.topic) < message.requested_at
+
+    saga = loaded.saga if loaded else uow.sagas.get(message.saga_id or 0)
+    is_first_look = message.not_before == message.requested_at
+    may_have_new_copy = may_wait and saga is not None and saga.row.stored_at > message.not_before
+    is_newly_read = copy.consumption == Consumption.READ and (is_first_look or may_have_new_copy)
+    if not (awaits_offsets or message.awaits_offsets or is_newly_read):
         return False
-    # Once they are read it waits one more time: the answer to a copy that was read meanwhile must be stored first.
     message.awaits_offsets = awaits_offsets
-    message.not_before = uow.now
+    message.not_before = clock.now()
     message.save(update_fields=["awaits_offsets", "not_before"])
     return True
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from django.conf import settings
 from django.db.models import Q
 
-from saga_monitor.domain.consumer_groups import Position, ReadStatus, least_read
+from saga_monitor.domain.consumer_groups import Consumption, Position, ReadStatus, least_read
 from saga_monitor.domain.copies import Attempt, Copy, not_dead_lettered
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts, SendOutcome, is_command
@@ -104,21 +104,21 @@ class RetryFactsReader:
 
     def _is_retried_ahead_of(self, sibling: DeadLetter, message: OutboxMessage | None) -> bool:
         """Whether the sibling has an unanswered retry. One that is queued behind `message` had to accept that risk."""
-        if sibling.status not in (LetterStatus.RETRYING, LetterStatus.UNCONFIRMED):
-            return False
         theirs = self._unfinished_retry(sibling)
-        is_behind = message and theirs and theirs.state == OutboxState.QUEUED and theirs.pk > message.pk
+        if theirs is None:
+            return sibling.status in (LetterStatus.RETRYING, LetterStatus.UNCONFIRMED)
+        is_behind = message and theirs.state == OutboxState.QUEUED and theirs.pk > message.pk
         return not is_behind
 
     def _repeated_commands(self, loaded: LoadedLetter) -> list[AwaitedRecord]:
-        """List the copies of the letter's command, if there are several. The summary shows that at no cost."""
+        """List the copies of the letter's command, unless the summary shows that its original is the only one."""
         saga = loaded.saga
         blocked = loaded.blocked_step
         if saga is None or blocked is None or not is_command(blocked) or blocked.step not in saga.definition.steps:
             return []
         slots = saga.definition.steps[blocked.step].slots
         times = saga.summary.signals.get(slots["compensating" if blocked.undoing else "started"])
-        if times is None or times.first_kafka == times.last_kafka:
+        if times is None or (times.first_kafka == times.last_kafka and not blocked.awaits_original):
             return []
         return find_awaited_records(self._definitions, saga, blocked.step, undoing=blocked.undoing)
 
@@ -163,6 +163,31 @@ def resend_facts(
     return facts, latest
 
 
+def unread_sends(
+    definitions: ActiveDefinitions, messages: Collection[OutboxMessage], letters: Collection[DeadLetter]
+) -> list[OutboxMessage]:
+    """Pick the sends that are known to be unread, and that no attempt of these letters accounts for.
+
+    Such a send may seem to have failed, when it is an earlier copy that was dead-lettered late. `letters` must hold
+    the letter of each retry.
+    """
+    positions = ConsumerPositions()
+    by_id = {letter.pk: letter for letter in letters}
+    unread = {}
+    for message in messages:
+        letter = by_id.get(message.letter_id or 0)
+        saga_type = letter.saga_type if letter else message.action.saga_type
+        step = letter.step if letter else message.step
+        position = _position_of(message)
+        status = position and positions.status_of(definitions.known.get(saga_type or ""), step, position)
+        if status and status.consumption == Consumption.UNREAD:
+            unread[position] = message
+    if not unread:
+        return []
+    copies = not_dead_lettered(_copies(unread.values(), []), _attempts(definitions, letters))
+    return [unread[copy.position] for copy in copies]
+
+
 def step_of_letter(loaded: LoadedLetter) -> AwaitedStep | None:
     """Give the step that a retry of this letter would move on, or None for an orphan letter."""
     if loaded.saga is None or loaded.blocked_step is None:
@@ -185,6 +210,12 @@ def _action_id(message: OutboxMessage) -> bytes:
     return str(message.action.uid).encode()
 
 
+def _position_of(message: OutboxMessage) -> Position | None:
+    if message.sent_partition is None or message.sent_offset is None:
+        return None
+    return Position(message.topic, message.sent_partition, message.sent_offset)
+
+
 def _copies(sends: Iterable[OutboxMessage], stored: Iterable[AwaitedRecord]) -> list[Copy]:
     """List the copies in Kafka: those that the monitor sent, and those that it has read, each once."""
     copies = {}
@@ -194,9 +225,8 @@ def _copies(sends: Iterable[OutboxMessage], stored: Iterable[AwaitedRecord]) -> 
             position = Position(record.topic, record.partition, record.offset)
             copies[position] = Copy(position, record.time, record.header(ACTION_HEADER))
     for message in sends:
-        if message.sent_partition is not None and message.sent_offset is not None:
-            position = Position(message.topic, message.sent_partition, message.sent_offset)
-            copies[position] = Copy(position, message.requested_at, _action_id(message))
+        if sent_to := _position_of(message):
+            copies[sent_to] = Copy(sent_to, message.requested_at, _action_id(message))
     return list(copies.values())
 
 

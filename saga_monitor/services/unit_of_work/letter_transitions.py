@@ -75,9 +75,9 @@ def poison(letter: DeadLetter, now: Micros) -> None:
 
 
 def resolve(letter: DeadLetter, now: Micros) -> None:
-    """Make the letter `resolved`, on an operator's word."""
+    """Make the letter `resolved`, on an operator's word. It keeps the time of a resolution that has lapsed."""
     _mark(letter, LetterStatus.RESOLVED, now, until_attempts=letter.attempts)
-    letter.resolved_at = now
+    letter.resolved_at = letter.resolved_at or now
 
 
 def reopen(letter: DeadLetter, now: Micros, *, retry_in_kafka: bool) -> None:
