@@ -161,6 +161,20 @@ def test_a_named_consumer_decides_though_another_group_is_behind(bare_app):
     assert resend_assessment().risks == ()
 
 
+def test_the_event_before_a_command_is_judged_by_its_own_readers_and_not_by_the_steps_consumer(bare_app):
+    bare_app.install(text=ORDER.replace("name: pay,", "name: pay, consumer: payments,"))
+    bare_app.kafka.add_group("payments", ["pay"])
+    orchestrator = bare_app.kafka.add_group("orchestrator", ["held"])
+    orchestrator.running = False
+    bare_app.kafka.produce("held", {"id": "a"})
+    bare_app.ingest()
+    bare_app.skip(6)
+    assert "orchestrator has not read" in bare_app.post("/resends", 409, **SAGA)["detail"]
+    orchestrator.running, orchestrator.commit_delay = True, 0
+    bare_app.skip(1)
+    assert resend_assessment().risks == ()
+
+
 @pytest.mark.parametrize("is_known", [True, False], ids=["at its request", "only once it is queued"])
 def test_an_automatic_retry_is_put_off_by_an_unread_copy_and_uses_up_no_attempt(bare_app, is_known):
     app = bare_app

@@ -15,6 +15,7 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.outbox.send_facts import status_of_copy
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import bulk_item_rows
 from saga_monitor.store.models import BulkItem, BulkRetry, OutboxMessage
@@ -125,7 +126,7 @@ def _outcome_of(item: AnnotatedItem) -> SendOutcome:
 
 def _read_status(definitions: ActiveDefinitions, positions: ConsumerPositions, item: AnnotatedItem) -> ReadStatus:
     position = Position(item.topic, item.partition, item.offset)
-    return positions.status_of(definitions.known.get(item.saga_type), item.step, position)
+    return status_of_copy(positions, definitions.known.get(item.saga_type), item.step, position)
 
 
 def _stayed_away(item: AnnotatedItem) -> bool:

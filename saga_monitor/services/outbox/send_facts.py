@@ -9,6 +9,7 @@ from django.db.models import Q
 
 from saga_monitor.domain.consumer_groups import Consumption, Position, ReadStatus, least_read
 from saga_monitor.domain.copies import Attempt, Copy, not_dead_lettered
+from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts, SendOutcome, is_command
 from saga_monitor.domain.states import LetterStatus, OutboxState
@@ -179,13 +180,30 @@ def unread_sends(
         saga_type = letter.saga_type if letter else message.action.saga_type
         step = letter.step if letter else message.step
         position = _position_of(message)
-        status = position and positions.status_of(definitions.known.get(saga_type or ""), step, position)
+        status = position and status_of_copy(positions, definitions.known.get(saga_type or ""), step, position)
         if status and status.consumption == Consumption.UNREAD:
             unread[position] = message
     if not unread:
         return []
     copies = not_dead_lettered(_copies(unread.values(), []), _attempts(definitions, letters))
     return [unread[copy.position] for copy in copies]
+
+
+def status_of_copy(
+    positions: ConsumerPositions, definition: Definition | None, step: str, position: Position
+) -> ReadStatus:
+    """Say whether a copy of the record that a step waits on has been read.
+
+    A step that takes commands may wait on an event, which the orchestrator reads and the step's `consumer` does not.
+    The groups that were found on the event's topic then decide.
+    """
+    signals = definition.steps[step].signals if definition and step in definition.steps else {}
+    command_topics = {match.topic for match in (*signals.get("started", ()), *signals.get("compensating", ()))}
+    readers = positions.readers(definition, step, position.topic)
+    is_for_orchestrator = "started" in signals and position.topic not in command_topics
+    if is_for_orchestrator and not any(group.reads(position.topic) for group in readers.groups):
+        readers = positions.readers(None, "", position.topic)
+    return readers.status_of(position)
 
 
 def step_of_letter(loaded: LoadedLetter) -> AwaitedStep | None:
@@ -250,7 +268,7 @@ def _read_status(positions: ConsumerPositions, step: AwaitedStep | None, copies:
     """Give the status of the copy that speaks most against another send, or None where there is no copy."""
     definition = step.definition if step else None
     name = step.blocked.step if step else ""
-    return least_read([positions.status_of(definition, name, copy.position) for copy in copies])
+    return least_read([status_of_copy(positions, definition, name, copy.position) for copy in copies])
 
 
 def _step_key(loaded: LoadedLetter) -> StepKey:
