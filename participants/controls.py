@@ -92,9 +92,7 @@ def _check(fault: Fault) -> None:
         raise BadSwitch(f"{fault.service} has no fault '{fault.kind}'. Choose from: {', '.join(possible)}")
     if not 0 < fault.share <= 1:
         raise BadSwitch("The share must be above 0 and at most 1")
-    if fault.kind == faults.Kind.DOWN and fault.share != 1:
-        raise BadSwitch("A service is down for all sagas or for none")
-    if fault.kind == faults.Kind.POISON_RECORD and fault.share != 1:
-        raise BadSwitch("A poison record is one record, so it takes no share")
+    if fault.kind in faults.KINDS_WITHOUT_SHARE and fault.share != 1:
+        raise BadSwitch(f"The fault '{fault.kind}' takes no share: it is on for all sagas or for none")
     if not 0 < fault.seconds <= LONGEST_DELAY:
         raise BadSwitch(f"The delay must be above 0 and at most {LONGEST_DELAY} seconds")

@@ -82,12 +82,13 @@ groups:
           dashboard_url: '{{ or $labels.monitor_url "http://localhost:8000" }}/sagas?type={{ $labels.saga_type | urlquery }}&step={{ $labels.step | urlquery }}&cause={{ $labels.cause }}'
           runbook: docs/alerts.md#sagapartitionblocked
 
-      # The stuck sagas that those two alerts stand for. That includes the backlog, for 5 minutes after the fix.
+      # The stuck sagas that those two alerts stand for. At the same step, that includes those whose cause is not
+      # judged yet, of which a busy system always has some, and the backlog for 5 minutes after the fix.
       - record: cause:saga_stuck_steps:explained
         expr: |
           cause:saga_stuck_steps:max{cause=~"consumer_down|partition_blocked"} > 0
           or (
-            cause:saga_stuck_steps:max{cause="consumer_lagging"} > 0
+            cause:saga_stuck_steps:max{cause=~"consumer_lagging|unknown"} > 0
             and on (job, monitor_url, saga_type, step)
             last_over_time(ALERTS{alertname=~"SagaConsumerDown|SagaPartitionBlocked", alertstate="firing"}[5m])
           )

@@ -62,6 +62,9 @@ MEANINGS = {
     Kind.POISON_RECORD: "It fails on its next command again and again. That partition waits, and the others flow.",
 }
 
+KINDS_WITHOUT_SHARE = frozenset({Kind.DOWN, Kind.POISON_RECORD})
+"""These strike the service's consumer, which does not tell one saga from another."""
+
 KINDS_OF: Mapping[type[Handler], set[Kind]] = {
     Step: set(Kind) - {Kind.COMPENSATION_FAILS},
     Undo: {Kind.DOWN, Kind.DELIVER_TWICE, Kind.COMPENSATION_FAILS},

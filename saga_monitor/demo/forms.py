@@ -6,7 +6,7 @@ from typing import Any
 from django.core.exceptions import ValidationError
 
 from participants import catalog
-from participants.chassis.faults import Fault, Kind
+from participants.chassis.faults import KINDS_WITHOUT_SHARE, Fault, Kind
 from participants.incidents import INCIDENTS
 from saga_monitor.web.views.forms import FlagField, NumberField, OptionalTextField, PageForm, TextField
 
@@ -41,7 +41,7 @@ class FaultForm(PageForm):
         kind = Kind(_require_choice(kind_name, list(Kind)))
         if values["on"] is None:
             return values | {"fault": Fault(service, kind)}
-        share = 1 if kind is Kind.DOWN else self._number("percent") / 100
+        share = 1 if kind in KINDS_WITHOUT_SHARE else self._number("percent") / 100
         return values | {"fault": Fault(service, kind, share=share, seconds=self._number("seconds"))}
 
     def _number(self, name: str) -> float:

@@ -10,6 +10,7 @@ from threading import Event, Thread
 from participants import embedded, prefork
 from participants.chassis.tasks import MEMORY_BROKER
 from participants.controls import BadSwitch
+from participants.incidents import start_bystanders
 from participants.settings import Settings, SetupError
 from participants.system import System
 from participants.traffic import Traffic
@@ -18,7 +19,7 @@ from saga_monitor.config.errors import InputError
 _logger = logging.getLogger(__name__)
 
 _TRAFFIC_STOP_SECONDS = 5
-"""The traffic's thread is a daemon, so the demo can end without it after this long."""
+"""The traffic's threads are daemons, so the demo can end without one after this long."""
 
 
 @contextmanager
@@ -34,19 +35,24 @@ def running(settings: Settings, log: Path, rate: float, seed: int | None) -> Ite
     except (SetupError, BadSwitch) as error:
         raise InputError(str(error)) from None
     stopping = Event()
-    traffic = Thread(target=Traffic(system.controls, seed=seed).run, args=[stopping], daemon=True)
+    traffic = [
+        Thread(target=Traffic(system.controls, seed=seed).run, args=[stopping], daemon=True),
+        Thread(target=start_bystanders, args=[system.controls, stopping], daemon=True),
+    ]
     with ExitStack() as stack:
         if settings.broker_url == MEMORY_BROKER:
             stack.enter_context(embedded.running(system))
         else:
             for worker in stack.enter_context(prefork.running(settings, log)):
                 Thread(target=_report_worker_exit, args=[worker, stopping, log], daemon=True).start()
-        traffic.start()
+        for thread in traffic:
+            thread.start()
         try:
             yield
         finally:
             stopping.set()
-            traffic.join(_TRAFFIC_STOP_SECONDS)
+            for thread in traffic:
+                thread.join(_TRAFFIC_STOP_SECONDS)
 
 
 def _report_worker_exit(worker: "Popen[bytes]", stopping: Event, log: Path) -> None:

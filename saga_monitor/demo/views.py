@@ -18,15 +18,18 @@ from participants.controls import HIGHEST_RATE, LONGEST_DELAY, BadSwitch, Contro
 from participants.incidents import INCIDENTS
 from saga_monitor.demo.forms import FaultForm, IncidentForm, RateForm, StartSagaForm
 from saga_monitor.domain.roles import Role
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.services.errors import InvalidError, RefusalError
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.rendering.links import link, saga_url
 from saga_monitor.web.views.actions import require_role
 
 # For each incident: the title, the URL name and the filters of the page on which it shows.
-_INCIDENT_LINKS = {
+_INCIDENT_LINKS: dict[str, tuple[str, str, dict[str, str]]] = {
+    "stopped-consumer": ("Stuck sagas", "sagas", {"cause": CauseKind.CONSUMER_DOWN}),
+    "poison-record": ("Stuck sagas", "sagas", {"cause": CauseKind.PARTITION_BLOCKED}),
+    "shipment-hang": ("Stuck sagas", "sagas", {"cause": CauseKind.NO_REPLY, "step": "create_shipment"}),
     "refund-outage": ("Dead letters", "letters", {}),
-    "shipment-hang": ("Stuck sagas", "sagas", {"stuck": "true"}),
     "double-charge": ("Findings", "findings", {}),
 }
 

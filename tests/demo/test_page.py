@@ -6,8 +6,10 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
+from harness.ground_truth import books
 from harness.monitor import COMMAND
 from harness.servers import wait_until
+from participants.chassis import database
 from tests.support.demo import Demo
 
 
@@ -81,12 +83,55 @@ def test_the_refund_outage_piles_up_letters_which_recover_once_it_has_ended(api,
     wait_until(lambda: not api.sagas(state="compensating"), "the rollbacks' end")
 
 
-def test_the_hanging_shipment_makes_orders_stuck_until_it_has_ended(api, page):
-    press(page, "Start the incident", within="#shipment-hang")
-    wait_until(lambda: len(api.sagas(stuck="true", type="order")) == 3, "three stuck orders")
-    press(page, "End the outage")
+def test_three_incidents_at_once_each_show_their_own_cause_and_end_with_nothing_done_twice(demo, api, page):
+    def stuck(cause):
+        return list(api.items("/sagas", cause=cause))
 
-    wait_until(lambda: not api.sagas(stuck="true"), "them to move again")
+    def blocked_behind_another():
+        sagas = stuck("partition_blocked")
+        return len(sagas) > 1 and sagas
+
+    earlier = set(api.sagas())
+    press(page, "Start the incident", within="#shipment-hang")
+    wait_until(lambda: len(api.sagas(step="create_shipment", state="pending")) == 6, "the orders to be paid")
+    press(page, "Start the incident", within="#stopped-consumer")
+    press(page, "Start the incident", within="#poison-record")
+
+    wait_until(lambda: len(api.sagas(cause="no_reply", type="order", step="create_shipment")) == 3, "the hang")
+    wait_until(lambda: len(api.sagas(cause="consumer_down", step="process_payment")) == 6, "the stopped consumer")
+    unpaid = api.sagas(cause="consumer_down", step="process_payment")
+    assert {saga["cause"]["group"] for saga in unpaid.values()} == {"participants.payment"}
+    resend = api.post("/resends", json={"type": "order", "id": min(unpaid)[1]})
+    assert resend.status_code == 409
+    assert "not_consumed" in resend.text
+
+    blocked = [saga["cause"] for saga in wait_until(blocked_behind_another, "the blocked partition")]
+    (log,) = demo.temporary.glob("*/services.log")
+    for cause in blocked:
+        head = f"{cause['topic']}, partition {cause['partition']}, offset {cause['blocked_by']['offset']},"
+        assert f"users fails on the record at {head}" in log.read_text()
+        assert cause["group"] == "participants.users"
+    assert api.sagas(type="task_assignment", state="completed")
+
+    for name in ("poison-record", "stopped-consumer", "shipment-hang"):
+        press(page, "End the outage", within=f"#{name}")
+    wait_until(lambda: {saga["state"] for saga in api.items("/sagas")} <= {"completed", "failed"}, "every saga's end")
+
+    engine = database.connect(demo.printed("PARTICIPANTS_DATABASE_URL"))
+    with engine.begin() as db:
+        effects = books.effects(db)
+    engine.dispose()
+    for saga_type, saga_id in set(api.sagas(state="completed")) - earlier:
+        assert effects[saga_id] == books.EFFECTS_OF_A_COMPLETED[saga_type]
+    assert unpaid.keys() <= api.sagas(state="completed").keys()
+
+
+@pytest.mark.parametrize("fault", ["payment down", "payment poison-record"])
+def test_a_fault_that_takes_no_share_ignores_the_one_in_the_form(demo, page, fault):
+    page.locator("[name=percent]").fill("30")
+    press(page, fault)
+    assert demo.participants("fault", "list") == f"{fault} for 100% of the sagas"
+    press(page, fault)
 
 
 def test_the_double_charge_is_a_finding(api, page):

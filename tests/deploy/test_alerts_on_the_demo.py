@@ -10,17 +10,18 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.servers import wait_until
-from tests.deploy.alerting import RULES, alert_rules, alertmanager, prometheus, promtool
+from participants.catalog import SAGAS
+from participants.chassis import database
+from participants.chassis.faults import Fault, Kind
+from participants.controls import Controls
+from tests.deploy.alerting import DASHBOARD, PANELS, RULES, alert_rules, alertmanager, prometheus, promtool
 from tests.support.demo import Demo
 from tests.support.http_server import serving
-from tests.support.paths import DEPLOY
-
-DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/saga-monitor.json").read_text())
-PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
 
 
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory, chromium):
+    """The demo, with one order whose reply is lost, so that something is always stuck."""
     folder, received = tmp_path_factory.mktemp("alerting"), []
 
     def receive(path, headers, body):
@@ -30,8 +31,13 @@ def stack(tmp_path_factory, chromium):
     with Demo(folder, "--rate", "0") as demo, serving(receive) as webhook, alertmanager(folder, webhook) as manager:
         page = chromium.new_page()
         page.goto(demo.sign_in_link())
+        engine = database.connect(demo.printed("PARTICIPANTS_DATABASE_URL"))
+        unanswered = Controls(engine).start(SAGAS["order"], [Fault("shipping", Kind.LOSE_REPLY)])
+        engine.dispose()
         with prometheus(folder, demo.url.removeprefix("http://"), demo.url, manager.base_url.netloc.decode()) as client:
-            yield SimpleNamespace(demo=demo, page=page, prometheus=client, received=received)
+            yield SimpleNamespace(
+                demo=demo, page=page, prometheus=client, manager=manager, received=received, unanswered=unanswered
+            )
 
 
 def query(stack, expression):
@@ -40,23 +46,47 @@ def query(stack, expression):
     return answer["data"]["result"]
 
 
-def test_a_fault_reaches_the_webhook_its_link_opens_the_saga_and_the_fix_clears_it(stack):
-    def notified(status):
-        return [a for a in stack.received if (a["labels"]["alertname"], a["status"]) == ("SagaStuck", status)]
+def notified(stack, name, saga_type, status="firing"):
+    wanted = {"alertname": name, "saga_type": saga_type}.items()
+    return [alert for alert in stack.received if wanted <= alert["labels"].items() and alert["status"] == status]
 
-    stack.demo.participants("fault", "on", "shipping", "down")
-    stuck = stack.demo.participants("start", "order")
-    healthy = stack.demo.participants("start", "task_assignment")
 
-    alert = wait_until(lambda: notified("firing"), "the alert", timeout=240)[0]
-    assert alert["annotations"]["summary"] == "order: 1 stuck going forward, in state pending"
+def expect_only_saga(stack, alert, saga_id):
     stack.page.goto(alert["annotations"]["dashboard_url"])
-    expect(stack.page.locator(f'main a[href$="{stuck}"]').first).to_be_visible()
-    expect(stack.page.locator(f'main a[href$="{healthy}"]')).to_have_count(0)
-    assert not notified("resolved")
+    expect(stack.page.locator(f'main a[href$="{saga_id}"]').first).to_be_visible()
+    expect(stack.page.locator("#saga-table tbody tr")).to_have_count(1)
 
-    stack.demo.participants("fault", "off", "shipping", "down")
-    assert wait_until(lambda: notified("resolved"), "its end", timeout=240)[0]["fingerprint"] == alert["fingerprint"]
+
+def test_a_stopped_consumer_pages_in_place_of_the_general_alert_and_the_fix_clears_it(stack):
+    def muted():
+        alerts = stack.manager.get("/api/v2/alerts").json()
+        return [(a["labels"]["alertname"], a["labels"]["saga_type"]) for a in alerts if a["status"]["inhibitedBy"]]
+
+    stack.demo.participants("fault", "on", "users", "down")
+    stuck = stack.demo.participants("start", "task_assignment")
+
+    alert = wait_until(lambda: notified(stack, "SagaConsumerDown", "task_assignment"), "the alert", timeout=240)[0]
+    assert alert["annotations"]["summary"].startswith("task_assignment: 1 stuck at assign_user, whose consumer")
+    expect_only_saga(stack, alert, stuck)
+    wait_until(lambda: muted() == [("SagaStuck", "task_assignment")], "the general alert to be muted")
+    assert not notified(stack, "SagaConsumerDown", "task_assignment", "resolved")
+
+    stack.demo.participants("fault", "off", "users", "down")
+    ended = wait_until(
+        lambda: notified(stack, "SagaConsumerDown", "task_assignment", "resolved"), "its end", timeout=240
+    )
+    assert ended[0]["fingerprint"] == alert["fingerprint"]
+
+
+def test_a_lost_reply_raises_the_general_alert_whose_link_opens_the_saga(stack):
+    healthy = stack.demo.participants("start", "order")
+    with stack.demo.api() as api:
+        wait_until(lambda: (api.saga("order", healthy) or {}).get("state") == "completed", "another order's end")
+
+    alert = wait_until(lambda: notified(stack, "SagaStuck", "order"), "the alert", timeout=240)[0]
+
+    assert alert["annotations"]["summary"] == "order: 1 stuck going forward, in state pending"
+    expect_only_saga(stack, alert, stack.unanswered)
 
 
 def test_promtool_accepts_the_metrics(stack):
@@ -70,6 +100,7 @@ def test_promtool_accepts_the_metrics(stack):
 def test_every_series_that_a_rule_reads_exists(stack):
     expressions = " ".join(re.findall(r"^(?!\s*(?:#|-? ?(?:record|summary|dashboard_url))).*", RULES.read_text(), re.M))
     selectors = set(re.findall(r"[\w:]*saga_(?!type\b[^:])[\w:]+(?:\{[^{}]*\})?", expressions))
+    selectors.remove("cause:saga_stuck_steps:explained")  # It has series only during the first test's outage.
     assert len(selectors) > 15
     for selector in selectors:
         wait_until(lambda selector=selector: query(stack, selector), selector, timeout=30)
@@ -106,6 +137,8 @@ def test_every_link_opens_a_page(stack):
         "saga_type": "order",
         "state": "pending",
         "status": "open",
+        "step": "create_shipment",
+        "cause": "consumer_down",
         "finding": "duplicate_step",
     }
     placeholder = rf"\$?\{{+[^}}]*?({'|'.join(labels)})[^}}]*\}}+"

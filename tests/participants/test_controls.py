@@ -70,7 +70,7 @@ def test_a_share_strikes_about_that_many_sagas():
         ("fault on reminders compensation-fails", "reminders has no fault 'compensation-fails'"),
         ("fault on payment refuse --share 2", "at most 1"),
         ("fault on payment down --share 0.5", "for all sagas or for none"),
-        ("fault on payment poison-record --share 0.5", "is one record"),
+        ("fault on payment poison-record --share 0.5", "takes no share"),
         ("fault on payment slow --seconds nan", "The delay must be"),
         ("traffic rate nan", "between 0 and 100"),
     ],

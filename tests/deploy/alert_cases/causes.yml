@@ -148,9 +148,11 @@ tests:
               dashboard_url: https://sagas.example/sagas?type=order&step=pay&cause=consumer_down
               runbook: docs/alerts.md#sagaconsumerdown
 
-  - name: the backlog after the fix is the same incident, for 5 minutes
+  - name: the backlog and the sagas not yet judged are the same incident, for 5 minutes after the fix
     interval: 1m
     input_series:
+      - series: 'saga_stuck_steps{saga_type="order", step="pay", cause="unknown", job="saga-monitor", monitor_url="https://sagas.example", instance="a"}'
+        values: 1x12
       - series: 'saga_stuck_steps{saga_type="order", step="pay", cause="consumer_down", job="saga-monitor", monitor_url="https://sagas.example", instance="a"}'
         values: 9 9 9 stale
       - series: 'saga_stuck_steps{saga_type="order", step="pay", cause="consumer_lagging", job="saga-monitor", monitor_url="https://sagas.example", instance="a"}'
