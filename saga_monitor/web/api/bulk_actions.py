@@ -14,6 +14,7 @@ from saga_monitor.services.bulk_actions.control import (
     step_errors,
 )
 from saga_monitor.services.bulk_actions.plan import preview_bulk
+from saga_monitor.services.bulk_actions.skipped_risks import skipped_risks
 from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letters
 from saga_monitor.services.dead_letters.warnings import resolution_warning
 from saga_monitor.services.definitions import active_definitions
@@ -75,7 +76,9 @@ def start_bulk_retry(request: HttpRequest, body: NewBulk) -> HttpResponse:
 @router.post("/bulk-retries/preview", response=PlanObject, operation_id="preview_bulk_retry")
 def preview_bulk_retry(request: HttpRequest, body: NewBulk) -> PlanObject:
     """Show what the same request to `/bulk-retries` would send."""
-    return PlanObject.from_plan(preview_bulk(active_definitions(fresh=True), body.selection()))
+    definitions = active_definitions(fresh=True)
+    plan = preview_bulk(definitions, body.selection())
+    return PlanObject.from_plan(plan, skipped_risks(definitions, plan))
 
 
 @router.get("/bulk-retries", response=BulkList, operation_id="list_bulk_retries")

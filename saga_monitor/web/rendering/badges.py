@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from django.utils.safestring import SafeString
 
+from saga_monitor.domain.roles import ActorKind
 from saga_monitor.domain.times import MILLISECOND, Micros, describe_span, iso
 from saga_monitor.store import clock
 
@@ -36,8 +37,10 @@ _STYLES = {
     "completed": BadgeStyle("ok", "check"),
     "recovered": BadgeStyle("ok", "check"),
     "done": BadgeStyle("ok", "check"),
-    "sent": BadgeStyle("ok", "check"),
     "failed": BadgeStyle("bad", "cross"),
+    "failed_again": BadgeStyle("bad", "cross"),
+    "sent": BadgeStyle("calm", "out"),
+    "not_sent": BadgeStyle("calm", "minus"),
     "resolved": BadgeStyle("calm", "user"),
     "skipped": BadgeStyle("calm", "minus"),
     "cancelled": BadgeStyle("calm", "minus"),
@@ -48,6 +51,7 @@ _STYLES = {
     "finding": BadgeStyle("warn", "flag", loud=True),
     "open": BadgeStyle("bad", "letter", loud=True),
     "poisoned": BadgeStyle("bad", "cross", loud=True),
+    "step_failed": BadgeStyle("bad", "cross", loud=True),
     "halted": BadgeStyle("bad", "alert", loud=True),
 }
 _DEFAULT_STYLE = BadgeStyle("calm", "circle")
@@ -69,6 +73,12 @@ def badge(state: str, label: object = "") -> SafeString:
     tone, symbol, loud = badge_style(state)
     classes = f"badge {tone} loud" if loud else f"badge {tone}"
     return SafeString(f'<span class="{classes}">{icon(symbol)}{escape(str(label or state))}</span>')
+
+
+def actor_name(name: str, kind: str | None) -> SafeString:
+    """Render who did something. A token is marked, since a person may have the same name."""
+    mark = ' <span class="tag">token</span>' if kind == ActorKind.TOKEN else ""
+    return SafeString(f"{escape(name)}{mark}")
 
 
 def copy_button(json_text: str, description: str) -> SafeString:

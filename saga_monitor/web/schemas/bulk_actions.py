@@ -7,6 +7,7 @@ from pydantic import Field
 from saga_monitor.domain.states import BulkStatus
 from saga_monitor.domain.times import iso
 from saga_monitor.services.bulk_actions.plan import Plan
+from saga_monitor.services.bulk_actions.skipped_risks import SkippedRisk
 from saga_monitor.services.dead_letters.resolve import ResolvePreview, resolve_warning
 from saga_monitor.services.dead_letters.warnings import bulk_caution
 from saga_monitor.store.models import BulkItem, BulkRetry
@@ -99,6 +100,14 @@ class BulkLetterList(ResponseSchema):
     next: str | None
 
 
+class SkippedRiskObject(ResponseSchema):
+    """A risk for which a bulk retry would skip some letters. A letter may have several."""
+
+    risk: str
+    explanation: str
+    count: int
+
+
 class PlanObject(ResponseSchema):
     """What a bulk retry would send, and what it would skip."""
 
@@ -110,12 +119,13 @@ class PlanObject(ResponseSchema):
     oldest_at: str | None = Field(description="When the oldest letter to send was first dead-lettered.")
     newest_at: str | None
     age_seconds: float | None = Field(description="The time since `oldest_at`.")
+    risks: list[SkippedRiskObject] = Field(description="Why the `unsafe` letters would be skipped.")
     cautions: int = Field(description="The letters to send that have another copy in Kafka, which may be unread.")
     caution: str | None = Field(description="The same, as a sentence.")
     as_of: str = Field(description=_AS_OF)
 
     @classmethod
-    def from_plan(cls, plan: Plan) -> Self:
+    def from_plan(cls, plan: Plan, risks: list[SkippedRisk]) -> Self:
         return cls(
             to_send=len(plan.order),
             skipped_because=plan.skipped_because,
@@ -125,6 +135,9 @@ class PlanObject(ResponseSchema):
             oldest_at=iso(plan.oldest_at) if plan.oldest_at else None,
             newest_at=iso(plan.newest_at) if plan.newest_at else None,
             age_seconds=age_in_seconds(plan.oldest_at),
+            risks=[
+                SkippedRiskObject(risk=each.risk, explanation=each.explanation, count=each.letters) for each in risks
+            ],
             cautions=plan.cautions,
             caution=bulk_caution(plan.cautions) or None,
             as_of=plan.as_of,

@@ -11,6 +11,7 @@ from django.utils.safestring import SafeString
 
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import MILLISECOND, Micros, describe_span
+from saga_monitor.services.dead_letters.warnings import describe_copies
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store import clock
 from saga_monitor.store.models import BulkRetry
@@ -23,10 +24,12 @@ register.simple_tag(links.link, name="link")
 register.simple_tag(links.saga_url, name="saga_url")
 register.simple_tag(badges.icon, name="icon")
 register.simple_tag(badges.badge, name="badge")
+register.simple_tag(badges.actor_name, name="actor")
 register.simple_tag(status_html, name="monitor_status")
 register.filter("visible", text.visible)
 register.filter("counted", text.counted)
 register.filter("when", badges.time_html)
+register.filter("describe_copies", describe_copies)
 
 _CURRENT_ITEM = SafeString(' aria-current="true"')
 _CURRENT_PAGE = SafeString(' aria-current="page"')
@@ -135,5 +138,10 @@ def diff_class(line: str) -> str:
 @register.filter
 def unrecovered_counts(bulk: BulkRetry) -> str:
     """Continue a sentence with a bulk retry's other outcomes, such as `, 3 failed again, 1 skipped`."""
-    counts = {"failed again": bulk.failed_again, "unconfirmed": bulk.unconfirmed, "skipped": bulk.skipped}
+    counts = {
+        "step failed": bulk.step_failed,
+        "failed again": bulk.failed_again,
+        "unconfirmed": bulk.unconfirmed,
+        "skipped": bulk.skipped,
+    }
     return "".join(f", {count:,} {outcome}" for outcome, count in counts.items() if count)

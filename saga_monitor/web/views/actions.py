@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
@@ -17,20 +17,28 @@ from saga_monitor.web.rendering.links import link
 from saga_monitor.web.views.forms import BackForm
 
 
-def page_action(url_name: str) -> Callable[[Callable[..., str]], View]:
+class Done(NamedTuple):
+    """What an action did, for one that may also have something to warn of."""
+
+    sentence: str
+    warning: str = ""
+
+
+def page_action(url_name: str) -> Callable[[Callable[..., str | Done]], View]:
     """Turn `action(actor, post_data, **url_arguments)`, which returns a sentence on what it did, into a POST view.
 
     The view redirects to the form's `back` address, or else to `url_name` with the same URL arguments. That page
     shows the sentence, or the cause of a conflict or of invalid input. Other refusals get a page of their own.
     """
 
-    def decorate(action: Callable[..., str]) -> View:
+    def decorate(action: Callable[..., str | Done]) -> View:
         @require_POST
         @renders_refusals
         @functools.wraps(action)
         def view(request: HttpRequest, **arguments: Any) -> HttpResponse:
             try:
-                messages.success(request, action(actor_of(request), request.POST, **arguments))
+                done = action(actor_of(request), request.POST, **arguments)
+                report(request, done if isinstance(done, Done) else Done(done))
             except (ConflictError, InvalidError) as refusal:
                 messages.error(request, str(refusal))
             return redirect_back(request, link(url_name, *arguments.values()))
@@ -38,6 +46,14 @@ def page_action(url_name: str) -> Callable[[Callable[..., str]], View]:
         return view
 
     return decorate
+
+
+def report(request: HttpRequest, done: Done) -> None:
+    """Have the next page say what was done. With a warning, it does not look like a plain success."""
+    if done.warning:
+        messages.warning(request, f"{done.sentence} {done.warning}")
+    else:
+        messages.success(request, done.sentence)
 
 
 def redirect_back(request: HttpRequest, default_url: str) -> HttpResponse:

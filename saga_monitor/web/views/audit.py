@@ -6,6 +6,8 @@ from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
 from saga_monitor.services.audit import AuditFilter, action_names
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.outbox.outcomes import results_of_entries
 from saga_monitor.store.models import AuditEntry
 from saga_monitor.store.paging import page
 from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, refresh_on, renders_refusals
@@ -26,14 +28,18 @@ class AuditFilterForm(PageForm):
     until = TextField(strip=True)
 
 
-@live_page("audit/list.html", refresh_on("audit"))
+# An entry never changes, but the outcome of its send does, with its letter or its saga.
+@live_page("audit/list.html", refresh_on("audit", "letters", "sagas"))
 def audit(page_request: PageRequest) -> dict[str, Any]:
-    """List the audit entries that fit the filters, newest first."""
+    """List the audit entries that fit the filters, newest first, with what came of each send."""
     params = page_request.params
     audit_filter = AuditFilter(**AuditFilterForm.parse(params))
     entries = page(audit_filter.rows(), _PAGE_SIZE, CursorForm.parse(params)["cursor"])
+    results = results_of_entries(active_definitions(), entries.items)
     return {
-        "rows": [(entry, _target_url(entry), _describe_details(entry)) for entry in entries.items],
+        "rows": [
+            (entry, _target_url(entry), _describe_details(entry), results.get(entry.pk)) for entry in entries.items
+        ],
         "next": entries.next,
         "action_names": action_names(),
         "filtered": any(params.get(name) for name in AuditFilterForm.base_fields),

@@ -39,6 +39,7 @@ _sagas = [
     path("sagas/<str:saga_type>/<text:saga_id>", saga_page.saga, name="saga"),
     # These go by the row's id, since whatever could follow a saga's id in a path could also be a part of that id.
     path("saga/<row:row_id>/resolve", saga_page.resolve, name="saga-resolve"),
+    path("saga/<row:row_id>/reopen", saga_page.reopen, name="saga-reopen"),
     path("saga/<row:row_id>/reveal", records.reveal, name="saga-reveal"),
     path("saga/<row:row_id>/dump", records.dump, name="saga-dump"),
     path("records/<row:row_id>", records.record, name="record"),
@@ -59,6 +60,7 @@ _dead_letters = [
     path("dead-letters/<int:letter_id>", letter_page.letter, name="letter"),
     path("dead-letters/<int:letter_id>/retry", letter_page.retry, name="letter-retry"),
     path("dead-letters/<int:letter_id>/resolve", letter_page.resolve, name="letter-resolve"),
+    path("dead-letters/<int:letter_id>/reopen", letter_page.reopen, name="letter-reopen"),
     path("dead-letters/<int:letter_id>/whole", letter_page.whole, name="letter-whole"),
     path("dead-letters/<int:letter_id>/comment", letter_page.comment, name="letter-comment"),
     path("dead-letters/<int:letter_id>/edit", edit_page.edit, name="letter-edit"),

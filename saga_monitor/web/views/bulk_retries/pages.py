@@ -9,17 +9,21 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, SKIPS
 from saga_monitor.domain.roles import Role
+from saga_monitor.domain.states import BulkItemState
 from saga_monitor.domain.times import SECOND
 from saga_monitor.domain.values import fingerprint
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions import control
-from saga_monitor.services.bulk_actions.plan import plan_bulk
+from saga_monitor.services.bulk_actions.plan import preview_bulk
+from saga_monitor.services.bulk_actions.skipped_risks import skipped_risks
+from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.preview import LetterView
 from saga_monitor.services.dead_letters.queries import find_letter
-from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.dead_letters.warnings import bulk_caution
+from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
 from saga_monitor.services.idempotency import run_once
 from saga_monitor.services.outbox.enqueue import require_sending
-from saga_monitor.store.models import BulkRetry
+from saga_monitor.store.models import BulkItem, BulkRetry
 from saga_monitor.store.models.bulk_retries import OUTCOMES
 from saga_monitor.store.paging import page
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on, renders_refusals
@@ -38,14 +42,18 @@ def preview(request: HttpRequest) -> HttpResponse:
     actor = require_role(request, Role.OPERATOR)
     selection = SelectionForm.parse(request.POST or request.GET)["selection"]
     require_sending()
-    plan = plan_bulk(active_definitions(fresh=True), selection)
+    definitions = active_definitions(fresh=True)
+    plan = preview_bulk(definitions, selection)
     context = {
         "selection": selection,
+        "as_of": plan.as_of,
         "plan": plan,
+        "caution": bulk_caution(plan.cautions),
+        "risks": skipped_risks(definitions, plan),
         "destinations": plan.destinations.most_common(),
         "claims": [(name, count) for name, count in plan.claims.most_common() if name != actor.name],
         "skips": _explain_skips(plan.skipped_because),
-        "first": LetterView(active_definitions(), actor, find_letter(plan.order[0])) if plan.order else None,
+        "first": LetterView(definitions, actor, find_letter(plan.order[0])) if plan.order else None,
         "rate": f"{DEFAULT_RATE:g}",
         "canary": DEFAULT_CANARY,
         "idempotency_key": uuid.uuid4().hex,
@@ -71,12 +79,15 @@ def start(request: HttpRequest) -> HttpResponse:
 @live_page("bulk_retries/progress.html", refresh_on("bulks", "letters"))
 def progress(page_request: PageRequest, bulk_id: int) -> dict[str, Any]:
     """Show how far a bulk retry is, and what came of each of its letters."""
+    definitions = active_definitions()
     bulk = control.find_bulk(bulk_id)
     form = ItemFilterForm.parse(page_request.params)
     items = page(control.items_of(bulk, form["outcome"]), _PAGE_SIZE, form["cursor"], newest_first=False)
     return {
         "bulk": bulk,
-        "rows": [(item, SKIPS.get(item.skip_reason, "")) for item in items.items],
+        "rows": [(item, _describe_item(definitions, item)) for item in items.items],
+        "step_errors": control.step_errors(definitions, bulk),
+        "error_sample_size": control.ERROR_SAMPLE_SIZE,
         "next": items.next,
         "skips": _explain_skips(bulk.skipped_because),
         "outcome_tabs": [(outcome, _outcome_title(outcome)) for outcome in OUTCOMES],
@@ -108,6 +119,13 @@ def resume(actor: Actor, data: QueryDict, bulk_id: int) -> str:
 def cancel(actor: Actor, data: QueryDict, bulk_id: int) -> str:
     control.cancel_bulk(actor, bulk_id)
     return "It is cancelled. The letters that it has not sent are free again."
+
+
+def _describe_item(definitions: ActiveDefinitions, item: BulkItem) -> str:
+    """Give the text that best explains an item's outcome. It is '' where that is an error which nobody gave."""
+    if item.state == BulkItemState.STEP_FAILED:
+        return step_error(definitions, item.letter)
+    return str(item.letter.send_problem or SKIPS.get(item.skip_reason) or item.letter.error)
 
 
 def _outcome_title(outcome: str) -> str:

@@ -21,6 +21,7 @@ from saga_monitor.web.views.forms import (
 
 class LetterListForm(CursorForm):
     status = TextField()
+    answer = TextField()
     type = TextField()
     group = TextField()
     claimed_by = TextField()
@@ -34,6 +35,8 @@ class SelectionForm(PageForm):
 
     group = TextField()
     ids = CommaSeparatedField()
+    as_of = TextField()
+    """What the preview returned, or when the list was rendered."""
 
     def clean_ids(self) -> list[int]:
         ids = self.cleaned_data["ids"]
@@ -43,7 +46,8 @@ class SelectionForm(PageForm):
 
     def clean(self) -> dict[str, Any]:
         if not self.errors:
-            self.cleaned_data["selection"] = Selection(self.cleaned_data["ids"], self.cleaned_data["group"])
+            cleaned = self.cleaned_data
+            cleaned["selection"] = Selection(cleaned["ids"], cleaned["group"], cleaned["as_of"])
         return self.cleaned_data
 
 

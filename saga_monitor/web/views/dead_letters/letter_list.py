@@ -1,17 +1,22 @@
 """Serves the list of dead letters, with their groups and the latest bulk retries, and its exports."""
 
+from dataclasses import replace
 from typing import Any
 
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from saga_monitor.domain.states import BulkStatus, LetterStatus
+from saga_monitor.domain.retry_policy import SendOutcome
+from saga_monitor.domain.states import Answer, BulkStatus, LetterStatus
+from saga_monitor.domain.times import iso
+from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import letter_groups
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store import clock
 from saga_monitor.store.bulk_item_rows import holding_bulks
-from saga_monitor.store.models import BulkRetry
+from saga_monitor.store.models import BulkRetry, DeadLetter
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.paging import page
 from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, refresh_on, renders_refusals
@@ -26,31 +31,54 @@ _GROUPS_AT_FIRST = 6
 _MAX_GROUPS = 200
 _LATEST_BULKS = 2
 
-# The status filter offers these two beside the letters' own statuses.
+# The status filter offers these beside the letters' own statuses.
+_STEP_FAILED = SendOutcome.STEP_FAILED
 _SNOOZED = "snoozed"
 _ALL = "all"
+
+
+class _PageFilter(LetterFilter):
+    """Splits the status `recovered` as the badges do: a letter that its step's failure closed is `step_failed`."""
+
+    def rows(self) -> QuerySet[DeadLetter]:
+        statuses = self.status.split(",")
+        stored = [LetterStatus.RECOVERED if status == _STEP_FAILED else status for status in statuses]
+        rows = LetterFilter.rows(replace(self, status=",".join(stored)))
+        wants_failed = _STEP_FAILED in statuses
+        if wants_failed == (LetterStatus.RECOVERED in statuses):
+            return rows
+        has_failed = Q(answer=Answer.FAILED)
+        return rows.filter(~Q(status=LetterStatus.RECOVERED) | (has_failed if wants_failed else ~has_failed))
 
 
 @live_page("dead_letters/list.html", refresh_on("letters", "bulks"))
 def letters(page_request: PageRequest) -> dict[str, Any]:
     """List the letters that fit the filters, under their groups."""
+    # Read before the groups are counted, so that their buttons leave out every letter that came later.
+    now = clock.now()
+    definitions = active_definitions()
     form = LetterListForm.parse(page_request.params)
     letter_page = page(_letter_filter(form).rows(), _PAGE_SIZE, form["cursor"])
     bulk_ids = holding_bulks([letter.pk for letter in letter_page.items])
     group_limit = _MAX_GROUPS if form["groups"] == _ALL else _GROUPS_AT_FIRST
     groups = letter_groups(group_limit + 1, saga_type=form["type"], group=form["group"])
-    now = clock.now()
+    rows = [
+        (letter, bulk_ids.get(letter.pk), (letter.snoozed_until or 0) > now, step_error(definitions, letter))
+        for letter in letter_page.items
+    ]
     return {
         "filters": form,
-        "filtered": any(form[name] for name in ("status", "type", "group", "q", "claimed_by")),
+        "filtered": any(form[name] for name in ("status", "answer", "type", "group", "q", "claimed_by")),
         "page": letter_page,
-        "rows": [(letter, bulk_ids.get(letter.pk), (letter.snoozed_until or 0) > now) for letter in letter_page.items],
+        "rows": rows,
+        "as_of": iso(now),
         "groups": [(group, arrivals_chart(group.arrivals)) for group in groups[:group_limit]],
         "more_groups": len(groups) > group_limit,
         "bulks": _active_and_latest_bulks(),
         "snoozed_count": LetterFilter(WAITING, snoozed=True).rows().count(),
-        "statuses": (*LetterStatus, _SNOOZED, _ALL),
-        "types": (*active_definitions().known, NO_SAGA_TYPE),
+        "statuses": (*LetterStatus, _STEP_FAILED, _SNOOZED, _ALL),
+        "answers": tuple(Answer),
+        "types": (*definitions.known, NO_SAGA_TYPE),
     }
 
 
@@ -65,17 +93,19 @@ def _letter_filter(form: dict[str, Any]) -> LetterFilter:
     """Translate the page's filters into the service's.
 
     With no status, the list has the letters that are not closed. It leaves out those that are snoozed, unless the
-    viewer looks for something in particular.
+    viewer looks for something in particular. A letter with an answer is closed, so that filter takes any status.
     """
     snoozed: bool | None
     if form["status"] == _SNOOZED:
         snoozed = True
-    elif form["status"] or form["group"] or form["claimed_by"] or form["q"]:
+    elif any(form[name] for name in ("status", "answer", "group", "claimed_by", "q")):
         snoozed = None
     else:
         snoozed = False
-    status = {"": WAITING, _SNOOZED: WAITING, _ALL: ""}.get(form["status"], form["status"])
-    return LetterFilter(status, form["type"], form["group"], form["claimed_by"], snoozed, form["q"].strip())
+    default_status = "" if form["answer"] else WAITING
+    status = {"": default_status, _SNOOZED: WAITING, _ALL: ""}.get(form["status"], form["status"])
+    query = form["q"].strip()
+    return _PageFilter(status, form["type"], form["group"], form["claimed_by"], snoozed, query, form["answer"])
 
 
 def _active_and_latest_bulks() -> list[BulkRetry]:

@@ -36,4 +36,4 @@ def preview(page_request: PageRequest, row_id: int) -> dict[str, Any]:
 def send(actor: Actor, data: QueryDict, row_id: int) -> str:
     form = ResendForm.parse(data)
     resend.resend(actor, find_saga_by_row(row_id), form["step"], force=form["risks"], reason=form["reason"])
-    return "The re-send is queued. It counts as recovered only when the step answers."
+    return "The re-send is queued. It counts as recovered only when the step succeeds."

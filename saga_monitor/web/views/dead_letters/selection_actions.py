@@ -1,6 +1,5 @@
 """Claims, snoozes and resolves a selection: one letter, the ticked letters or a whole group."""
 
-from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect, QueryDict
 from django.shortcuts import render
 
@@ -9,11 +8,13 @@ from saga_monitor.domain.times import HOUR
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters import triage
 from saga_monitor.services.dead_letters.queries import find_letter
-from saga_monitor.services.dead_letters.resolve import resolve_letters
+from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letters, resolve_warning
+from saga_monitor.services.dead_letters.warnings import resolution_warning
+from saga_monitor.services.definitions import active_definitions
 from saga_monitor.web.live.page import renders_refusals
 from saga_monitor.web.rendering.links import link
 from saga_monitor.web.rendering.text import counted
-from saga_monitor.web.views.actions import page_action, require_role
+from saga_monitor.web.views.actions import Done, page_action, report, require_role
 from saga_monitor.web.views.dead_letters.forms import ClaimForm, ResolveSelectionForm, SelectionForm, SnoozeForm
 
 
@@ -51,13 +52,21 @@ def resolve(request: HttpRequest) -> HttpResponse:
     selection = form["selection"]
     # A link may name the letters, but must never resolve them, even with a reason in its query.
     if not request.POST or form["reason"] is None:
-        letter_ids = selection.letter_ids()
-        context = {"selection": selection, "count": len(letter_ids), "first": find_letter(letter_ids[0])}
+        preview = preview_resolve(active_definitions(), selection)
+        context = {
+            "selection": selection,
+            "as_of": preview.as_of,
+            "count": len(preview.letter_ids),
+            "oldest_at": preview.oldest_at,
+            "first": find_letter(preview.letter_ids[0]) if preview.letter_ids else None,
+            "resolve_warning": resolve_warning(preview.sends_in_kafka),
+        }
         return render(request, "dead_letters/resolve_selection.html", context)
 
+    letter_ids = selection.letter_ids()
     resolved, skipped = resolve_letters(actor, selection, form["reason"], close_sagas=form["close_saga"])
     message = f"You resolved {counted(resolved, 'letter')}."
     if skipped:
         message += f" {skipped:,} skipped: closed already, or being sent just now."
-    messages.success(request, message)
+    report(request, Done(message, resolution_warning(active_definitions(), letter_ids)))
     return HttpResponseRedirect(link("letters"))

@@ -1,5 +1,6 @@
-"""Serves one saga's page, and resolves a saga."""
+"""Serves one saga's page, and resolves or reopens a saga."""
 
+from collections.abc import Callable
 from typing import Any
 
 from django.contrib import messages
@@ -12,7 +13,10 @@ from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.live.changes import Changes
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.dead_letters.resolve import debts, resolve_saga
+from saga_monitor.services.dead_letters.failures import step_error
+from saga_monitor.services.dead_letters.reopen import reopen_saga
+from saga_monitor.services.dead_letters.resolve import debts, resolve_saga, resolve_warning, sends_in_kafka
+from saga_monitor.services.dead_letters.warnings import late_answer_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.services.sagas.evidence import failures
@@ -24,6 +28,7 @@ from saga_monitor.store.models import AuditEntry, DeadLetter, Saga
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.live.page import Concern, PageRequest, live_page, renders_refusals
 from saga_monitor.web.rendering.links import ID_IN_QUERY, saga_url
+from saga_monitor.web.views.actions import Done, report
 from saga_monitor.web.views.forms import ReasonForm
 from saga_monitor.web.views.sagas.findings import ExplainedFinding, explain_finding
 from saga_monitor.web.views.sagas.flow_map import saga_map
@@ -75,6 +80,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
     error = _failure_text(actor, stored, verdict, timeline)
     keys = business_keys(active_definitions(), stored)
     has_loose_ends = stored.state in OPEN_STATES or stored.dead_letters or stored.findings
+    resolvable = stored.state != SagaState.RESOLVED and has_loose_ends
     return {
         "saga": stored,
         "verdict": verdict,
@@ -83,14 +89,16 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
         "waterfall": waterfall(definition, verdict, clock.now()),
         "timeline": timeline,
         "order": "newest" if newest_first else "",
-        "letters": waiting_letters + closed_letters,
+        "letters": [(letter, step_error(active_definitions(), letter)) for letter in waiting_letters + closed_letters],
+        "late_answers": [(letter, warning) for letter in closed_letters if (warning := late_answer_warning(letter))],
         "findings": _findings(stored),
         # A key whose value is hidden is left out, since its link would give the value away.
         "keys": [key for key in keys if timeline.mask(key.value) == key.value],
         "trace_url": next(filter(None, (entry.trace_url for entry in timeline.record_entries)), ""),
         "hides_fields": bool(definition.redact),
         "debts": debts(definition, verdict),
-        "resolvable": stored.state != SagaState.RESOLVED and has_loose_ends,
+        "resolvable": resolvable,
+        "resolve_warning": _resolve_warning(stored) if resolvable else "",
     }
 
 
@@ -98,14 +106,24 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
 @renders_refusals
 def resolve(request: HttpRequest, row_id: int) -> HttpResponse:
     """Resolve a saga and go back to its page, which says how that went."""
-    stored = find_saga_by_row(row_id)
-    reason = ReasonForm.parse(request.POST)["reason"]
-    try:
+
+    def act(stored: Saga, reason: str) -> Done:
         resolve_saga(actor_of(request), stored.type, stored.external_id, reason)
-        messages.success(request, "The saga is resolved.")
-    except (ConflictError, InvalidError) as refusal:
-        messages.error(request, str(refusal))
-    return HttpResponseRedirect(saga_url(stored.type, stored.external_id))
+        return Done("The saga is resolved.", _resolve_warning(stored))
+
+    return _act_on_saga(request, row_id, act)
+
+
+@require_POST
+@renders_refusals
+def reopen(request: HttpRequest, row_id: int) -> HttpResponse:
+    """Undo a saga's resolution and go back to its page."""
+
+    def act(stored: Saga, reason: str) -> Done:
+        reopen_saga(actor_of(request), stored.type, stored.external_id, reason)
+        return Done("The saga's resolution is undone.")
+
+    return _act_on_saga(request, row_id, act)
 
 
 def find_saga_by_row(row_id: int) -> Saga:
@@ -114,6 +132,21 @@ def find_saga_by_row(row_id: int) -> Saga:
     if stored is None:
         raise NotFoundError("This saga is no longer stored.")
     return stored
+
+
+def _act_on_saga(request: HttpRequest, row_id: int, act: Callable[[Saga, str], Done]) -> HttpResponse:
+    """Run an action with the posted reason, and lead to the saga's page with its result or its refusal."""
+    stored = find_saga_by_row(row_id)
+    reason = ReasonForm.parse(request.POST)["reason"]
+    try:
+        report(request, act(stored, reason))
+    except (ConflictError, InvalidError) as refusal:
+        messages.error(request, str(refusal))
+    return HttpResponseRedirect(saga_url(stored.type, stored.external_id))
+
+
+def _resolve_warning(stored: Saga) -> str:
+    return resolve_warning(len(sends_in_kafka(active_definitions(), saga_ids=[stored.pk])))
 
 
 def _external_id(id_in_path: str, form: dict[str, Any]) -> str:

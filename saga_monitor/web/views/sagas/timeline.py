@@ -9,6 +9,7 @@ from django.conf import settings
 from saga_monitor.domain.times import MILLISECOND, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.outbox.outcomes import SendResult, results_of_entries
 from saga_monitor.services.sagas.timeline import TimelineEvent, timeline
 from saga_monitor.store.models import AuditEntry, Saga
 
@@ -70,6 +71,8 @@ class ActionEntry:
     """Shows on the timeline something that an operator did."""
 
     audit_entry: AuditEntry
+    result: SendResult | None
+    """What came of it, if it asked for a send."""
 
 
 @dataclass(frozen=True)
@@ -123,11 +126,12 @@ def _merge(events: Iterable[TimelineEvent], audit_entries: Sequence[AuditEntry])
     A record that comes again after an operator's action gets a new entry, since it may be that action's effect.
     """
     entries: list[RecordEntry | ActionEntry] = []
-    remaining = list(audit_entries)
+    results = results_of_entries(active_definitions(), audit_entries)
+    remaining = [ActionEntry(audit_entry, results.get(audit_entry.pk)) for audit_entry in audit_entries]
     entries_by_content: dict[object, RecordEntry] = {}
     for event in events:
-        while remaining and remaining[0].time <= event.record.time:
-            entries.append(ActionEntry(remaining.pop(0)))
+        while remaining and remaining[0].audit_entry.time <= event.record.time:
+            entries.append(remaining.pop(0))
             entries_by_content.clear()
         content = (event.record.topic, event.record.key, event.record.value, tuple(event.signals))
         if content in entries_by_content:
@@ -136,4 +140,4 @@ def _merge(events: Iterable[TimelineEvent], audit_entries: Sequence[AuditEntry])
             entry = RecordEntry(event)
             entries_by_content[content] = entry
             entries.append(entry)
-    return [*entries, *map(ActionEntry, remaining)]
+    return [*entries, *remaining]
