@@ -62,9 +62,9 @@ INCIDENTS = {
         ),
         Incident(
             "stopped-consumer",
-            "The payment service has stopped",
-            "After 15 s, orders are stuck at process_payment with the cause consumer_down. Open one: its command "
-            "is unread in Kafka, so a re-send is refused. End the outage, and each is charged once.",
+            "A consumer has stopped",
+            "Payment leaves its group. After 15 s, orders are stuck at process_payment with the cause consumer_down. "
+            "Their commands are unread, so a re-send is refused. End the outage, and each is charged once.",
             victims=["order"] * 6,
             outage=Fault("payment", Kind.DOWN),
         ),

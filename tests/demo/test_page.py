@@ -93,13 +93,15 @@ def test_three_incidents_at_once_each_show_their_own_cause_and_end_with_nothing_
 
     earlier = set(api.sagas())
     press(page, "Start the incident", within="#shipment-hang")
-    wait_until(lambda: len(api.sagas(step="create_shipment", state="pending")) == 6, "the orders to be paid")
+    wait_until(
+        lambda: len(api.sagas(type="order", step="create_shipment", state="pending")) == 3, "the orders to be paid"
+    )
     press(page, "Start the incident", within="#stopped-consumer")
     press(page, "Start the incident", within="#poison-record")
 
     wait_until(lambda: len(api.sagas(cause="no_reply", type="order", step="create_shipment")) == 3, "the hang")
-    wait_until(lambda: len(api.sagas(cause="consumer_down", step="process_payment")) == 6, "the stopped consumer")
-    unpaid = api.sagas(cause="consumer_down", step="process_payment")
+    wait_until(lambda: len(api.sagas(cause="consumer_down", type="order")) == 6, "the stopped consumer")
+    unpaid = api.sagas(cause="consumer_down", type="order")
     assert {saga["cause"]["group"] for saga in unpaid.values()} == {"participants.payment"}
     resend = api.post("/resends", json={"type": "order", "id": min(unpaid)[1]})
     assert resend.status_code == 409
