@@ -12,6 +12,10 @@ SOURCE_KEYS = (
     "added",
     "original_topic",
     "original_value",
+    "original_key",
+    "original_headers",
+    "original_partition",
+    "original_offset",
     "retry_to",
     "auto_retry",
     "idempotent",
@@ -20,8 +24,14 @@ SOURCE_KEYS = (
 AUTO_RETRY_KEYS = ("attempts", "backoff", "errors")
 # A letter that has failed this often needs a person. `editor_schema` states the same limit.
 _MAX_ATTEMPTS = 20
-# The keys that only one format takes.
-_FORMAT_OF_KEY = {"added": "inline", "original_topic": "wrapped", "original_value": "wrapped"}
+_ORIGIN_KEYS = ("original_topic", "original_key", "original_headers", "original_partition", "original_offset")
+# The keys that only some formats take.
+_FORMATS_OF_KEY = {
+    "added": ("inline", "headers"),
+    "original_value": ("wrapped",),
+    **dict.fromkeys(_ORIGIN_KEYS, ("wrapped", "headers")),
+}
+_REQUIRED_KEYS = {"wrapped": ("original_topic", "original_value"), "headers": ("original_topic",)}
 
 
 def letter_sources(node: Node | None, syntax: MatchSyntax) -> tuple[LetterSource, ...]:
@@ -40,11 +50,17 @@ def _source(node: Node, syntax: MatchSyntax) -> LetterSource:
     """Read one entry of `dead_letters`, and refuse the keys that do not go with its format."""
     keys = node.mapping(SOURCE_KEYS, required=("topic", "format"))
     letter_format = keys["format"].choice(LETTER_FORMATS)
-    for key, owner in _FORMAT_OF_KEY.items():
-        if key in keys and letter_format != owner:
-            keys[key].refuse(f"{key!r} belongs to the format {owner!r}, not to {letter_format!r}")
-    if letter_format == "wrapped":
-        node.called("a wrapped dead-letter source").mapping(SOURCE_KEYS, required=("original_topic", "original_value"))
+    for key, owners in _FORMATS_OF_KEY.items():
+        if key in keys and letter_format not in owners:
+            keys[key].refuse(
+                f"{key!r} belongs to the format {' or '.join(map(repr, owners))}, not to {letter_format!r}"
+            )
+    required = _REQUIRED_KEYS.get(letter_format, ())
+    node.called(f"a {letter_format} dead-letter source").mapping(SOURCE_KEYS, required=required)
+    if "original_offset" in keys and "original_partition" not in keys:
+        keys["original_offset"].refuse("'original_offset' needs 'original_partition': each partition has that offset")
+    if letter_format == "headers":
+        _require_headers(keys, syntax)
     topic = syntax.topic(keys["topic"])
     destinations = {key: syntax.topic(keys[key]) for key in ("retry_to", "poison_topic") if key in keys}
     for key, destination in destinations.items():
@@ -61,7 +77,19 @@ def _source(node: Node, syntax: MatchSyntax) -> LetterSource:
         auto_retry=_auto_retry(keys["auto_retry"]) if "auto_retry" in keys else None,
         idempotent="idempotent" in keys and keys["idempotent"].flag(),
         poison_topic=destinations.get("poison_topic"),
+        original_key=syntax.optional_field(keys.get("original_key")),
+        original_headers=syntax.optional_field(keys.get("original_headers")),
+        original_partition=syntax.optional_field(keys.get("original_partition")),
+        original_offset=syntax.optional_field(keys.get("original_offset")),
     )
+
+
+def _require_headers(keys: dict[str, Node], syntax: MatchSyntax) -> None:
+    """Refuse a field of the format `headers` that is not a header: its letter's value is the original's own."""
+    for key in ("original_topic", "added"):
+        for field in syntax.fields(keys.get(key)):
+            if field.header is None:
+                keys[key].refuse(f"in the format 'headers', {key!r} names a header: write '$headers.{field.path}'")
 
 
 def _auto_retry(node: Node) -> AutoRetry:

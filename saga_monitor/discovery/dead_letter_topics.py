@@ -10,7 +10,7 @@ from saga_monitor.discovery import keywords
 from saga_monitor.discovery.records import FlatRecord, Saga, is_prose, paths_of
 from saga_monitor.discovery.stats import MAJORITY, fraction, group_by
 from saga_monitor.domain.fields import HEADERS, KEY
-from saga_monitor.domain.frameworks import FRAMEWORKS
+from saga_monitor.domain.frameworks import FRAMEWORKS, origin_topic
 from saga_monitor.domain.times import SECOND
 
 Options = dict[str, str | list[str]]
@@ -74,8 +74,8 @@ def find_labelled_topics(records: list[FlatRecord]) -> Iterator[DeadLetterTopic]
 
 def _as_framework_topic(topic: str, letters: list[FlatRecord]) -> DeadLetterTopic | None:
     """Recognise the headers that a known framework adds to a dead letter."""
-    for name, framework in FRAMEWORKS.items():
-        origins = [framework.text(letter.raw, framework.topic, first=framework.origin_is_first) for letter in letters]
+    for name in FRAMEWORKS:
+        origins = [origin_topic(name, letter.raw) for letter in letters]
         if fraction(origin and origin != topic for origin in origins) > MAJORITY:
             return DeadLetterTopic(topic, name, letters, set(filter(None, origins)))
     return None

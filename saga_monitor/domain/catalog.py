@@ -12,6 +12,7 @@ from saga_monitor.domain.fields import Field, first_present, open_envelope
 from saga_monitor.domain.originals import unwrap
 from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
 from saga_monitor.domain.routes import Route, routes_of
+from saga_monitor.domain.same_record import is_same_record
 from saga_monitor.domain.times import record_time
 from saga_monitor.domain.topic_matcher import TopicMatcher
 from saga_monitor.domain.values import MAX_VALUE_BYTES, Decoder, PastLimitError, decode_json, text_of
@@ -31,12 +32,16 @@ class Catalog:
         self.topics = frozenset(topic for definition in self.definitions.values() for topic in definition.topics)
         routes: dict[str, list[tuple[Definition, Route]]] = defaultdict(list)
         self._letter_sources: dict[str, dict[Definition, LetterSource]] = {}
+        id_fields: dict[str, dict[Field, None]] = defaultdict(dict)
         for definition in self.definitions.values():
             for route in routes_of(definition):
                 routes[route.match.topic].append((definition, route))
+                id_fields[route.match.topic] |= dict.fromkeys(route.match.id or definition.id)
             for source in definition.dead_letters:
                 self._letter_sources.setdefault(source.topic, {})[definition] = source
         self._matchers = {topic: TopicMatcher(topic_routes) for topic, topic_routes in routes.items()}
+        self._id_fields = {topic: tuple(fields) for topic, fields in id_fields.items()}
+        self.letter_topics = frozenset(self._letter_sources)
 
     def read(self, record: Record) -> MatchResult:
         """Decode a record and match it to its sagas.
@@ -65,6 +70,51 @@ class Catalog:
             return MatchResult(record, "matched", events)
         reason = problem or id_problem
         return MatchResult(record, "unreadable" if reason else "unmatched", events, reason)
+
+    def place(self, letter: MatchResult, candidates: Iterable[Record]) -> tuple[MatchResult, Record | None]:
+        """Match a dead letter by its original, which is sought among the records at the position that it names.
+
+        Returns the letter's result, which is unchanged unless the original belongs elsewhere than the letter's own
+        copy, and the original if it was found. Of several plausible records the latest is taken.
+        """
+        original = letter.original
+        same = self.plausible_originals(original, candidates) if original else []
+        if not (original and same):
+            return letter, None
+        holder = letter.letter_event
+        if holder:
+            for record, value in same:
+                events, _ = self._match(record, value, value is not None)
+                if any(each.definition is holder.definition and each.saga_id == holder.saga_id for each in events):
+                    return letter, record
+            if holder.routes:
+                # The letter's record is a signal of that saga, and so stays there. In two it could be sent twice.
+                return letter, None
+        record, value = same[0]
+        events = [replace(event) for event in letter.events if event.routes]
+        placed = replace(original, routes=(), placed=True)
+        for declarer, source in self._letter_sources[original.source.topic].items():
+            if source.format == "inline":
+                continue
+            for owner, saga_id, _ in self._owners(declarer, replace(original, record=record, value=value)):
+                event = _event_for(events, owner, saga_id, letter.record, holder.value if holder else None)
+                event.original = replace(placed, source=source)
+                return MatchResult(letter.record, "matched", events), record
+        return (MatchResult(letter.record, "matched", events, stray=placed) if holder else letter), record
+
+    def plausible_originals(self, original: Original, candidates: Iterable[Record]) -> list[tuple[Record, Any]]:
+        """Return those records that may be a letter's original, each with its decoded value, the latest first."""
+        same = []
+        for record in candidates:
+            try:
+                value, _ = self._decode_value(record)
+            except (DecoderUnavailableError, MemoryError):
+                raise
+            except Exception:
+                value = None  # `read` takes such a record for unreadable, and its bytes can still be compared.
+            if is_same_record(original, record, value):
+                same.append((record, value))
+        return sorted(same, key=lambda pair: (pair[0].time, pair[0].value or b"", pair[0].key or b""), reverse=True)
 
     def letter_source(self, topic: str, saga_type: str | None = None) -> LetterSource | None:
         """Return how a saga type describes a dead-letter topic, or else how the first type that names it does."""
@@ -112,12 +162,15 @@ class Catalog:
         """Match a record on a dead-letter topic: unwrap its original, and attach that to its saga's event.
 
         An inline letter on a shared topic is offered to every saga type that declares the topic. A letter that fits
-        no saga is returned as an orphan.
+        no saga is returned as an orphan. A tombstone that names no origin only clears an earlier letter's key.
         """
         sources = self._letter_sources[record.topic]
         orphan = None
         for definition, source in sources.items():
             original = unwrap(source, record, value, problem, self._decode_value)
+            if record.value is None and original.topic is None:
+                continue
+            original = replace(original, id_fields=self._id_fields.get(original.topic or "", ()))
             orphan = orphan or original
             for owner, saga_id, routes in self._owners(definition, original):
                 contested = source.format == "inline" and len(sources) > 1
@@ -127,7 +180,7 @@ class Catalog:
                     return MatchResult(record, "matched", events)
         if any(event.original for event in events):
             return MatchResult(record, "matched", events)
-        return MatchResult(record, "matched", events, stray=orphan)
+        return MatchResult(record, "matched" if events or orphan else "unmatched", events, stray=orphan)
 
     def _owners(self, declarer: Definition, original: Original) -> list[tuple[Definition, str, tuple[Route, ...]]]:
         """Return the one saga that a letter belongs to, if any, with the routes that its original fits.

@@ -120,6 +120,10 @@ class LetterSource:
     auto_retry: AutoRetry | None = None
     idempotent: bool = False
     poison_topic: str | None = None
+    original_key: Field | None = None
+    original_headers: Field | None = None
+    original_partition: Field | None = None
+    original_offset: Field | None = None
 
 
 @dataclass(frozen=True)

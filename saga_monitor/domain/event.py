@@ -5,7 +5,8 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from saga_monitor.domain.definition import Definition, LetterSource
-from saga_monitor.domain.record import Record
+from saga_monitor.domain.fields import Field
+from saga_monitor.domain.record import Record, RecordPosition
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.times import Micros
 
@@ -31,6 +32,23 @@ class Original(Struct, frozen=True, gc=False):
     routes: tuple[Route, ...] = ()
     contested: bool = False
     """An inline letter on a topic that several saga types share: only its original tells whose it is."""
+    timestamp: int | None = None
+    """Its Kafka timestamp in milliseconds, where the letter states it."""
+    altered: bool = False
+    """The letter itself shows that `record` is not what the service got."""
+    undated: bool = False
+    """The letter has its original's timestamp, and so does not say when the failure happened."""
+    id_fields: tuple[Field, ...] = ()
+    """Where the records of its topic hold their sagas' ids."""
+    placed: bool = False
+    """The record at its position decided where the letter belongs, against what the letter's own copy says."""
+
+    @property
+    def position(self) -> RecordPosition | None:
+        """Its topic, partition and offset, where the letter gives all three."""
+        if self.topic is None or self.partition is None or self.offset is None:
+            return None
+        return self.topic, self.partition, self.offset
 
 
 class Event(Struct, gc=False):
@@ -61,6 +79,17 @@ class MatchResult(Struct, gc=False):
     def orphan(self) -> Original | None:
         """The dead letter's original, where it fits no saga. The field has its released name, `stray`."""
         return self.stray
+
+    @property
+    def letter_event(self) -> Event | None:
+        """The event of the saga whose dead letter this record is."""
+        return next((event for event in self.events if event.original), None)
+
+    @property
+    def original(self) -> Original | None:
+        """The dead letter's original, whether or not it fits a saga. It is None for any other record."""
+        event = self.letter_event
+        return event.original if event else self.stray
 
 
 # Aliases for scripts that use the names of release 0.1.

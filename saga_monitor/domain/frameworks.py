@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from saga_monitor.domain.record import Header, Record
 
 ACTION_HEADER = "saga-monitor-action"
+TYPE_HEADER = "__TypeId__"
+"""Spring's JSON serializer names the class that it wrote in this header."""
 
 _BINARY_NUMBER_SIZES = (4, 8)  # Java's int and long.
 _MAX_DIGITS = 18  # Any number of this length fits a signed 64-bit column.
@@ -25,6 +27,13 @@ class Framework:
     origin_is_first: bool = False
     """Headers pile up over attempts. Whether the first, not the last, says where the record came from."""
     error_is_first: bool = False
+    timestamp: tuple[str, ...] = ()
+    serialises_again: bool = False
+    """Its letters may hold the consumer's own object, serialised again, in place of the original's bytes."""
+    keeps_timestamp: bool = False
+    """Its letters have their originals' timestamps."""
+    alternative: "Framework | None" = None
+    """The headers that another of its failure strategies writes in place of these."""
 
     def text(self, record: Record, names: tuple[str, ...], *, first: bool) -> str | None:
         """Return the first or last value of the first of these headers that the record has, as text."""
@@ -34,12 +43,15 @@ class Framework:
     def number(self, record: Record, names: tuple[str, ...]) -> int | None:
         """Return a partition or an offset, written as digits or as a Java int or long. It is None where invalid."""
         raw = _header_value(record, names, self.origin_is_first)
-        if raw is None:
-            return None
-        if self.binary_numbers and len(raw) in _BINARY_NUMBER_SIZES and not raw.isdigit():
-            number = int.from_bytes(raw, "big", signed=True)
-            return number if number >= 0 else None
-        return int(raw) if raw.isdigit() and len(raw) <= _MAX_DIGITS else None
+        return None if raw is None else header_number(raw, binary=self.binary_numbers)
+
+
+def header_number(raw: bytes, *, binary: bool) -> int | None:
+    """Read a number that is not negative from digits or, if `binary`, from a Java int or long. Else it is None."""
+    if binary and len(raw) in _BINARY_NUMBER_SIZES and not raw.removeprefix(b"-").isdigit():
+        number = int.from_bytes(raw, "big", signed=True)
+        return number if number >= 0 else None
+    return int(raw) if raw.isdigit() and len(raw) <= _MAX_DIGITS else None
 
 
 def _header_value(record: Record, names: tuple[str, ...], first: bool) -> bytes | None:
@@ -73,6 +85,8 @@ FRAMEWORKS = {
         ),
         binary_numbers=True,
         origin_is_first=True,
+        timestamp=_spring("original-timestamp")[::-1],
+        serialises_again=True,
     ),
     "connect": Framework(
         topic=("__connect.errors.topic",),
@@ -81,6 +95,7 @@ FRAMEWORKS = {
         error=("__connect.errors.exception.message", "__connect.errors.exception.class.name"),
         trace=("__connect.errors.exception.stacktrace",),
         own_prefixes=("__connect.errors.",),
+        keeps_timestamp=True,
     ),
     "streams": Framework(
         topic=("__streams.errors.topic",),
@@ -89,6 +104,7 @@ FRAMEWORKS = {
         error=("__streams.errors.message", "__streams.errors.exception"),
         trace=("__streams.errors.stacktrace",),
         own_prefixes=("__streams.errors.",),
+        keeps_timestamp=True,
     ),
     "cloud_stream": Framework(
         topic=("x-original-topic",),
@@ -98,6 +114,8 @@ FRAMEWORKS = {
         trace=("x-exception-stacktrace",),
         own_prefixes=("x-original-", "x-exception-"),
         binary_numbers=True,
+        timestamp=("x-original-timestamp",),
+        serialises_again=True,
     ),
     "smallrye": Framework(
         topic=("dead-letter-topic",),
@@ -108,10 +126,38 @@ FRAMEWORKS = {
         own_prefixes=("dead-letter-", "delayed-retry-"),
         origin_is_first=True,
         error_is_first=True,
+        serialises_again=True,
+        # Each delay topic puts its headers first, so the last origin is the service's own topic.
+        alternative=Framework(
+            topic=("delayed-retry-topic",),
+            partition=("delayed-retry-partition",),
+            offset=("delayed-retry-offset",),
+            error=("delayed-retry-reason", "delayed-retry-exception-class-name"),
+            trace=("delayed-retry-cause",),
+            own_prefixes=("delayed-retry-",),
+            binary_numbers=True,
+            error_is_first=True,
+            serialises_again=True,
+        ),
     ),
 }
 
-LETTER_FORMATS = ("inline", "wrapped", *FRAMEWORKS)
+LETTER_FORMATS = ("inline", "wrapped", *FRAMEWORKS, "headers")
+
+
+def framework_of(letter_format: str, letter: Record) -> Framework | None:
+    """Return the headers in which this letter names its origin, or None for a format that is no framework's."""
+    framework = FRAMEWORKS.get(letter_format)
+    if framework and framework.alternative and _header_value(letter, framework.topic, first=True) is None:
+        has_other_origin = _header_value(letter, framework.alternative.topic, first=True) is not None
+        return framework.alternative if has_other_origin else framework
+    return framework
+
+
+def origin_topic(letter_format: str, letter: Record) -> str | None:
+    """Return the topic that a framework's letter names as its origin."""
+    framework = framework_of(letter_format, letter)
+    return framework.text(letter, framework.topic, first=framework.origin_is_first) if framework else None
 
 
 def service_headers(headers: tuple[Header, ...], letter_format: str) -> tuple[Header, ...]:

@@ -2,18 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from saga_monitor.domain.definition import Definition, Signal, slot
 from saga_monitor.domain.event import Event, Original
 from saga_monitor.domain.originals import value_digest
+from saga_monitor.domain.record import RecordPosition
 from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.routes import Route
+from saga_monitor.domain.same_record import is_part_of, is_same_record
 from saga_monitor.domain.shape import shape_of
 from saga_monitor.domain.states import Answer, LetterStatus
 from saga_monitor.domain.summary import BlockedStep, Signals, Summary
 from saga_monitor.domain.times import Micros
+from saga_monitor.domain.undated_letters import step_blocked_by_event
 from saga_monitor.domain.values import fingerprint
 
 WAITING_STATUSES = (LetterStatus.OPEN, LetterStatus.RETRYING, LetterStatus.UNCONFIRMED, LetterStatus.POISONED)
@@ -32,6 +37,10 @@ class FoldedLetter(Struct, frozen=True):
     """As the last attempt carried it."""
     stored: Event | None
     """The saga's own record of the original, where it has one."""
+    altered: bool = False
+    """It has no such record, and its own copy is visibly not what the service got."""
+    unlocated: list[Event] = []
+    """The attempts that name a position at which the saga does not have their original."""
 
     @property
     def blocked_step(self) -> BlockedStep:
@@ -46,8 +55,22 @@ class FoldedLetter(Struct, frozen=True):
         return self.stored.record.topic if self.stored else None
 
 
+class _Attempt(NamedTuple):
+    """One dead-letter record of a saga."""
+
+    event: Event
+    original: Original
+    located: Event | None
+    """The saga's record at the position that it names, if that is plausibly its original."""
+
+    def key(self, saga_id: str) -> str:
+        if self.located is None:
+            return letter_key(saga_id, self.original)
+        return letter_key(saga_id, replace(self.original, digest=value_digest(self.located.record, self.located.value)))
+
+
 def letter_key(saga_id: str, original: Original) -> str:
-    """Return the key that all attempts of one letter share."""
+    """Return the key that all attempts with this original share."""
     return fingerprint(saga_id, original.topic, original.digest)
 
 
@@ -62,39 +85,93 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
     `events` is the saga's history in order of Kafka time, each record once. `before` is the summary of what came
     before them. It is changed: a letter's step depends on where the saga stood at the letter's first attempt.
     """
-    attempts_by_key: dict[str, list[tuple[Event, Original]]] = defaultdict(list)
-    for event in events:
-        if event.original:
-            attempts_by_key[letter_key(saga_id, event.original)].append((event, event.original))
+    attempts_by_key = _group_attempts(saga_id, events)
     if not attempts_by_key:
         return []
-    topics = {original.topic for attempts in attempts_by_key.values() for _, original in attempts}
+    topics = {attempt.original.topic for attempts in attempts_by_key.values() for attempt in attempts}
     events_by_digest = _possible_originals(events, topics)
+    inherited = dict(before.signals)
 
     letters = []
     absorbed = 0
     for key, attempts in attempts_by_key.items():
-        first_event, _ = attempts[0]
-        last_event, original = attempts[-1]
+        first_event, original = attempts[0].event, attempts[-1].original
         first_attempt = first_event.record.time
         while absorbed < len(events) and events[absorbed].record.time <= first_attempt:
             before.take(events[absorbed])
             absorbed += 1
-        stored = _stored_original(events_by_digest[original.digest], original, first_attempt)
+        located = [attempt.located for attempt in attempts if attempt.located]
+        stored = (
+            located[-1] if located else _stored_original(events_by_digest[original.digest], original, first_attempt)
+        )
         routes = stored.routes if stored else original.routes
         signal, step, awaits_compensation = _find_blocked_step(definition, routes, before)
+        undated = original.undated or _has_time_of_original(attempts[0], stored)
+        if undated and signal not in ("", "started", "compensating"):
+            event = stored or Event(definition, saga_id, original.record, original.value, first_event.time, routes)
+            step, awaits_compensation = step_blocked_by_event(definition, event, first_attempt, events, inherited)
+        unlocated = [attempt.event for attempt in attempts if attempt.original.position and not attempt.located]
         blocked = BlockedStep(
             attempts=len(attempts),
             first_attempt=first_attempt,
-            last_attempt=last_event.record.time,
+            last_attempt=attempts[-1].event.record.time,
             signal=signal,
             step=step,
             undoing=awaits_compensation,
-            awaits_original=stored is None,
+            awaits_original=stored is None or bool(unlocated),
             claimed=stored is not None or not original.contested,
+            undated=undated,
         )
-        letters.append(FoldedLetter(key, blocked, [event for event, _ in attempts], original, stored))
+        altered = stored is None and (original.altered or _lacks_fields(original, events))
+        attempt_events = [attempt.event for attempt in attempts]
+        letters.append(FoldedLetter(key, blocked, attempt_events, original, stored, altered, unlocated))
     return letters
+
+
+def _group_attempts(saga_id: str, events: Sequence[Event]) -> dict[str, list[_Attempt]]:
+    """Group a saga's dead-letter records by their letters' keys, in the order of the letters' first attempts.
+
+    The key follows the true original where that is stored, since two originals can have equal copies and one original
+    can have different ones. An attempt whose own original is missing joins the letter that has the same copy.
+    """
+    originals = [(event, event.original) for event in events if event.original]
+    positions = {original.position for _, original in originals}
+    at_position: dict[RecordPosition | None, list[Event]] = defaultdict(list)
+    for event in reversed(events) if originals else ():
+        if event.routes and not event.original and event.record.position in positions:
+            at_position[event.record.position].append(event)
+
+    attempts = []
+    for event, original in originals:
+        same = (each for each in at_position[original.position] if is_same_record(original, each.record, each.value))
+        attempts.append(_Attempt(event, original, next(same, None)))
+    keys = [attempt.key(saga_id) for attempt in attempts]
+    located_keys = {key: key for attempt, key in zip(attempts, keys, strict=True) if attempt.located}
+    keys_by_copy = {
+        letter_key(saga_id, attempt.original): key
+        for attempt, key in zip(attempts, keys, strict=True)
+        if attempt.located
+    }
+    attempts_by_key: dict[str, list[_Attempt]] = defaultdict(list)
+    for attempt, key in zip(attempts, keys, strict=True):
+        attempts_by_key[located_keys.get(key) or keys_by_copy.get(key, key)].append(attempt)
+    return attempts_by_key
+
+
+def _has_time_of_original(attempt: _Attempt, stored: Event | None) -> bool:
+    """Say whether a library that copies whole records, as some behind the format `headers` do, copied the time."""
+    is_copied_whole = attempt.original.source.format == "headers"
+    return (
+        is_copied_whole and stored is not None and (attempt.located or stored).record.time == attempt.event.record.time
+    )
+
+
+def _lacks_fields(original: Original, events: Sequence[Event]) -> bool:
+    """Say whether the saga has a fuller record on the original's topic, which cannot be proven to be the original."""
+    return any(
+        event.record.topic == original.topic and not event.original and is_part_of(original.value, event.value)
+        for event in events
+    )
 
 
 def _possible_originals(events: Sequence[Event], topics: set[str | None]) -> defaultdict[str, list[Event]]:
@@ -162,6 +239,9 @@ def answer_of(definition: Definition, blocked: BlockedStep, signals: Signals) ->
     for answer in (Answer.COMPENSATED,) if blocked.undoing else (Answer.COMPLETED, Answer.FAILED):
         times = signals.get(slot(step.name, answer))
         if times and times.last_kafka > blocked.last_attempt:
+            return answer
+        # Kafka Streams gives an answer its input's time too. A failure of that time may be an earlier try's.
+        if times and times.last_kafka == blocked.last_attempt and blocked.undated and answer != Answer.FAILED:
             return answer
     return None
 

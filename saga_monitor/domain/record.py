@@ -7,6 +7,8 @@ from saga_monitor.domain.times import Micros
 Header = tuple[str, bytes | None]
 PartitionId = tuple[str, int]
 """A topic and a partition."""
+RecordPosition = tuple[str, int, int]
+"""A topic, a partition and an offset."""
 
 
 class Record(Struct, frozen=True, gc=False):
@@ -27,6 +29,10 @@ class Record(Struct, frozen=True, gc=False):
     def identity(self) -> tuple[str, int, int, int, bytes | None, bytes | None]:
         """A key that is equal for two readings of one record, whether they came from a cluster or from a dump."""
         return self.topic, self.partition, self.offset, max(self.timestamp or 0, 0), self.key, self.value
+
+    @property
+    def position(self) -> RecordPosition:
+        return self.topic, self.partition, self.offset
 
     def header(self, name: str) -> bytes | None:
         """Return the value of the last header of that name."""

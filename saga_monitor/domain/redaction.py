@@ -9,7 +9,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from saga_monitor.domain.catalog import Catalog
-from saga_monitor.domain.fields import Field
+from saga_monitor.domain.encoded_bytes import encoded_bytes, json_string
+from saga_monitor.domain.fields import Field, open_envelope
 from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
 from saga_monitor.domain.values import MAX_NESTING, embedded_json, text_of, to_json
 
@@ -30,7 +31,8 @@ class Redactor:
     It works in two passes. The constructor collects the values of the hidden fields, called secrets, from all the
     records. `record` and `text` then mask the fields, and each secret wherever else it appears.
 
-    A path is hidden at any depth, so the copy inside an envelope or a dead letter is hidden too.
+    A path is hidden at any depth, so the copy inside an envelope or a dead letter is hidden too. Base64 or a
+    Buffer object that holds anything to hide is hidden whole.
     """
 
     def __init__(self, catalog: Catalog, records: Iterable[Record], *, everything: bool = False) -> None:
@@ -44,8 +46,11 @@ class Redactor:
         self._headers = {field.header for field in fields if field.header}
         self._hides_key = any(field.in_key for field in fields)
         self._secrets: set[str] = set()
+        self._opaque: set[bytes] = set()
+        """The encoded originals of dead letters that may hold hidden fields, but not as JSON."""
         if self.active:
-            self._collect_secrets(records, [field for field in fields if not field.in_value])
+            originals = [original for record in records for original in self._unwrap(catalog, record)]
+            self._collect_secrets([*records, *originals], [field for field in fields if not field.in_value])
 
     def text(self, text: str) -> str:
         """Mask the secrets in free text, such as an error."""
@@ -66,6 +71,37 @@ class Redactor:
             (name, self._shown_part(data, hide_whole=name in self._headers)) for name, data in record.headers
         )
         return replace(record, key=key, value=value, headers=headers)
+
+    def _unwrap(self, catalog: Catalog, record: Record) -> list[Record]:
+        """Return the original that a record carries, if it is a dead letter, and note an encoded one that is opaque."""
+        source = catalog.letter_source(record.topic)
+        if source is None:
+            return []
+        with suppress(UnreadableError, DecoderUnavailableError):
+            if source.original_value:
+                copy = source.original_value.read(record, open_envelope(self._decode(record)))
+            else:
+                copy = json_string(record.value)
+            data = encoded_bytes(copy)
+            if data and self._paths:
+                if embedded_json(data.decode("utf-8", "surrogateescape")) is None:
+                    self._opaque.add(data)
+                # An error text may quote the encoded copy.
+                if isinstance(copy, str) and self._hides_bytes(data, 0):
+                    self._add_secrets(copy)
+            if original := catalog.read(record).original:
+                return [original.record]
+        return []
+
+    def _hides_bytes(self, data: bytes, depth: int) -> bool:
+        """Say whether the bytes inside base64 or a Buffer hold a hidden field or a secret."""
+        text = data.decode("utf-8", "surrogateescape")
+        if data in self._opaque or any(f'"{path[-1]}"' in text for path in self._paths):
+            return True
+        if embedded_json(text) is not None:
+            return self._mask_string(text, set(), depth + 1) != text
+        # Any word can pass for base64, and a short secret turns up in its bytes by chance.
+        return text in self._secrets or any(len(each) >= _SHORTEST_FRAGMENT and each in text for each in self._secrets)
 
     def _collect_secrets(self, records: list[Record], key_and_header_fields: list[Field]) -> None:
         for record in records:
@@ -154,6 +190,8 @@ class Redactor:
             self._add_secrets(value)
             return None if value is None else HIDDEN
         if isinstance(value, dict):
+            if (data := encoded_bytes(value)) and self._hides_bytes(data, depth):
+                return HIDDEN
             return self._mask_object(value, remaining, depth)
         if isinstance(value, list):
             return self._mask_list(value, remaining, depth)
@@ -178,10 +216,11 @@ class Redactor:
         ]
 
     def _mask_string(self, text: str, remaining: set[Path], depth: int) -> str:
-        """Mask a string as the JSON that it holds, or else as free text."""
+        """Mask a string as the JSON or the base64 that it holds, or else as free text."""
         embedded = embedded_json(text)
         if embedded is None:
-            return self.text(text)
+            data = encoded_bytes(text)
+            return HIDDEN if data and self._hides_bytes(data, depth) else self.text(text)
         masked = to_json(self._mask(embedded, remaining, depth + 1))
         return text if masked == to_json(embedded) else masked
 

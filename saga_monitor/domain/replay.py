@@ -2,13 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.event import Event, MatchResult, SagaKey
 from saga_monitor.domain.fold import fold
 from saga_monitor.domain.letters import orphan_key, status_from_records
-from saga_monitor.domain.record import Record
+from saga_monitor.domain.record import Record, RecordPosition
 from saga_monitor.domain.renames import first_id, link
 from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.times import Micros
@@ -24,12 +25,21 @@ class Replay:
         self.stray_letters: set[str] = set()
         self._catalog = catalog
         events: list[Event] = []
+        letters: list[MatchResult] = []
+        unassigned: list[Record] = []
         for record in records:
             result = catalog.read(record)
             self.outcomes[result.outcome] += 1
-            events += result.events
+            if record.topic in catalog.letter_topics and result.original:
+                letters.append(result)
+            elif result.events:
+                events += result.events
+            elif catalog.letter_topics and record.topic in catalog.topics:
+                unassigned.append(record)
             if result.outcome == "unreadable":
                 self.unreadable.append(result)
+        for result in _placed(catalog, letters, chain((event.record for event in events), unassigned)):
+            events += result.events
             if orphan := result.stray:
                 self.stray_letters.add(orphan_key(orphan))
         aliases = _aliases_of(events)
@@ -55,6 +65,16 @@ class Replay:
                     for blocked in summary.holds.values()
                 )
                 yield saga_object(saga_type, saga_id, verdict, waiting_letters)
+
+
+def _placed(catalog: Catalog, letters: list[MatchResult], records: Iterable[Record]) -> list[MatchResult]:
+    """Match the dead letters again, each by the record at the position that it names."""
+    positions = [letter.original.position if letter.original else None for letter in letters]
+    candidates: dict[RecordPosition | None, list[Record]] = {position: [] for position in positions}
+    for record in records if any(positions) else ():
+        if record.position in candidates:
+            candidates[record.position].append(record)
+    return [catalog.place(letter, candidates[position])[0] for letter, position in zip(letters, positions, strict=True)]
 
 
 def _aliases_of(events: list[Event]) -> dict[SagaKey, str]:

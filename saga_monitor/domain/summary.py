@@ -47,9 +47,11 @@ class BlockedStep(Struct, array_like=True, frozen=True, gc=False):
     undoing: bool
     """Whether it waits for the step's compensation, not for its outcome."""
     awaits_original: bool
-    """Whether the saga's own record of the original has not been read yet."""
+    """Whether the saga's own record of the original, or of one attempt's original, has not been read yet."""
     claimed: bool
     """False while an inline letter may yet turn out to be another saga type's."""
+    undated: bool = False
+    """Its attempts have their originals' times, so any later record may change which step it blocks."""
 
 
 Signals = dict[str, SignalTimes]

@@ -23,10 +23,17 @@ _SETTINGS = {
     "batch.num.messages": 1,
     "linger.ms": 0,
 }
+# A broker limits a record's size after compression, so one that its own producer compressed may not fit without. Every
+# client reads gzip. Where that is not enough, the record's producer used a stronger codec, which its consumers read.
+_COMPRESSIONS = (
+    {"compression.type": "gzip", "compression.level": 9},
+    {"compression.type": "zstd", "compression.level": 12},
+)
+_TOO_LARGE = {KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE}
 # After these errors Kafka certainly does not have the record. After any other it may.
 _REFUSALS = {
-    KafkaError.MSG_SIZE_TOO_LARGE,
-    KafkaError.RECORD_LIST_TOO_LARGE,
+    *_TOO_LARGE,
+    KafkaError.UNSUPPORTED_COMPRESSION_TYPE,
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
     KafkaError.TOPIC_EXCEPTION,
@@ -87,16 +94,39 @@ class RetryProducer:
         """Produce the records, and give a report for each under the same key.
 
         `in_time` is asked before each record, because a process that was frozen must not send on an old claim.
+        A record that Kafka has refused as too large, and no other, is produced again with compression.
         """
+        unconfirmed = InDoubt("Kafka did not confirm the send in time.")
+        reports: dict[int, DeliveryReport] = dict.fromkeys(records, unconfirmed)
+        too_large = self._produce(records, in_time, reports, {})
+        for compression in _COMPRESSIONS:
+            if not too_large or not in_time():
+                break
+            reports |= dict.fromkeys(too_large, unconfirmed)
+            too_large = self._produce(too_large, in_time, reports, compression)
+            self.close()
+        return reports
+
+    def _produce(
+        self,
+        records: Mapping[int, OutgoingRecord],
+        in_time: Callable[[], bool],
+        results: dict[int, DeliveryReport],
+        compression: Mapping[str, Any],
+    ) -> dict[int, OutgoingRecord]:
+        """Produce the records once, put the reports that come into `results`, and return those refused as too large."""
         if self._producer is None:
-            self._producer = Producer(self._config)
-        reports: dict[int, DeliveryReport] = dict.fromkeys(records, InDoubt("Kafka did not confirm the send in time."))
+            self._producer = Producer({**self._config, **compression})
+        reports: dict[int, DeliveryReport] = {}
+        too_large: set[int] = set()
 
         def report(message_id: int, error: KafkaError | None, message: Any) -> None:
             if error is None:
                 reports[message_id] = Delivered(message.partition(), message.offset())
             elif error.code() in _REFUSALS:
                 reports[message_id] = Refused(self._diagnosis.explain(error))
+                if error.code() in _TOO_LARGE:
+                    too_large.add(message_id)
             else:
                 reports[message_id] = InDoubt(self._diagnosis.explain(error))
 
@@ -117,10 +147,11 @@ class RetryProducer:
             self._producer.flush(SEND_TIMEOUT / SECOND + 1)
         except KafkaException:
             self.close()
-        result = dict(reports)
-        if not all(isinstance(each, Delivered) for each in result.values()):
+        results |= reports
+        refused = {message_id: record for message_id, record in records.items() if message_id in too_large}
+        if not all(isinstance(results[message_id], Delivered) for message_id in records):
             self.close()
-        return result
+        return refused
 
     def close(self) -> None:
         """Drop whatever is still queued, so that nothing goes out after it was given up."""

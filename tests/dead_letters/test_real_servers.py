@@ -3,6 +3,7 @@ import re
 import sqlite3
 import subprocess
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import psycopg
@@ -18,9 +19,10 @@ version: 1
 saga: order
 id: id
 steps:
-  - {name: pay, completed: paid, compensating: refund, compensated: refunded}
+  - {name: pay, completed: paid, compensating: [refund, payback], compensated: refunded}
 dead_letters:
   - {topic: refund-dlt, format: spring}
+  - {topic: payback-dlt, format: spring}
 """
 
 
@@ -44,17 +46,44 @@ def spring_consumer(tmp_path):
     return ["java", "-XX:TieredStopAtLevel=1", "-cp", jars / "*", SPRING / "RefundConsumer.java"]
 
 
+def check_that_a_class_with_fewer_fields_gets_the_original_back(deployment):
+    """The consumer of `payback` drops the currency and even the saga's id, and fails twice."""
+    value = b'{"id":  "b", "amount": 1.50, "currency": "JPY"}'
+    deployment.send("paid", {"id": "b"})
+    deployment.send("payback", value, key=b"b", partition=1, headers=[("__TypeId__", b"shop.Refund")])
+
+    def open_letters(attempts):
+        letters = deployment.api.items("/dead-letters", status="open")
+        return [letter for letter in letters if letter["saga"] and letter["attempts"] == attempts]
+
+    letter_ids = set()
+    for attempts in (1, 2):
+        [letter] = wait_until(partial(open_letters, attempts), f"attempt {attempts} of the letter")
+        assert letter["saga"]["id"] == "b"
+        letter_ids.add(letter["id"])
+        assert deployment.api.post(f"/dead-letters/{letter['id']}/retry").status_code == 202
+    [letter_id] = letter_ids
+    wait_until(lambda: deployment.api.read(f"/dead-letters/{letter_id}")["status"] == "recovered", "its recovery")
+
+    assert [message.value() for message in deployment.records_in("payback-dlt")] == [b'{"amount":1.5}'] * 2
+    copies = [
+        (each.partition(), each.key(), each.value(), each.headers()[0]) for each in deployment.records_in("payback")
+    ]
+    assert copies == [(1, b"b", value, ("__TypeId__", b"shop.Refund"))] * 3
+
+
 @pytest.mark.external
 def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_deployment, spring_consumer, tmp_path):
     deployment = make_deployment("sqlite")
     (deployment.definitions / "order.yaml").write_text(REFUNDS)
-    deployment.create("paid", "refund", "refunded", "refund-dlt")
+    deployment.create("paid", "refund", "refunded", "refund-dlt", "payback", "payback-dlt")
     key, value, refund = b"\x00\xff\xfe\x01", b'{"id":  "a", "amount": 1.50}', f"{deployment.prefix}refund"
     deployment.send("paid", {"id": "a"})
     deployment.send(
         "refund", value, key=key, partition=3, headers=[("trace", b"\xff\x00"), ("none", None), ("trace", b"2")]
     )
-    with Process([*spring_consumer, deployment.address, refund, f"{refund}ed"], log=tmp_path / "spring.log") as service:
+    topics = [refund, f"{refund}ed", f"{deployment.prefix}payback"]
+    with Process([*spring_consumer, deployment.address, *topics], log=tmp_path / "spring.log") as service:
         deployment.start()
         [letter] = service.wait_for(lambda: list(deployment.api.items("/dead-letters")), "its dead letter", timeout=400)
         assert (letter["saga"]["id"], letter["original_topic"]) == ("a", refund)
@@ -76,6 +105,8 @@ def test_a_spring_consumer_accepts_the_retry_of_its_own_dead_letter(make_deploym
         [action] = deployment.api.items("/audit", action="retry")
         assert first == f"3 {key.hex()} {value.hex()} trace=ff00 none=null trace=32"
         assert second == f"{first} saga-monitor-action={action['id'].encode().hex()}"
+
+        check_that_a_class_with_fewer_fields_gets_the_original_back(deployment)
 
         # A letter of unknown kind counts as an event, so its preview names the topic's consumer groups.
         deployment.send("refund-dlt", b"{}", headers=[("kafka_dlt-original-topic", refund.encode())])

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from msgspec import Struct
 
 from saga_monitor.domain.event import Event, MatchResult, SagaKey
-from saga_monitor.domain.record import Record
+from saga_monitor.domain.record import PartitionId, Record
 from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from saga_monitor.services.definitions import ActiveDefinitions
@@ -52,7 +52,10 @@ class Batch:
         """What the records add to each saga."""
         self.renames: list[Event] = []
         """The events that give their saga another id."""
+        self.origins: set[PartitionId] = set()
+        """The partitions in which the batch's dead letters say that their originals are."""
         self._match = definitions.catalog.read
+        self._letter_topics = definitions.catalog.letter_topics
 
     def run_of(self, stream_id: int, topic: str, start: int) -> PartitionBatch:
         """Return this batch's part for a stream, beginning it at `start` if there is none yet."""
@@ -67,6 +70,8 @@ class Batch:
         Raises `DecoderUnavailableError` where a schema cannot be fetched, and then has changed nothing.
         """
         result = self._match(record)
+        if record.topic in self._letter_topics and result.original and (origin := result.original.position):
+            self.origins.add(origin[:2])
         delta = None
         for event in result.events:
             key = event.definition.name, event.saga_id

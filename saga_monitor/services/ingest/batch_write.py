@@ -8,10 +8,11 @@ from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.letters import orphan_key
 from saga_monitor.services.ingest import aliases
 from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.ingest.placement import place_letters
 from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, record_rows, saga_rows, streams
+from saga_monitor.store import clock, record_positions, record_rows, saga_rows, streams
 from saga_monitor.store.metrics import GAPS, RECORDS
 from saga_monitor.store.saga_rows import SagaRow
 from saga_monitor.store.transactions import is_write_conflict, write_transaction
@@ -66,14 +67,15 @@ def _store(uow: UnitOfWork, batch: Batch) -> int:
 
     merged = _merge_renamed_sagas(uow, new_links, rows)
     _apply_deltas(uow, batch, sagas, merged)
-    if orphan_keys:
-        uow.letters.update_orphans([orphan_ids[key] for key in orphan_keys])
+    place_letters(uow, batch, [orphan_ids[key] for key in orphan_keys])
     return sum(len(partition.entries) for partition in batch.runs.values())
 
 
 def _advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
     """Lock the batch's streams, move their positions to its end, and return the part that was not stored before."""
-    locked = streams.lock_positions(batch.runs)
+    # The writers of a letter and of its original take turns, so that the second sees what the first has stored.
+    origins = [stream.pk for stream in record_positions.streams_of(batch.origins)] if batch.origins else []
+    locked = streams.lock_positions({*batch.runs, *origins})
     advanced = {}
     for stream_id, partition in batch.runs.items():
         position, last_time = locked.get(stream_id, (None, None))

@@ -13,12 +13,14 @@ from django.db.models import Exists, Max, OuterRef
 from saga_monitor.domain.event import MatchResult, SagaKey
 from saga_monitor.domain.letters import orphan_key
 from saga_monitor.services.ingest import aliases
+from saga_monitor.services.ingest.placement import find_placements
 from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.unit_of_work.loaded_saga import refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import record_rows, saga_rows
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Saga, StoredRecord
 from saga_monitor.store.models.installation import RebuildPhase
+from saga_monitor.store.models.records import PLACED
 from saga_monitor.store.paging import in_chunks
 from saga_monitor.store.record_rows import Assignment, RecordRow
 from saga_monitor.store.transactions import is_write_conflict
@@ -95,6 +97,8 @@ def _rematch_records(uow: UnitOfWork, rebuild: Rebuild) -> None:
     """Match one chunk of records again, and give each a row for exactly the sagas that it belongs to."""
     rows = _next_records(rebuild, RebuildPhase.SAGAS)
     results = {row.id: uow.definitions.catalog.read(row.record) for row in rows}
+    placements = find_placements(uow.definitions.catalog, rows, results)
+    results |= {row_id: placement.result for row_id, placement in placements.items()}
     events = [event for result in results.values() for event in result.events]
     aliases.apply_renames([event for event in events if event.definition.renames])
     sagas = saga_rows.lock_or_create({key for result in results.values() for key in _saga_keys(result)}, uow.now)
@@ -104,8 +108,13 @@ def _rematch_records(uow: UnitOfWork, rebuild: Rebuild) -> None:
             uow.open(saga)
     owners = {row.id: {sagas[key].id for key in _saga_keys(results[row.id])} for row in rows}
     orphan_ids = _orphan_ids(uow, rows, results)
-    _move_records(uow, rows, results, owners, orphan_ids)
-    uow.letters.update_orphans(set(orphan_ids.values()))
+    placed_in = {
+        row_id: sagas[event.definition.name, event.saga_id].id
+        for row_id, placement in placements.items()
+        if placement.moves and (event := placement.result.letter_event)
+    }
+    _move_records(uow, rows, results, owners, orphan_ids, placed_in)
+    uow.letters.update_orphans(set(orphan_ids.values()), [placement.original for placement in placements.values()])
 
 
 def _move_records(
@@ -114,12 +123,18 @@ def _move_records(
     results: dict[int, MatchResult],
     owners: dict[int, set[int]],
     orphan_ids: dict[int, int],
+    placed_in: dict[int, int],
 ) -> None:
     """Reassign, copy and delete rows until each record has one for each of its owners. The maps are by row id.
 
     A row whose saga no longer owns the record goes to an owner that lacks one. Failing that, it stays as the
-    record's one row with no saga, if the record needs such a row. Otherwise it is deleted.
+    record's one row with no saga, if the record needs such a row. Otherwise it is deleted. `placed_in` has the saga of
+    each letter that goes where its original is.
     """
+
+    def outcome(row: RecordRow, saga_id: int | None) -> str:
+        return PLACED if placed_in.get(row.id) == saga_id else "matched"
+
     retired_sagas = _sagas_of_retired_types(uow, rows)
     holders_by_offset = _holders({saga_id for saga_ids in owners.values() for saga_id in saga_ids})
     reassigned = []
@@ -130,18 +145,25 @@ def _move_records(
         holders = holders_by_offset[row.stream_id, row.record.offset]
         lacking = sorted(owners[row.id] - holders)
         holders.update(lacking)
-        if row.saga_id not in owners[row.id] and row.saga_id not in retired_sagas:
+        if row.saga_id in owners[row.id]:
+            if row.outcome != outcome(row, row.saga_id):
+                reassigned.append(Assignment(row.id, row.saga_id, row.letter_id, outcome(row, row.saga_id), ""))
+        elif row.saga_id not in retired_sagas:
             needs_row_with_no_saga = result.orphan or not owners[row.id]
             if lacking:
                 is_letter = any(event.original for event in result.events)
                 letter_id = row.letter_id if is_letter else None
-                reassigned.append(Assignment(row.id, lacking.pop(), letter_id, "matched", ""))
+                saga_id = lacking.pop()
+                reassigned.append(Assignment(row.id, saga_id, letter_id, outcome(row, saga_id), ""))
             elif needs_row_with_no_saga and _NO_SAGA not in holders:
                 holders.add(_NO_SAGA)
                 reassigned.append(Assignment(row.id, None, orphan_ids.get(row.id), result.outcome, result.reason))
             else:
                 surplus.append(row.id)
-        copies += [record_rows.new_row(row.record, row.stream_id, row.stored_at, saga_id) for saga_id in lacking]
+        copies += [
+            record_rows.new_row(row.record, row.stream_id, row.stored_at, saga_id, outcome=outcome(row, saga_id))
+            for saga_id in lacking
+        ]
     record_rows.reassign(reassigned)
     record_rows.delete(surplus)
     record_rows.insert(copies)

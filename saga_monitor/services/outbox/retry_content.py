@@ -1,15 +1,19 @@
 """Finds the record that a retry of a dead letter would send, and its destination."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from saga_monitor.domain.event import Original
 from saga_monitor.domain.frameworks import service_headers
 from saga_monitor.domain.record import Record
 from saga_monitor.kafka.producer import OutgoingRecord
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.store import record_rows
+from saga_monitor.store import record_positions, record_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage
+from saga_monitor.store.models.records import PLACED
 from saga_monitor.store.record_rows import RecordRow, unpack_headers
 
 
@@ -54,7 +58,29 @@ def load_contents(definitions: ActiveDefinitions, letters: Collection[DeadLetter
         original = original_in(definitions, letter, attempt) if attempt else None
         if attempt and original:
             contents[letter.pk] = LetterContent(attempt.record, original, stored.get(letter.original_record_id or 0))
-    return contents
+    return contents | _with_unlinked_originals(definitions, letters, contents)
+
+
+def _with_unlinked_originals(
+    definitions: ActiveDefinitions, letters: Collection[DeadLetter], contents: dict[int, LetterContent]
+) -> dict[int, LetterContent]:
+    """Find the originals that sagas hold for letters which release 0.1 stored, since it went by equal values alone."""
+    positions = {
+        letter: position
+        for letter in letters
+        if letter.saga_id and (content := contents.get(letter.pk)) and not content.stored
+        if (position := content.original.position)
+    }
+    candidates = defaultdict(list)
+    for row in record_positions.in_sagas({letter.saga_id or 0 for letter in positions}, set(positions.values())):
+        candidates[row.saga_id, row.record.position].append(row.record)
+    found = {}
+    for letter, position in positions.items():
+        content = contents[letter.pk]
+        catalog = definitions.catalog_for(letter.saga_type)
+        for record, _ in catalog.plausible_originals(content.original, candidates[letter.saga_id, position])[:1]:
+            found[letter.pk] = content._replace(stored=record)
+    return found
 
 
 def retry_records(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> dict[int, OutgoingRecord]:
@@ -74,5 +100,7 @@ def original_in(definitions: ActiveDefinitions, letter: DeadLetter, attempt: Rec
     """Unwrap one attempt, preferably as the letter's own saga type reads it."""
     catalog = definitions.catalog_for(letter.saga_type) if letter.saga_id else definitions.catalog
     result = catalog.read(attempt.record)
+    if attempt.outcome == PLACED and (placed := result.original):
+        return replace(placed, source=catalog.letter_source(attempt.record.topic, letter.saga_type) or placed.source)
     own_type_first = sorted(result.events, key=lambda event: event.definition.name != letter.saga_type)
     return next((event.original for event in own_type_first if event.original), result.orphan)

@@ -7,7 +7,7 @@ goes through `letter_transitions`.
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from django.db.models import Q
+from django.db.models import Exists, OuterRef, Q
 
 from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.event import Original
@@ -18,13 +18,20 @@ from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.unit_of_work.letter_transitions import follow_records, refresh_status
+from saga_monitor.services.unit_of_work.letter_transitions import (
+    follow_records,
+    refresh_status,
+    resolve,
+    retry_timed_out,
+)
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, Refolded
 from saga_monitor.store import letter_snapshots, record_rows
 from saga_monitor.store.letter_snapshots import Snapshot
 from saga_monitor.store.metrics import MetricDeltas
-from saga_monitor.store.models import DeadLetter
+from saga_monitor.store.models import DeadLetter, StoredRecord
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
+from saga_monitor.store.models.records import PLACED
+from saga_monitor.store.paging import in_chunks
 from saga_monitor.store.record_rows import RecordRow
 
 # An error may be a whole stack trace. The letter keeps its start, and the stored record has all of it.
@@ -45,6 +52,8 @@ class LetterWriter:
         self._new: list[DeadLetter] = []
         self._new_attempts: list[tuple[int, DeadLetter]] = []
         """The ids of stored records that `save` links to a letter, which may have no id of its own until then."""
+        self._released: set[int] = set()
+        """The letters that have given up an attempt. `save` deletes those that have nothing left."""
 
     def lock(self, condition: Q) -> None:
         """Lock the letters that meet a condition, and add them to `by_id`. Lock their sagas first."""
@@ -52,6 +61,11 @@ class LetterWriter:
             if letter.pk not in self.by_id:
                 self.by_id[letter.pk] = letter
                 self._as_locked[letter.pk] = letter_snapshots.take(letter)
+
+    def release(self, ids: Collection[int]) -> None:
+        """Lock letters of which an attempt is moving elsewhere. Lock their sagas first."""
+        self.lock(Q(id__in=ids))
+        self._released.update(ids)
 
     def update_from_sagas(self, sagas: Sequence[LoadedSaga]) -> None:
         """Bring these sagas' letters up to date, and set each saga's count of those that are not closed."""
@@ -95,23 +109,38 @@ class LetterWriter:
         self.lock(Q(id__in=[letter.pk for letter in created]))
         return ids | {letter.key: letter.pk for letter in created}
 
-    def update_orphans(self, ids: Collection[int]) -> None:
-        """Bring these locked orphan letters up to date from their stored attempts."""
+    def update_orphans(self, ids: Collection[int], originals: Collection[RecordRow] = ()) -> None:
+        """Bring these orphan letters up to date from their stored attempts.
+
+        `originals` are stored records that were found to be some letters' originals, though they belong to no saga.
+        """
+        if unlocked := set(ids) - self.by_id.keys():
+            self.lock(Q(id__in=unlocked))
         # By the record's identity, since one record may be stored more than once.
         attempts_by_letter: dict[int | None, dict[object, RecordRow]] = defaultdict(dict)
         for row in record_rows.of_letters(ids):
-            attempts_by_letter[row.letter_id][row.record.identity] = row
+            if row.outcome != PLACED:
+                attempts_by_letter[row.letter_id][row.record.identity] = row
+        letters = [self.by_id[letter_id] for letter_id in ids if attempts_by_letter[letter_id]]
+        known_ids = [letter.original_record_id for letter in letters if letter.original_record_id]
+        known = record_rows.by_id(known_ids) if known_ids else []
+        at_position = {row.record.position: row for row in (*known, *originals)}
         catalog = self._definitions.catalog
-        for letter_id in ids:
-            letter = self.by_id[letter_id]
-            attempts = list(attempts_by_letter[letter_id].values())
-            original = catalog.read(attempts[-1].record).orphan if attempts else None
-            if original:
+        for letter in letters:
+            attempts = list(attempts_by_letter[letter.pk].values())
+            result = catalog.read(attempts[-1].record)
+            if result.original is None:
+                continue
+            stored = at_position.get(result.original.position) if result.original.position else None
+            result, record = catalog.place(result, [stored.record] if stored else [])
+            if original := result.orphan:
                 _detach_from_saga(letter)
                 letter.unplaced = False
                 letter.original_topic = original.topic
-                redactor = Redactor(catalog, [attempts[-1].record], everything=True)
-                _describe(letter, original, attempts, redactor)
+                letter.original_record_id = stored.id if stored and record else None
+                letter.altered = original.altered and record is None
+                records = [attempts[-1].record, record] if record else [attempts[-1].record]
+                _describe(letter, original, attempts, Redactor(catalog, records, everything=True))
                 follow_records(letter, LetterStatus.OPEN, self._now)
 
     def save(self) -> bool:
@@ -128,7 +157,22 @@ class LetterWriter:
                 self._adjust_gauge(after, 1)
         letter_snapshots.update(changed)
         record_rows.link_to_letters([(record_id, letter.pk) for record_id, letter in self._new_attempts])
-        return bool(self._new or changed)
+        deleted = self._delete_emptied()
+        return bool(self._new or changed or deleted)
+
+    def _delete_emptied(self) -> bool:
+        """Delete the letters whose attempts all turned out to be others'. One that an operator has touched stays."""
+        deleted = False
+        has_attempts = Exists(StoredRecord.objects.filter(letter_id=OuterRef("id")))
+        untouched = Q(saga__isnull=True, mark="", sends__isnull=True, bulk_items__isnull=True)
+        for ids in in_chunks(sorted(self._released)):
+            emptied = list(DeadLetter.objects.filter(~has_attempts, untouched, id__in=ids).values_list("id", flat=True))
+            for letter_id in emptied:
+                self._adjust_gauge(letter_snapshots.take(self.by_id[letter_id]), -1)
+            if emptied:
+                DeadLetter.objects.filter(id__in=emptied).delete()
+                deleted = True
+        return deleted
 
     def _adjust_gauge(self, snapshot: Snapshot, amount: int) -> None:
         saga_type, group, status = letter_snapshots.gauge_fields(snapshot)
@@ -159,6 +203,8 @@ class LetterWriter:
             letter = by_key.get(folded.key) or self._reuse_or_create(folded, attempts, saga, by_key)
             unlinked = [row for row in attempts if row.letter_id is None or row.letter_id != letter.pk]
             self._new_attempts += [(row.id, letter) for row in unlinked]
+            earlier_ids = {row.letter_id for row in unlinked if row.letter_id and row.letter_id in self.by_id}
+            self._released |= earlier_ids
             if not self._may_write(letter, saga, folded):
                 continue
             if folded.blocked_step.claimed:
@@ -169,8 +215,22 @@ class LetterWriter:
             letter.unplaced = not folded.blocked_step.claimed
             letter.original_topic = folded.topic
             letter.original_record_id = folded.stored.stored_as if folded.stored else None
+            letter.altered = folded.altered
             _describe(letter, folded.original, attempts, redactor)
+            for earlier_id in earlier_ids:
+                self._inherit(letter, self.by_id[earlier_id], has_last_attempt=attempts[-1].letter_id == earlier_id)
             refresh_status(letter, self._now)
+
+    def _inherit(self, letter: DeadLetter, earlier: DeadLetter, *, has_last_attempt: bool) -> None:
+        """Keep the guards of another letter from which this one takes attempts: what was done to them was done."""
+        _, _, status = letter_snapshots.gauge_fields(self._as_locked[earlier.pk])
+        letter.resolved_at = letter.resolved_at or earlier.resolved_at
+        if not has_last_attempt or letter.status == LetterStatus.RETRYING:
+            return
+        if status == LetterStatus.RESOLVED:
+            resolve(letter, earlier.resolved_at or self._now)
+        elif status in (LetterStatus.RETRYING, LetterStatus.UNCONFIRMED):
+            retry_timed_out(letter, self._now)
 
     def _reuse_or_create(
         self, folded: FoldedLetter, attempts: list[RecordRow], saga: LoadedSaga, by_key: dict[str, DeadLetter]
@@ -181,6 +241,9 @@ class LetterWriter:
         """
         earlier_letters = [self.by_id[row.letter_id] for row in attempts if row.letter_id in self.by_id]
         reusable = [letter for letter in earlier_letters if letter.key not in saga.summary.blocked_steps]
+        if folded.original.placed:
+            # Equal copies of different sagas' records shared one letter, which must stay with those that remain.
+            reusable = [letter for letter in reusable if not _has_attempts_outside(letter, saga)]
         if reusable:
             letter = reusable[0]
             del by_key[letter.key]
@@ -210,6 +273,10 @@ def _describe(letter: DeadLetter, original: Original, attempts: list[RecordRow],
     letter.first_at = attempts[0].record.time
     letter.last_at = attempts[-1].record.time
     letter.imported = all(row.imported for row in attempts)
+
+
+def _has_attempts_outside(letter: DeadLetter, saga: LoadedSaga) -> bool:
+    return StoredRecord.objects.filter(letter_id=letter.pk).exclude(saga_id=saga.row.id).exists()
 
 
 def _detach_from_saga(letter: DeadLetter) -> None:

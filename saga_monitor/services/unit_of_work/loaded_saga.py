@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event
@@ -14,6 +15,7 @@ from saga_monitor.domain.verdict import Verdict, judge
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import Alias
+from saga_monitor.store.models.records import PLACED
 from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import Bookkeeping, SagaRow, unpack_bookkeeping, unpack_summary
 from saga_monitor.store.transactions import extend_idle_timeout
@@ -75,13 +77,18 @@ def event_of(definitions: ActiveDefinitions, definition: Definition, ids: set[st
 
     A record that matches under several of the saga's ids gives one event, with the routes of them all.
     """
-    events = definitions.catalog_for(definition.name).read(row.record).events
-    own_events = [event for event in events if event.definition is definition and event.saga_id in ids]
-    if not own_events:
+    catalog = definitions.catalog_for(definition.name)
+    result = catalog.read(row.record)
+    own_events = [event for event in result.events if event.definition is definition and event.saga_id in ids]
+    placed = result.original if row.outcome == PLACED else None
+    if not (own_events or placed):
         return None
-    event = own_events[0]
+    event = own_events[0] if own_events else Event(definition, min(ids), row.record, None, row.record.time)
     for other in own_events[1:]:
         event.routes += other.routes
+    if placed:
+        source = catalog.letter_source(row.record.topic, definition.name) or placed.source
+        event.original = replace(placed, source=source, routes=(), placed=True)
     event.stored_as = row.id
     return event
 

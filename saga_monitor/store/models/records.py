@@ -9,6 +9,8 @@ CLUSTER = "kafka"
 """The `Stream.source` of a partition that is read from Kafka."""
 NOT_STARTED = -1
 """The `Stream.position` of a partition that was never read."""
+PLACED = "placed"
+"""The `StoredRecord.outcome` of a dead letter that is its saga's because its original is, whatever its copy says."""
 
 
 class Topic(models.Model):
@@ -70,12 +72,15 @@ class StoredRecord(models.Model):
     letter = models.ForeignKey("DeadLetter", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     """Set on each attempt of a dead letter."""
     outcome = models.TextField()
-    """What came of matching it: see `domain.event.MatchResult`."""
+    """What came of matching it: see `domain.event.MatchResult`, and `PLACED`."""
     reason = AnyText()
     """Why it is unmatched or unreadable."""
     key = models.BinaryField(null=True)
     value = models.BinaryField(null=True)
     headers = models.BinaryField(null=True)
+    awaited_partition = models.TextField(null=True)
+    """With `awaited_offset`, the position that a dead letter names, as long as its original is not stored."""
+    awaited_offset = models.BigIntegerField(null=True)
 
     class Meta:
         db_table = "monitor_record"
@@ -83,4 +88,9 @@ class StoredRecord(models.Model):
             models.Index(fields=["saga", "time"], name="record_of_saga", condition=Q(saga__isnull=False)),
             models.Index(fields=["letter"], name="record_of_letter", condition=Q(letter__isnull=False)),
             models.Index(fields=["outcome", "id"], name="record_loose", condition=Q(saga__isnull=True)),
+            models.Index(
+                fields=["awaited_partition", "awaited_offset"],
+                name="record_awaiting",
+                condition=Q(awaited_partition__isnull=False),
+            ),
         ]

@@ -12,5 +12,10 @@
       <artifactId>spring-kafka</artifactId>
       <version>4.0.3</version>
     </dependency>
+    <dependency>
+      <groupId>tools.jackson.core</groupId>
+      <artifactId>jackson-databind</artifactId>
+      <version>3.0.4</version>
+    </dependency>
   </dependencies>
 </project>

@@ -1,0 +1,174 @@
+"""Gives a dead letter to the saga of the record at the position that it names.
+
+A letter first goes where its own copy says. Nearly always its original is among that saga's records, the fold finds it
+there, and nothing here runs. For the other letters the store is searched. One whose original is not found is marked as
+awaiting that position, and is placed by the batch that stores the record.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from saga_monitor.domain.catalog import Catalog
+from saga_monitor.domain.event import MatchResult
+from saga_monitor.domain.letters import orphan_key
+from saga_monitor.domain.record import RecordPosition
+from saga_monitor.services.ingest import aliases
+from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.unit_of_work.loaded_saga import refold
+from saga_monitor.services.unit_of_work.transaction import UnitOfWork
+from saga_monitor.store import record_positions, record_rows, saga_rows
+from saga_monitor.store.models.records import PLACED
+from saga_monitor.store.record_rows import Assignment, RecordRow
+
+
+class Placement(NamedTuple):
+    """Says where a dead letter belongs, once its original is found."""
+
+    result: MatchResult
+    original: RecordRow
+
+    @property
+    def moves(self) -> bool:
+        """Whether that is elsewhere than its own copy says."""
+        return bool(self.result.original and self.result.original.placed)
+
+
+def find_placements(
+    catalog: Catalog, rows: Sequence[RecordRow], results: Mapping[int, MatchResult]
+) -> dict[int, Placement]:
+    """Find the stored originals of those rows that are dead letters, and mark the others as awaiting theirs.
+
+    `results` says what each row is by its own content. Both mappings are by row id.
+    """
+    positions = {row.id: position for row in rows if (position := _followed_position(catalog, results[row.id]))}
+    letters = [row for row in rows if row.id in positions]
+    if not letters:
+        return {}
+    placements: dict[int, Placement] = {}
+
+    def consider(candidates: Iterable[RecordRow]) -> set[RecordPosition]:
+        """Place the letters whose original is among the candidates, and return the positions that are still wanted."""
+        by_position: dict[RecordPosition, list[RecordRow]] = defaultdict(list)
+        for candidate in candidates:
+            by_position[candidate.record.position].append(candidate)
+        for row in letters:
+            if row.id not in placements and (there := by_position.get(positions[row.id])):
+                result, record = catalog.place(results[row.id], [candidate.record for candidate in there])
+                if original := next((candidate for candidate in there if candidate.record is record), None):
+                    placements[row.id] = Placement(result, original)
+        return {position for row_id, position in positions.items() if row_id not in placements}
+
+    saga_ids = {row.saga_id for row in letters if row.saga_id}
+    if wanted := consider(record_positions.in_sagas(saga_ids, set(positions.values()))):
+        imported = any(row.imported for row in letters)
+        record_positions.search(wanted, consider, near=max(row.id for row in letters), imported=imported)
+    record_positions.mark_awaiting(
+        {row_id: None if row_id in placements else position for row_id, position in positions.items()}
+    )
+    return placements
+
+
+def place_letters(uow: UnitOfWork, batch: Batch, orphan_ids: Collection[int]) -> None:
+    """Place the batch's letters that lack their originals, and the earlier ones whose originals it holds.
+
+    Call it once the batch is stored and its sagas are folded. It also brings the orphan letters up to date.
+    """
+    catalog = uow.definitions.catalog
+    new_rows = _new_rows_without_original(uow, batch, orphan_ids)
+    rows = [*new_rows, *_rows_awaiting(batch)]
+    results = {row.id: catalog.read(row.record) for row in rows}
+    placements = find_placements(catalog, rows, results)
+    moving = [(row, placed.result) for row in rows if (placed := placements.get(row.id)) and placed.moves]
+    orphans = set(orphan_ids)
+    orphans |= {row.letter_id for row in rows if row.id in placements and row.letter_id and not row.saga_id}
+    if moving:
+        orphans |= _move(uow, moving, {row.id for row in new_rows})
+    if orphans:
+        uow.letters.update_orphans(orphans, [placed.original for placed in placements.values()])
+
+
+def _followed_position(catalog: Catalog, result: MatchResult) -> RecordPosition | None:
+    """Return the position that a dead letter names, if the monitor reads that topic."""
+    original = result.original
+    return original.position if original and original.topic in catalog.topics else None
+
+
+def _new_rows_without_original(uow: UnitOfWork, batch: Batch, orphan_ids: Collection[int]) -> list[RecordRow]:
+    """Return the rows of the batch's letters that name a position at which their own saga has no such record."""
+    if not batch.origins:
+        return []
+    rows = []
+    for saga in uow.sagas.values():
+        if refolded := saga.refolded:
+            attempts = [refolded.rows[event.stored_as] for letter in refolded.letters for event in letter.unlocated]
+            rows += [row for row in attempts if row.letter_id is None]
+    if orphan_ids:
+        new = {
+            (stream_id, entry.record.offset)
+            for stream_id, partition in batch.runs.items()
+            for entry in partition.entries
+            if entry.match_result
+        }
+        rows += [row for row in record_rows.of_letters(orphan_ids) if (row.stream_id, row.record.offset) in new]
+    return rows
+
+
+def _rows_awaiting(batch: Batch) -> list[RecordRow]:
+    """Return the earlier letters' rows that await a position which the batch holds."""
+    if not (batch.definitions.catalog.letter_topics and record_positions.any_awaiting()):
+        return []
+    stored = {entry.record.position for partition in batch.runs.values() for entry in partition.entries}
+    return record_positions.awaiting(stored)
+
+
+def _move(uow: UnitOfWork, moves: list[tuple[RecordRow, MatchResult]], new_ids: set[int]) -> set[int]:
+    """Move letters' rows to the sagas that their originals decided on, and return the orphan letters that gain one."""
+    holders = {row.id: result.letter_event for row, result in moves if result.letter_event}
+    aliases.apply_renames([event for event in holders.values() if event.definition.renames])
+    keys = {(event.definition.name, event.saga_id) for event in holders.values()}
+    open_keys = {(saga.row.type, saga.row.external_id) for saga in uow.sagas.values()}
+    targets = saga_rows.lock_or_create(keys - open_keys, uow.now)
+    sources = saga_rows.lock_by_id({row.saga_id for row, _ in moves if row.saga_id} - uow.sagas.keys())
+    for saga_row in (*targets.values(), *sources):
+        uow.open(saga_row)
+    sagas = {(saga.row.type, saga.row.external_id): saga for saga in uow.sagas.values()}
+    uow.letters.release([row.letter_id for row, _ in moves if row.letter_id])
+
+    orphan_keys = {row.id: orphan_key(result.orphan) for row, result in moves if result.orphan}
+    earlier_ids = {
+        orphan_keys[row.id]: row.letter_id
+        for row, _ in moves
+        if row.id in orphan_keys and row.letter_id and uow.letters.by_id[row.letter_id].attempts == 1
+    }
+    orphan_ids = uow.letters.lock_or_create_orphans(set(orphan_keys.values()), earlier_ids) if orphan_keys else {}
+
+    changed = {row.saga_id for row, _ in moves if row.saga_id}
+    assignments = []
+    for row, _ in moves:
+        if event := holders.get(row.id):
+            saga = sagas[event.definition.name, event.saga_id]
+            saga.row.stored_at = uow.now
+            changed.add(saga.row.id)
+            # A new row that only looked like an attempt of an older orphan letter takes nothing of that letter along.
+            is_mistaken = row.id in new_ids and row.letter_id and uow.letters.by_id[row.letter_id].attempts
+            assignments.append(Assignment(row.id, saga.row.id, None if is_mistaken else row.letter_id, PLACED, ""))
+        else:
+            assignments.append(Assignment(row.id, None, orphan_ids[orphan_keys[row.id]], "matched", ""))
+    _delete_second_rows([row for row, _ in moves], assignments)
+    record_rows.reassign(assignments)
+    refold(uow.definitions, [uow.sagas[saga_id] for saga_id in changed])
+    return {orphan_ids[key] for key in orphan_keys.values()}
+
+
+def _delete_second_rows(rows: list[RecordRow], assignments: list[Assignment]) -> None:
+    """Delete the row that a saga already has for a letter which is moving to it, because the letter is its signal."""
+    arriving = {
+        (assignment.saga_id, row.stream_id, row.record.offset): row.id
+        for row, assignment in zip(rows, assignments, strict=True)
+    }
+    saga_ids = {assignment.saga_id for assignment in assignments if assignment.saga_id}
+    present = record_positions.in_sagas(saga_ids, {row.record.position for row in rows})
+    record_rows.delete(
+        [row.id for row in present if arriving.get((row.saga_id, row.stream_id, row.record.offset), row.id) != row.id]
+    )
