@@ -4,7 +4,7 @@ A record can be in Kafka several times: its service may repeat it, and each retr
 was dead-lettered has certainly been read. Any other may still be waiting for its consumer.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from saga_monitor.domain.consumer_groups import Position
@@ -30,16 +30,22 @@ class Attempt(NamedTuple):
     """Its format passes the failed record's headers on, so one with no action header is not the monitor's copy."""
 
 
-def not_dead_lettered(copies: Iterable[Copy], attempts: Iterable[Attempt]) -> list[Copy]:
-    """List the copies that no attempt accounts for. Each attempt accounts for one copy at most."""
-    remaining = sorted(copies, key=lambda copy: copy.time)
+def not_dead_lettered(
+    copies: Iterable[Copy], attempts: Iterable[Attempt], unread: Collection[Position] = ()
+) -> list[Copy]:
+    """List the copies that no attempt accounts for. Each attempt accounts for one copy at most.
+
+    `unread` are the copies that the committed offsets have not passed. Commits trail the work, so an attempt may still
+    be one of theirs, but it is put down to another copy wherever it can be.
+    """
+    remaining = sorted(copies, key=lambda copy: (copy.position in unread, copy.time))
     unidentified = []
     for attempt in sorted(attempts, key=lambda attempt: attempt.time):
         if copy := next((copy for copy in remaining if _identifies(attempt, copy)), None):
             remaining.remove(copy)
         elif attempt.action_id is None and attempt.origin is None:
             unidentified.append(attempt)
-    # A consumer reads in order, so an attempt that does not say where it came from is the oldest copy's.
+    # A consumer reads in order, so an attempt that does not say where it came from is the first such copy's.
     for attempt in unidentified:
         if copy := next((copy for copy in remaining if _could_be(attempt, copy)), None):
             remaining.remove(copy)

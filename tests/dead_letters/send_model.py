@@ -52,10 +52,12 @@ steps:
   - {name: pay, started: pay, completed: paid, failed: declined, compensating: refund, compensated: refunded}
   - {name: ship, completed: shipped, failed: lost}
 dead_letters:
-  - {topic: dead, format: spring MORE}
+  - {topic: dead, format: FORMAT MORE}
 """
 ANSWERS = {"pay": "paid", "refund": "refunded"}
 OPERATORS = [Actor(name, Role.ADMIN) for name in ("ada", "ben", "cem")]
+# From a letter that says exactly which copy failed to one that says nothing of it.
+LETTER_KINDS = ("with offsets", "with headers", "inline")
 ROUNDS = 32
 # Operators and faults keep to the newest orders, so that they get in each other's way.
 BUSY_ORDERS = 12
@@ -119,9 +121,11 @@ class SendModel:
         self._last_sent = []
         """The orders of the latest requests to send."""
 
-        app.install("auto_retry: {attempts: 2, backoff: 500ms, errors: timeout}", DEFINITION)
+        self.letter_kind = LETTER_KINDS[seed % len(LETTER_KINDS)]
+        letter_format = "inline, error: why, added: [why]" if self.letter_kind == "inline" else "spring"
+        auto_retry = "auto_retry: {attempts: 2, backoff: 500ms, errors: timeout}"
+        app.install(auto_retry, DEFINITION.replace("FORMAT", letter_format))
         Installation.objects.update(created_at=0)
-        self.names_origin = self.chance.random() < 0.5
         self.groups = [self.kafka.add_group(f"{topic}-service", [topic], self._handle) for topic in ANSWERS]
         self.kafka.on_send = self._judge
         take_unread = self.kafka.take_unread
@@ -161,6 +165,7 @@ class SendModel:
 
     def _judge(self, record):
         task = self.tasks[json.loads(record.value)["id"]]
+        assert record.topic == task.topic
         action_id = record.header(ACTION_HEADER).decode()
         path, requested_at, is_forced = self._requests.get(action_id) or self._request_of_scheduler(action_id)
         self._note(task.order, f"SENT by {path}, to offset {record.offset}{', forced' if is_forced else ''}")
@@ -220,7 +225,10 @@ class SendModel:
     def _finish(self, task, copy, fate):
         if fate == "dead letter":
             error = self.chance.choice(("timeout", "no such account", "no such account"))
-            self.kafka.dead_letter(copy.record, error, names_origin=self.names_origin)
+            if self.letter_kind == "inline":
+                self.kafka.produce("dead", json.loads(copy.record.value) | {"why": error})
+            else:
+                self.kafka.dead_letter(copy.record, error, names_origin=self.letter_kind == "with offsets")
         elif fate != "lost reply":
             topic = "declined" if fate == "declined" else ANSWERS[task.topic]
             copy.answer = self.kafka.produce(topic, {"id": task.order})
@@ -239,11 +247,12 @@ class SendModel:
         for _ in range(chance.randrange(4)):
             self._repeat_command(self.tasks[chance.choice(self._busy_orders())])
         for group in self.groups:
-            if chance.random() < (0.12 if group.running else 0.3):
-                group.running = not group.running
+            if chance.random() < (0.1 if group.running and not group.blocked else 0.3):
+                group.running = not group.running or bool(group.blocked)
                 group.per_poll = chance.choice((None, None, 1))
+                group.blocked = chance.choice((set(), set(), set(), {0}, {1}))
                 group.commit_delay = chance.choice((0, 0, TICK, SECOND))
-                self._note("", f"{group.name} running={group.running} commit_delay={group.commit_delay}")
+                self._note("", f"{group.name} running={group.running} blocked={group.blocked} {group.commit_delay=}")
         for loop in ("ingesting", "tracking", "dispatching"):
             if chance.random() < (0.15 if getattr(self.app, loop) else 0.45):
                 setattr(self.app, loop, not getattr(self.app, loop))
@@ -263,7 +272,8 @@ class SendModel:
         self._command(task, {"id": task.order} | more, is_repeat=True)
 
     def _command(self, task, value, *, is_repeat):
-        record = self.kafka.produce(task.topic, value, partition=self.chance.randrange(2))
+        # An inline letter is matched to its original by its value, so no event may have the same one as a command.
+        record = self.kafka.produce(task.topic, value | {"do": task.topic}, partition=self.chance.randrange(2))
         self._note(task.order, f"{task.topic} {value} at offset {record.offset}")
         task.copies.append(Copy(record, is_repeat))
 

@@ -245,3 +245,28 @@ def test_a_retry_that_came_back_dead_can_be_repeated_at_once_though_commits_trai
     app.kafka.produce("pay", {"id": "a"})
     app.run_for(0.25)
     assert app.post(f"/dead-letters/{letter}/retry", 409)["risks"] == ["not_consumed"]
+
+
+def test_a_letter_that_names_no_copy_is_put_down_to_one_that_was_read_before_an_older_unread_one(bare_app):
+    app = bare_app
+    app.install(text=ORDER.replace("format: spring", "format: inline, added: [why]"))
+    payments = app.kafka.add_group(
+        "payments", ["pay"], lambda record: app.kafka.produce("dead", inline_letter(record)[0])
+    )
+    payments.blocked, payments.commit_delay = {0}, 0
+    for partition in (0, 1):
+        app.kafka.produce("pay", {"id": "a"}, partition=partition)
+    app.run_for(0.25)
+    assert "partition 0" in app.post(f"/dead-letters/{DeadLetter.objects.get().pk}/retry", 409)["detail"]
+
+
+def test_a_retry_of_an_event_is_refused_while_a_duplicate_of_the_event_is_unread(app):
+    shipping = app.kafka.add_group("shipping", ["paid"], app.kafka.dead_letter)
+    shipping.per_poll = 1
+    for _ in range(2):
+        app.kafka.produce("paid", {"id": "a"})
+    app.run_for(0.25)
+    path = f"/dead-letters/{DeadLetter.objects.get().pk}/retry"
+    assert app.post(path, 409)["risks"] == ["not_consumed"]
+    app.run_for(0.25)
+    app.post(path, 202)

@@ -17,6 +17,7 @@ class FakeConsumerGroup:
 
     - `running`: set it to False to stop the service.
     - `per_poll` is the most records that it handles in one poll. A low number makes it lag.
+    - `blocked` are the numbers of the partitions on which it makes no progress.
     - `commit_delay` is how far its commits trail its work.
     - `visible`: set it to False for a group that the monitor may not describe.
     - `handled` has the records that it has read.
@@ -28,10 +29,11 @@ class FakeConsumerGroup:
         self.handle = handle
         self.running = True
         self.per_poll = None
+        self.blocked = set()
         self.commit_delay = SECOND
         self.visible = True
         self.handled = []
-        self.unread = deque()
+        self.unread = []
         self._kafka = kafka
         self._clock = clock
         self._committed = {(topic, each): kafka.end(topic, each) for topic in topics for each in range(PARTITIONS)}
@@ -40,9 +42,9 @@ class FakeConsumerGroup:
 
     def poll(self):
         """Handle the records that wait, and commit the work that is old enough."""
-        count = len(self.unread) if self.running else 0
-        for _ in range(count if self.per_poll is None else min(count, self.per_poll)):
-            record = self.unread.popleft()
+        within_reach = [record for record in self.unread if self.running and record.partition not in self.blocked]
+        for record in within_reach[: self.per_poll]:
+            self.unread.remove(record)
             self.handled.append(record)
             self.handle(record)
             self._uncommitted.append((self._clock.now, record))

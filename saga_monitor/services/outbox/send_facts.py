@@ -13,6 +13,7 @@ from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts, SendOutcome, is_command
 from saga_monitor.domain.states import LetterStatus, OutboxState
+from saga_monitor.domain.summary import BlockedStep
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.outbox.outcomes import resend_results
@@ -81,8 +82,8 @@ class RetryFactsReader:
         siblings = [other for other in of_step if other.pk != letter.pk]
         resends = [each for each in self._resends.get(_step_key(loaded), []) if each.state != OutboxState.QUEUED]
         sends = [*resends, *(retry for each in of_step for retry in self._retries.get(each.pk, []))]
-        repeats = self._repeated_commands(loaded)
-        attempts = _attempts(self._definitions, of_step) if resends or repeats or _copies(sends, []) else []
+        copies = _copies(sends, self._stored_copies(loaded))
+        attempts = _attempts(self._definitions, of_step) if resends or copies else []
         dead_lettered_ids = {attempt.action_id for attempt in attempts}
         return SendFacts(
             step=step,
@@ -97,7 +98,7 @@ class RetryFactsReader:
             # A late dead letter of the first copy says nothing about the second, which must come back itself.
             resent=any(_action_id(resend) not in dead_lettered_ids for resend in resends),
             resolved_by_hand=any(each.resolved_at is not None for each in of_step),
-            other_copies=_read_status(self._positions, step, not_dead_lettered(_copies(sends, repeats), attempts)),
+            other_copies=_read_status(self._positions, step, copies, attempts),
         )
 
     def _unfinished_retry(self, letter: DeadLetter) -> OutboxMessage | None:
@@ -111,17 +112,20 @@ class RetryFactsReader:
         is_behind = message and theirs.state == OutboxState.QUEUED and theirs.pk > message.pk
         return not is_behind
 
-    def _repeated_commands(self, loaded: LoadedLetter) -> list[AwaitedRecord]:
-        """List the copies of the letter's command, unless the summary shows that its original is the only one."""
+    def _stored_copies(self, loaded: LoadedLetter) -> list[AwaitedRecord]:
+        """List the stored copies of the letter's record, unless the summary shows that its original is the only one."""
         saga = loaded.saga
         blocked = loaded.blocked_step
-        if saga is None or blocked is None or not is_command(blocked) or blocked.step not in saga.definition.steps:
+        if saga is None or blocked is None or blocked.step not in saga.definition.steps:
             return []
-        slots = saga.definition.steps[blocked.step].slots
-        times = saga.summary.signals.get(slots["compensating" if blocked.undoing else "started"])
-        if times is None or (times.first_kafka == times.last_kafka and not blocked.awaits_original):
+        if not _may_have_copies(saga, blocked):
             return []
-        return find_awaited_records(self._definitions, saga, blocked.step, undoing=blocked.undoing)
+        records = find_awaited_records(self._definitions, saga, blocked.step, undoing=blocked.undoing)
+        if is_command(blocked):
+            return records
+        # The saga may have moved on, so that its step now waits on another record than the letter's event.
+        events = [each for each in records if not each.is_command and each.record.topic == loaded.letter.original_topic]
+        return events if events and events[-1].record.time <= blocked.first_attempt else []
 
 
 def resend_facts(
@@ -146,7 +150,7 @@ def resend_facts(
     earlier_outcomes = [each.outcome for each in of_step if each.message.undoing == undoing]
     letters = list(DeadLetter.objects.filter(key__in=_letter_keys_by_step(saga).get((saga.row.id, step, undoing), [])))
     sends = _sends(Q(letter__in=letters) | Q(saga_id=saga.row.id, step=step, undoing=undoing))
-    copies = not_dead_lettered(_copies(sends, records), _attempts(definitions, letters))
+    copies = _copies(sends, records)
     facts = SendFacts(
         step=awaited_step,
         letter_status=None,
@@ -159,7 +163,7 @@ def resend_facts(
         unconfirmed=SendOutcome.UNCONFIRMED in earlier_outcomes,
         imported=latest is not None and latest.imported,
         resolved_by_hand=any(letter.resolved_at is not None for letter in letters),
-        other_copies=_read_status(ConsumerPositions(), awaited_step, copies),
+        other_copies=_read_status(ConsumerPositions(), awaited_step, copies, _attempts(definitions, letters)),
     )
     return facts, latest
 
@@ -264,11 +268,24 @@ def _attempts(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -
     return attempts
 
 
-def _read_status(positions: ConsumerPositions, step: AwaitedStep | None, copies: Iterable[Copy]) -> ReadStatus | None:
-    """Give the status of the copy that speaks most against another send, or None where there is no copy."""
+def _may_have_copies(saga: LoadedSaga, blocked: BlockedStep) -> bool:
+    """Whether the saga may hold another record like the letter's original. Its summary shows that at no cost."""
+    signals = saga.summary.signals
+    if not is_command(blocked):
+        return any(times.first_kafka != times.last_kafka for times in signals.values())
+    times = signals.get(saga.definition.steps[blocked.step].slots["compensating" if blocked.undoing else "started"])
+    return times is not None and (times.first_kafka != times.last_kafka or blocked.awaits_original)
+
+
+def _read_status(
+    positions: ConsumerPositions, step: AwaitedStep | None, copies: Collection[Copy], attempts: Iterable[Attempt]
+) -> ReadStatus | None:
+    """Give the status of the copy that speaks most against another send, or None where all were dead-lettered."""
     definition = step.definition if step else None
     name = step.blocked.step if step else ""
-    return least_read([status_of_copy(positions, definition, name, copy.position) for copy in copies])
+    statuses = {copy.position: status_of_copy(positions, definition, name, copy.position) for copy in copies}
+    unread = {position for position, status in statuses.items() if status.consumption == Consumption.UNREAD}
+    return least_read([statuses[copy.position] for copy in not_dead_lettered(copies, attempts, unread)])
 
 
 def _step_key(loaded: LoadedLetter) -> StepKey:
