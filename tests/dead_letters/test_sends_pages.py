@@ -104,8 +104,9 @@ def test_every_preview_gives_the_age_and_says_whether_a_copy_was_read(app, brows
         assert sentence in words(page)
         assert ("does not prove that the work was done" in words(page)) == running
 
-    bulk = words(browser.get(f"/bulk-retries/new?ids={letter}"))
     is_unread = visible and not running
+    assert ("may have handled it" in words(browser.get(f"/saga/{row_of('a')}/resend"))) == (not is_unread)
+    bulk = words(browser.get(f"/bulk-retries/new?ids={letter}"))
     assert ("1 · A copy of this record still waits unread" in bulk) == is_unread
     assert ("The oldest was dead-lettered 3 h ago" in bulk) == (not is_unread)
     assert ("cannot tell whether it was read" in bulk) == (not visible)
@@ -167,6 +168,16 @@ def test_resolving_warns_before_and_after_of_a_retry_in_kafka(app, browser, way)
     for url in (f"/dead-letters/{letter}", "/sagas/order/c0"):
         assert "it was done twice" in words(browser.get(url))
     assert badges(browser.get("/dead-letters?status=resolved")) == {"resolved, answered": "warn"}
+
+
+def test_a_bulk_retry_marks_a_letter_that_was_resolved_and_answered_too(app, browser):
+    [letter] = failed_charges(app)
+    bulk = app.post("/bulk-retries", 202, ids=[letter])["id"]
+    app.run_for(2)
+    app.post(f"/dead-letters/{letter}/resolve", 200, reason="by hand")
+    app.kafka.produce("paid", {"id": "c0"})
+    app.run_for(0.5)
+    assert "resolved, answered" in badges(browser.get(f"/bulk-retries/{bulk}"))
 
 
 def test_a_letter_and_its_saga_are_reopened_from_their_pages(app, browser):
