@@ -81,13 +81,18 @@ def first_harm(play, harms):
 
 @pytest.mark.parametrize(
     ("risk", "harm"),
-    [(Risk.NOT_CONSUMED, Harm.UNREAD), (Risk.ANSWERED, Harm.ANSWERED), (Risk.DONE_BY_HAND, Harm.RESOLVED)],
+    [
+        (Risk.NOT_CONSUMED, Harm.UNREAD),
+        pytest.param(Risk.ANSWERED, Harm.ANSWERED, marks=pytest.mark.slow),
+        (Risk.DONE_BY_HAND, Harm.RESOLVED),
+    ],
 )
 def test_the_model_finds_harm_once_a_guard_is_taken_out(play, monkeypatch, risk, harm):
     monkeypatch.setitem(retry_policy._RISK_RULES, risk, lambda facts: False)
     assert first_harm(play, {harm}) == harm
 
 
+@pytest.mark.slow
 def test_the_model_finds_harm_once_the_check_at_send_time_is_taken_out(play, monkeypatch):
     monkeypatch.setattr(dispatch, "_assess", lambda *arguments: Assessment((), ()))
     assert first_harm(play, set(Harm)) is not None

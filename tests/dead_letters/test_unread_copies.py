@@ -213,7 +213,12 @@ def wrapped_letter(record):
     return {"from": record.topic, "body": json.loads(record.value)}, []
 
 
+def headers_letter(record):
+    return record.value, [*record.headers, ("from", record.topic.encode())]
+
+
 LETTER_FORMATS = {
+    "headers": ("headers, original_topic: $headers.from", headers_letter),
     "inline": ("inline, added: [why]", inline_letter),
     "wrapped": ("wrapped, original_topic: from, original_value: body", wrapped_letter),
     "spring without offsets": ("spring", framework_letter(FRAMEWORKS["spring"], names_origin=False)),
