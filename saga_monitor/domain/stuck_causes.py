@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
 
-from saga_monitor.domain.consumer_groups import NAME_THE_CONSUMER, Position, Readers
+from saga_monitor.domain.consumer_groups import NAME_THE_CONSUMER, GroupProgress, Position, Readers
 from saga_monitor.domain.group_movement import COMMIT_DELAY, STALL_WINDOW, WatchedGroup
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import MINUTE, SECOND, Micros, describe_span
@@ -128,8 +128,10 @@ def causes_on_partition(facts: PartitionFacts) -> list[OffsetRange]:
     ]
 
 
-def awaited_partitions(group: WatchedGroup, last_awaited: Mapping[PartitionId, int], topic: str) -> set[PartitionId]:
-    """Give the partitions of this topic, and of the group's others, where it has not read a stuck saga's record."""
+def awaited_partitions(
+    group: WatchedGroup, last_awaited: Mapping[PartitionId, int], topic: str = ""
+) -> set[PartitionId]:
+    """Give the partitions of the group's topics, and of this one, where it has not read a stuck saga's record."""
     topics = {name for name, _ in last_awaited}
     own_topics = {name for name in topics if name == topic or group.progress.reads(name)}
     return {
@@ -137,6 +139,12 @@ def awaited_partitions(group: WatchedGroup, last_awaited: Mapping[PartitionId, i
         for partition, offset in last_awaited.items()
         if partition[0] in own_topics and not group.progress.has_read(Position(*partition, offset))
     }
+
+
+def why_offsets_are_unknown(group: GroupProgress, now: Micros) -> str:
+    """Say why the group's stored offsets may not be its present ones, or give '' if they are."""
+    is_stale = now - group.checked_at > _MAX_OFFSETS_AGE
+    return group.problem or ("The offsets have not been read lately." if is_stale else "")
 
 
 def _cause_at(facts: PartitionFacts, groups: Sequence[WatchedGroup], position: Position) -> Cause:
@@ -177,8 +185,7 @@ def _cause_of_unread(facts: PartitionFacts, group: WatchedGroup) -> Cause:
     """Judge a record that this group is not known to have read."""
     progress = group.progress
     name = progress.name
-    if progress.problem or facts.now - progress.checked_at > _MAX_OFFSETS_AGE:
-        reason = progress.problem or "They have not been read lately."
+    if reason := why_offsets_are_unknown(progress, facts.now):
         return unknown(f"The present offsets of {name} are not known. {reason}", name)
     if progress.has_members is False:
         detail = f"{name} has not read the record, and has no members.{_never_committed(facts, group)}"

@@ -5,6 +5,7 @@ from typing import Any
 from django.conf import settings
 from django.core.exceptions import ValidationError
 
+from saga_monitor.services.consumers.group_health import group_health
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics, unassigned_record_rows
@@ -30,11 +31,14 @@ class UnassignedRecordsForm(CursorForm):
 
 @live_page("health/health.html", refresh_on("sagas"))
 def health_page(page_request: PageRequest) -> dict[str, Any]:
-    """Show how far each topic is read, the latest unassigned records, and the definitions."""
+    """Show how far each topic is read, the services' groups, the latest unassigned records, and the definitions."""
     monitor_health = health(active_definitions())
     topics = sorted(topic_statistics(monitor_health), key=lambda topic: not _has_trouble(topic))
+    groups, group_problems = group_health(active_definitions())
     return {
         "health": monitor_health,
+        "groups": groups,
+        "group_problems": group_problems,
         "topics": [(topic, *_status_badge(topic, kafka_up=monitor_health.kafka_up)) for topic in topics],
         "samples": {outcome: unassigned_record_rows(outcome, "", _SAMPLE_SIZE, None).items for outcome in _OUTCOMES},
         "definitions": StoredDefinition.objects.defer("attachments").order_by("retired", "name"),

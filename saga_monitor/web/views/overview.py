@@ -13,6 +13,7 @@ from saga_monitor.services.dead_letters.groups import LetterGroup, letter_groups
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import NotFoundError
 from saga_monitor.services.monitoring.health import health
+from saga_monitor.services.sagas.causes import CAUSES_SUBJECT, stuck_by_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.services.sagas.findings import finding_counts
 from saga_monitor.services.sagas.statistics import RANGES, Durations, Trend, Window, step_durations, trends, window
@@ -21,12 +22,15 @@ from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
 from saga_monitor.web.rendering import charts
 from saga_monitor.web.rendering.links import link
 from saga_monitor.web.views.forms import PageForm, TextField
+from saga_monitor.web.views.sagas.causes import cause_row
 from saga_monitor.web.views.sagas.flow_map import FORWARD_STATES, type_map
 from saga_monitor.web.views.sagas.sentences import finding_title
 
 _ROWS_PER_CARD = 4
 """This many rows fit a card at the top of the overview without changing its height."""
 
+# More causes than this would push the saga types out of sight.
+_MAX_CAUSE_ROWS = 8
 # An error can be a whole stack trace, of which a row has room for the start.
 _MAX_TITLE_LENGTH = 120
 _MAX_TOOLTIP_LENGTH = 300
@@ -66,7 +70,7 @@ class StepRow:
     failed: int
 
 
-@live_page("overview/overview.html", refresh_on("sagas", "letters", "findings"))
+@live_page("overview/overview.html", refresh_on("sagas", "letters", "findings", CAUSES_SUBJECT))
 def overview(page_request: PageRequest) -> dict[str, Any]:
     """Show what needs a person, and the trends of every saga type."""
     time_window = window(RangeForm.parse(page_request.params)["range"])
@@ -75,6 +79,7 @@ def overview(page_request: PageRequest) -> dict[str, Any]:
     monitor_health = health(definitions)
     trends_by_type = trends(time_window)
     stuck_steps = counts.stuck_by_step()
+    causes = stuck_by_cause(counts)
     letter_count, group_count = waiting_totals()
     new_findings = [count for count in finding_counts() if count.new]
     record_counters = read_counters((RECORDS,))
@@ -87,6 +92,8 @@ def overview(page_request: PageRequest) -> dict[str, Any]:
             _stuck_row(place.type, place.state, place.step, count) for place, count in stuck_steps[:_ROWS_PER_CARD]
         ],
         "more_stuck_steps": len(stuck_steps) - _ROWS_PER_CARD,
+        "cause_rows": [cause_row(group) for group in causes[:_MAX_CAUSE_ROWS]],
+        "more_causes": len(causes) - _MAX_CAUSE_ROWS,
         "letters": letter_count,
         "letter_rows": [_letter_group_row(group) for group in letter_groups(_ROWS_PER_CARD)],
         "more_groups": group_count - _ROWS_PER_CARD,

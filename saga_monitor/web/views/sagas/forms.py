@@ -7,6 +7,7 @@ from django.core.exceptions import ValidationError
 from saga_monitor.config.durations import parse_duration
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import Micros, parse_instant
 from saga_monitor.web.views.forms import (
     MAX_DIGITS,
@@ -15,6 +16,7 @@ from saga_monitor.web.views.forms import (
     OptionalTextField,
     PageForm,
     TextField,
+    parse_whole_number,
 )
 
 _BOOLEANS = {"true": True, "false": False}
@@ -39,6 +41,20 @@ class SagaListForm(CursorForm):
     waiting = TextField()
     since = TextField()
     until = TextField()
+    cause = TextField()
+    group = TextField()
+    topic = TextField()
+    partition = TextField()
+    """This, `group` and `topic` narrow `cause`, and mean nothing without it."""
+
+    def clean_cause(self) -> CauseKind | None:
+        kind = self.cleaned_data["cause"]
+        _require_choices("cause", [kind], list(CauseKind))
+        return CauseKind(kind) if kind else None
+
+    def clean_partition(self) -> int | None:
+        text = self.cleaned_data["partition"]
+        return parse_whole_number(text, "The filter “partition”") if text else None
 
     def clean_state(self) -> tuple[str, ...]:
         states = tuple(self.cleaned_data["state"])

@@ -1,7 +1,8 @@
 """Serves the list of sagas, its exports, and the search box at the top of every page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from html import escape
+from itertools import islice
 from typing import Any, NamedTuple
 
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
@@ -11,8 +12,10 @@ from django.utils.safestring import SafeString
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState, StepStatus
+from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.sagas.causes import CAUSES_SUBJECT, CauseFilter, StepCause, causes_of
 from saga_monitor.services.sagas.counts import NO_STEP
 from saga_monitor.services.sagas.listing import browse, every_saga
 from saga_monitor.services.sagas.queries import SagaFilter, judge_stored, stored_saga_object
@@ -23,17 +26,33 @@ from saga_monitor.web.rendering.badges import badge, badge_style, time_html
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
 from saga_monitor.web.rendering.links import link, saga_url
 from saga_monitor.web.rendering.text import visible
+from saga_monitor.web.schemas.sagas import CauseObject
+from saga_monitor.web.views.sagas.causes import CAUSE_WORDINGS
 from saga_monitor.web.views.sagas.flow_map import FORWARD_STATES
 from saga_monitor.web.views.sagas.forms import SagaListForm, SearchForm
 from saga_monitor.web.views.sagas.sentences import finding_title
 
 _PAGE_SIZE = 50
+# An export looks up the causes of this many sagas at a time.
+_SAGAS_PER_LOOKUP = 500
 
 _MAX_PROGRESS_SEGMENTS = 30
 """More steps than this would not fit a row's progress bar."""
 
-_FILTER_NAMES = ("q", "type", "state", "stuck", "step", "finding", "waiting", "since", "until")
-_CSV_COLUMNS = ("type", "id", "state", "stuck", "at_steps", "dead_letters", "findings", "started_at", "progress_at")
+_CAUSE_SCOPE = ("group", "topic", "partition")
+_FILTER_NAMES = ("q", "type", "state", "stuck", "step", "finding", "waiting", "since", "until", "cause", *_CAUSE_SCOPE)
+_CSV_COLUMNS = (
+    "type",
+    "id",
+    "state",
+    "stuck",
+    "at_steps",
+    "dead_letters",
+    "findings",
+    "started_at",
+    "progress_at",
+    "cause",
+)
 _STATE_OPTIONS = {
     ",".join(OPEN_STATES): "in flight",
     ",".join(FORWARD_STATES): "going forward",
@@ -52,16 +71,19 @@ class FilterMenu(NamedTuple):
     """The label of each value."""
 
 
-@live_page("sagas/list.html", refresh_on("sagas"))
+@live_page("sagas/list.html", refresh_on("sagas", CAUSES_SUBJECT))
 def sagas(page_request: PageRequest) -> dict[str, Any]:
     """List the sagas that fit the filters, newest first."""
     params = page_request.params
     form = SagaListForm.parse(params)
-    listing = browse(active_definitions(), page_request.actor, _saga_filter(form), _PAGE_SIZE, form["cursor"])
+    saga_filter = _saga_filter(form)
+    listing = browse(active_definitions(), page_request.actor, saga_filter, _PAGE_SIZE, form["cursor"])
+    causes = causes_of(listing.page.items, first=saga_filter.cause)
     filters_as_typed = {name: str(params[name]) for name in _FILTER_NAMES if params.get(name)}
     return {
         "listing": listing,
-        "rows": SafeString("".join(map(_row_html, listing.page.items))),
+        "rows": SafeString("".join(_row_html(saga, causes[saga.pk]) for saga in listing.page.items)),
+        "cause_scope": {name: params[name] for name in _CAUSE_SCOPE if form["cause"] and params.get(name)},
         "filtered": bool(filters_as_typed),
         "menus": _filter_menus(filters_as_typed),
         "since": "" if form["since"] is None else iso(form["since"]),
@@ -113,6 +135,7 @@ def _saga_filter(form: dict[str, Any]) -> SagaFilter:
         waiting_for=form["waiting"],
         started_from=form["since"],
         started_before=form["until"],
+        cause=CauseFilter(form["cause"], form["group"], form["topic"], form["partition"]) if form["cause"] else None,
     )
 
 
@@ -138,6 +161,7 @@ def _filter_menus(filters_as_typed: dict[str, str]) -> list[FilterMenu]:
         menu("state", "State", _STATE_OPTIONS),
         menu("step", "Current step", steps | {NO_STEP: "no step"}),
         menu("waiting", "Waiting at least", _WAITING_OPTIONS),
+        menu("cause", "Stuck because", {kind.value: wording.title for kind, wording in CAUSE_WORDINGS.items()}),
         menu("finding", "Finding", {kind: finding_title(kind) for kind in FINDINGS}),
     ]
 
@@ -146,14 +170,21 @@ def _exported_sagas(request: HttpRequest) -> Iterator[dict[str, Any]]:
     """Return every saga that fits the filters. A wrong filter is refused here, before the download begins."""
     page_request = page_request_of(request)
     saga_filter = _saga_filter(SagaListForm.parse(page_request.params))
-    return map(_exported_saga, every_saga(active_definitions(), page_request.actor, saga_filter))
+    return _with_causes(every_saga(active_definitions(), page_request.actor, saga_filter), saga_filter.cause)
 
 
-def _exported_saga(saga: Saga) -> dict[str, Any]:
+def _with_causes(all_sagas: Iterator[Saga], first: CauseFilter | None) -> Iterator[dict[str, Any]]:
+    while chunk := list(islice(all_sagas, _SAGAS_PER_LOOKUP)):
+        causes = causes_of(chunk, first)
+        yield from (_exported_saga(saga, causes[saga.pk]) for saga in chunk)
+
+
+def _exported_saga(saga: Saga, causes: Sequence[StepCause]) -> dict[str, Any]:
     return stored_saga_object(active_definitions(), saga) | {
         "at_steps": split_names(saga.at_steps),
         "started_at": iso(saga.started_at),
         "progress_at": iso(saga.progress_at),
+        "cause": CauseObject.from_cause(causes[0]).model_dump(mode="json") if causes else None,
     }
 
 
@@ -162,11 +193,12 @@ def _csv_cells(saga: dict[str, Any]) -> list[object]:
         "at_steps": " ".join(saga["at_steps"]),
         "findings": " ".join(saga["findings"]),
         "stuck": "true" if saga["stuck"] else "false",
+        "cause": saga["cause"]["kind"] if saga["cause"] else "",
     }
     return [flattened[column] for column in _CSV_COLUMNS]
 
 
-def _row_html(saga: Saga) -> str:
+def _row_html(saga: Saga, causes: Sequence[StepCause]) -> str:
     """Render one row of the list. A template takes five times as long, and the page may change every second."""
     is_open = saga.state in OPEN_STATES
     current_steps = split_names(saga.at_steps)
@@ -180,7 +212,7 @@ def _row_html(saga: Saga) -> str:
         f'<td class="mono"><a href="{url}" title="{saga_id}">{saga_id}</a></td>'
         f"<td>{escape(saga.type)}</td>"
         f"<td>{badge(saga.state)}</td>"
-        f'<td class="flags">{_flags_html(saga)}</td>'
+        f'<td class="flags">{_flags_html(saga, causes)}</td>'
         f'<td title="{step_names}">{step_names}</td>'
         f'<td class="roomy">{progress}</td>'
         f'<td class="number">{waiting_for}</td>'
@@ -189,14 +221,20 @@ def _row_html(saga: Saga) -> str:
     )
 
 
-def _flags_html(saga: Saga) -> str:
+def _flags_html(saga: Saga, causes: Sequence[StepCause]) -> str:
     """Render a badge for each reason why the saga needs a person."""
-    flags = [badge("stuck")] if saga.stuck else []
+    flags = [badge("stuck", _stuck_label(causes[0].cause.kind))] if causes else []
     if saga.dead_letters:
         label = "dead letter" if saga.dead_letters == 1 else f"{saga.dead_letters} dead letters"
         flags.append(badge("dead_letter", label))
     flags += [badge("finding", finding_title(kind).lower()) for kind in split_names(saga.findings)]
     return " ".join(flags)
+
+
+def _stuck_label(kind: CauseKind) -> str:
+    # A dead letter has a badge of its own.
+    says_more = kind not in (CauseKind.UNKNOWN, CauseKind.DEAD_LETTERED)
+    return f"stuck: {CAUSE_WORDINGS[kind].title}" if says_more else "stuck"
 
 
 def _progress_html(saga: Saga, awaited_steps: list[str]) -> str:

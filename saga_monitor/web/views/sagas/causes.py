@@ -1,0 +1,81 @@
+"""Words the causes of stuck sagas for the pages, each with the action that fits it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from saga_monitor.domain.event import SagaKey
+from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.stuck_causes import CauseKind
+from saga_monitor.services.sagas.causes import StuckGroup
+from saga_monitor.services.sagas.counts import NO_STEP
+from saga_monitor.web.rendering.links import link
+
+
+class CauseWording(NamedTuple):
+    title: str
+    action: str
+
+
+CAUSE_WORDINGS = {
+    CauseKind.DEAD_LETTERED: CauseWording("dead-lettered", "Fix what made it fail, then retry the dead letter."),
+    CauseKind.CONSUMER_DOWN: CauseWording(
+        "consumer down", "Start or restart the service. Do not re-send: the record is still in Kafka."
+    ),
+    CauseKind.PARTITION_BLOCKED: CauseWording(
+        "partition blocked", "Find out in the service's log why it cannot get past that record. Do not re-send."
+    ),
+    CauseKind.NO_REPLY: CauseWording(
+        "no reply", "Check in the service whether the work was done, then re-send or resolve."
+    ),
+    CauseKind.CONSUMER_LAGGING: CauseWording(
+        "consumer lagging", "Wait, or add consumers. Do not re-send: the record is still in Kafka."
+    ),
+    CauseKind.NOT_REQUESTED: CauseWording("not requested", "Look at the orchestrator, which should have sent it."),
+    CauseKind.UNKNOWN: CauseWording("cause unknown", "Check in the service before you send anything again."),
+}
+
+
+@dataclass(frozen=True)
+class CauseRow:
+    """Holds one row of the overview: the sagas that are stuck at one step for one cause."""
+
+    count: int
+    sentence: str
+    """It follows the count."""
+    url: str
+    saga_type: str
+    wording: CauseWording
+    detail: str
+    head_saga: SagaKey | None
+
+
+def cause_row(group: StuckGroup) -> CauseRow:
+    """Word a group of stuck sagas, and link to the list of exactly those."""
+    point, selector = group.point, group.selector
+    url = link(
+        "sagas",
+        type=point.type,
+        state=point.state,
+        step=point.step,
+        cause=selector.kind.value,
+        group=selector.group,
+        topic=selector.topic,
+        partition="" if selector.partition is None else str(selector.partition),
+    )
+    wording = CAUSE_WORDINGS[group.cause.kind]
+    return CauseRow(group.sagas, _sentence(group), url, point.type, wording, group.cause.detail, group.head_saga)
+
+
+def _sentence(group: StuckGroup) -> str:
+    point, cause = group.point, group.cause
+    verb = "waits" if group.sagas == 1 else "wait"
+    if point.step == NO_STEP:
+        awaited = "the final event"
+    elif point.state == SagaState.COMPENSATING:
+        awaited = f"the rollback of {point.step}"
+    else:
+        awaited = point.step
+    if cause.kind != CauseKind.PARTITION_BLOCKED:
+        return f"{verb} for {awaited}: {cause.summary}"
+    offset = "" if cause.head_offset is None else f" at offset {cause.head_offset}"
+    return f"{verb} behind one record, on partition {group.selector.partition}{offset}, for {awaited} by {cause.group}"
