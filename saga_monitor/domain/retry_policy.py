@@ -154,15 +154,19 @@ class SendFacts:
     unconfirmed: bool = False
     """An earlier send of the same record has no known result."""
     imported: bool = False
+    """The record came from a dump, and not from the cluster."""
     unplaced: bool = False
+    """The letter's saga cannot be told: several may claim it, or a rebuild has taken it from its saga."""
     sibling_retried: bool = False
     """A retry of another letter of the same step is ahead of this one, and has no answer."""
     resent: bool = False
     """Kafka may have a re-send for the letter's step, and that copy has not been dead-lettered."""
     repurposed: bool = False
-    resolved_by_hand: bool = False
+    """An edit has made the record another signal than the one that failed, or none."""
+    done_by_hand: bool = False
     """A letter of the same step was resolved. It may be this one, if it has been dead-lettered again since."""
     altered: bool = False
+    """The original is not stored, and the letter's copy is visibly not what the service got."""
     other_copies: ReadStatus | None = None
     """Whether the record's copies in Kafka have been read, leaving out those that were dead-lettered. None if none."""
 
@@ -314,7 +318,7 @@ def _has_answered(facts: SendFacts) -> bool:
 
 
 def _has_ended(facts: SendFacts) -> bool:
-    """A compensation may still go to a saga that has ended, unless an operator resolved that saga."""
+    """Whether the saga is over for this send. A compensation may still go to one that ended, unless it was resolved."""
     step = facts.step
     if step is None or step.verdict is None:
         return False
@@ -330,7 +334,7 @@ def _opposes_rollback(facts: SendFacts) -> bool:
     return _drives_forward(step.blocked) and step.verdict.shape.rolling_back
 
 
-def _has_unread_copy(facts: SendFacts) -> bool:
+def _is_not_consumed(facts: SendFacts) -> bool:
     return facts.other_copies is not None and facts.other_copies.consumption == Consumption.UNREAD
 
 
@@ -348,8 +352,8 @@ _RISK_RULES: dict[Risk, Callable[[SendFacts], bool]] = {
     Risk.SIBLING: lambda facts: facts.sibling_retried,
     Risk.RESENT: lambda facts: facts.resent,
     Risk.REPURPOSED: lambda facts: facts.repurposed,
-    Risk.DONE_BY_HAND: lambda facts: facts.resolved_by_hand,
-    Risk.NOT_CONSUMED: _has_unread_copy,
+    Risk.DONE_BY_HAND: lambda facts: facts.done_by_hand,
+    Risk.NOT_CONSUMED: _is_not_consumed,
     Risk.ALTERED: lambda facts: facts.altered,
 }
 

@@ -3,6 +3,9 @@
 Each case begins with the command `pay` of order `a`, which has been dead-lettered or, for a re-send, never answered.
 """
 
+import re
+from pathlib import Path
+
 import pytest
 
 from saga_monitor.domain.retry_policy import RISK_EXPLANATIONS, Risk
@@ -129,6 +132,13 @@ class Case:
 
 def test_the_table_has_every_risk_and_each_is_explained():
     assert set(TABLE) == set(RISK_EXPLANATIONS) == set(Risk)
+
+
+def test_the_manual_lists_every_risk():
+    manual = (Path(__file__).parents[2] / "docs" / "dead-letters.md").read_text()
+    table = manual.partition("| Risk |")[2].partition("\n\n")[0]
+    first_cells = " ".join(row.split("|")[1] for row in table.splitlines()[2:])
+    assert set(re.findall(r"`(\w+)`", first_cells)) == set(Risk)
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -130,7 +130,7 @@ def _facts_of_edit(definitions: ActiveDefinitions, loaded: LoadedLetter, record:
     The other facts are about the letter's own saga and step, so the edited record must still be about those.
     """
     facts = RetryFactsReader(definitions, [loaded]).of_request(loaded)
-    # What an admin has written is not the letter's copy, altered or not.
+    # An admin who edits the record has seen what will be sent.
     facts = replace(facts, altered=False)
     letter = loaded.letter
     topic = _topic_to_match(definitions, letter, record)

@@ -38,7 +38,7 @@ class LockedMessage(NamedTuple):
     """The letter to keep in step with the message. None where the message is not a retry."""
 
 
-def claimed(uow: UnitOfWork, batch: Sequence[LockedMessage], destination: TopicState, sender: int, now: Micros) -> None:
+def sending(uow: UnitOfWork, batch: Sequence[LockedMessage], destination: TopicState, sender: int, now: Micros) -> None:
     """Mark messages for one topic as being sent, and note where that topic ends so that recovery can search it."""
     for message, loaded in batch:
         message.sender = sender
@@ -46,7 +46,7 @@ def claimed(uow: UnitOfWork, batch: Sequence[LockedMessage], destination: TopicS
             message.partition = None
         if loaded:
             _note_attempts_so_far(message, loaded.letter)
-            letter_transitions.retry_claimed(loaded.letter, uow.now)
+            letter_transitions.retry_sending(loaded.letter, uow.now)
     outbox_rows.save_records([message for message, _ in batch])
     OutboxMessage.objects.filter(id__in=[message.pk for message, _ in batch]).update(
         state=OutboxState.SENDING,

@@ -11,7 +11,7 @@ from django.conf import settings
 from django.db.models import Q
 
 from saga_monitor.domain import retry_policy
-from saga_monitor.domain.consumer_groups import Consumption
+from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_policy import Assessment, Risk
@@ -140,13 +140,13 @@ def _claim(
             assessment = _assess(uow, retry_facts, locked)
             if cause := assessment.cause_to_cancel(message.accepted_risks):
                 delivery.cancelled(uow, locked, cause)
-            elif _must_wait_for_offsets(uow, positions, locked, assessment):
+            elif _postpone_for_other_copy(uow, positions, locked, assessment):
                 continue
             elif _check_destination(uow, locked, destinations[message.topic]):
                 claimed.append(message)
                 by_topic[message.topic].append(locked)
         for topic, batch in by_topic.items():
-            delivery.claimed(uow, batch, destinations[topic], sender, claimed_at)
+            delivery.sending(uow, batch, destinations[topic], sender, claimed_at)
     return claimed_at, claimed
 
 
@@ -163,32 +163,46 @@ def _assess(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessag
     return retry_policy.assess(facts)
 
 
-def _must_wait_for_offsets(
+def _postpone_for_other_copy(
     uow: UnitOfWork, positions: ConsumerPositions, locked: LockedMessage, assessment: Assessment
 ) -> bool:
-    """Put a message off while more may come to light about another copy that is in Kafka.
+    """Put a message off while more may come to light about another copy that is in Kafka, and say whether it was.
 
-    It first waits until the groups' offsets have been read since its request, because a group that was not known then
-    may not have read that copy. Once a copy is seen to be read, it waits until the saga's topics are read up to that
-    moment, because the copy's answer may be in Kafka and not stored yet.
+    A message that is put off comes up again once its saga's topics are read up to the present.
     """
-    message, loaded = locked
+    message = locked.message
     copy = assessment.other_copies
     if copy is None or Risk.NOT_CONSUMED in message.accepted_risks:
         return False
-    may_wait = uow.now - message.requested_at < _MAX_WAIT_FOR_OFFSETS
-    awaits_offsets = may_wait and positions.checked_at(copy.position.topic) < message.requested_at
-
-    saga = loaded.saga if loaded else uow.sagas.get(message.saga_id or 0)
-    is_first_look = message.not_before == message.requested_at
-    may_have_new_copy = may_wait and saga is not None and saga.row.stored_at > message.not_before
-    is_newly_read = copy.consumption == Consumption.READ and (is_first_look or may_have_new_copy)
-    if not (awaits_offsets or message.awaits_offsets or is_newly_read):
+    awaits_offsets = _has_stale_offsets(positions, message, copy, uow.now)
+    if not awaits_offsets and not _may_have_unstored_answer(uow, locked, copy):
         return False
     message.awaits_offsets = awaits_offsets
     message.not_before = clock.now()
     message.save(update_fields=["awaits_offsets", "not_before"])
     return True
+
+
+def _has_stale_offsets(positions: ConsumerPositions, message: OutboxMessage, copy: ReadStatus, now: Micros) -> bool:
+    """Whether the groups have not been asked since the request. One that was unknown then may not have read the copy."""
+    return _may_still_wait(message, now) and positions.checked_at(copy.position.topic) < message.requested_at
+
+
+def _may_have_unstored_answer(uow: UnitOfWork, locked: LockedMessage, copy: ReadStatus) -> bool:
+    """Whether the copy may have been read, and answered, later than the time up to which the saga's topics are read."""
+    message, loaded = locked
+    if message.awaits_offsets:
+        return True  # The offsets have only just come.
+    if copy.consumption != Consumption.READ:
+        return False
+    was_never_postponed = message.not_before == message.requested_at
+    saga = loaded.saga if loaded else uow.sagas.get(message.saga_id or 0)
+    has_new_record = saga is not None and saga.row.stored_at > message.not_before
+    return was_never_postponed or (has_new_record and _may_still_wait(message, uow.now))
+
+
+def _may_still_wait(message: OutboxMessage, now: Micros) -> bool:
+    return now - message.requested_at < _MAX_WAIT_FOR_OFFSETS
 
 
 def _check_destination(uow: UnitOfWork, locked: LockedMessage, destination: TopicState) -> bool:

@@ -71,7 +71,7 @@ class RetryFactsReader:
     def of_queued(self, loaded: LoadedLetter, message: OutboxMessage) -> SendFacts:
         """Give the facts for a retry that is about to be sent."""
         facts = self._facts(loaded, message)
-        # What an admin has written is not the letter's copy, altered or not.
+        # An admin who edits the record has seen what will be sent.
         return replace(facts, altered=False) if message.as_given else facts
 
     def _facts(self, loaded: LoadedLetter, message: OutboxMessage | None) -> SendFacts:
@@ -80,9 +80,10 @@ class RetryFactsReader:
         # An orchestrator that repeats a command with a new timestamp leaves two letters for one refund.
         of_step = self._letters_by_step.get(_step_key(loaded), [letter])
         siblings = [other for other in of_step if other.pk != letter.pk]
-        resends = [each for each in self._resends.get(_step_key(loaded), []) if each.state != OutboxState.QUEUED]
-        sends = [*resends, *(retry for each in of_step for retry in self._retries.get(each.pk, []))]
-        copies = _copies(sends, self._stored_copies(loaded))
+        all_resends = self._resends.get(_step_key(loaded), [])
+        resends = [resend for resend in all_resends if resend.state != OutboxState.QUEUED]
+        retries = [retry for each in of_step for retry in self._retries.get(each.pk, [])]
+        copies = _copies(resends + retries, self._stored_copies(loaded))
         attempts = _attempts(self._definitions, of_step) if resends or copies else []
         dead_lettered_ids = {attempt.action_id for attempt in attempts}
         return SendFacts(
@@ -97,7 +98,7 @@ class RetryFactsReader:
             sibling_retried=any(self._is_retried_ahead_of(sibling, message) for sibling in siblings),
             # A late dead letter of the first copy says nothing about the second, which must come back itself.
             resent=any(_action_id(resend) not in dead_lettered_ids for resend in resends),
-            resolved_by_hand=any(each.resolved_at is not None for each in of_step),
+            done_by_hand=any(each.resolved_at is not None for each in of_step),
             other_copies=_read_status(self._positions, step, copies, attempts),
         )
 
@@ -148,7 +149,11 @@ def resend_facts(
     others = [each for each in resend_results(definitions, [saga]) if each.message != message]
     of_step = [each for each in others if each.message.step == step]
     earlier_outcomes = [each.outcome for each in of_step if each.message.undoing == undoing]
-    letters = list(DeadLetter.objects.filter(key__in=_letter_keys_by_step(saga).get((saga.row.id, step, undoing), [])))
+    # The store allows one unfinished re-send for a step, whatever its direction.
+    is_being_sent = any(each.message.state in UNDER_WAY for each in of_step)
+
+    letter_keys = _letter_keys_by_step(saga).get((saga.row.id, step, undoing), [])
+    letters = list(DeadLetter.objects.filter(key__in=letter_keys))
     sends = _sends(Q(letter__in=letters) | Q(saga_id=saga.row.id, step=step, undoing=undoing))
     copies = _copies(sends, records)
     facts = SendFacts(
@@ -157,12 +162,12 @@ def resend_facts(
         read_only=settings.MONITOR.read_only,
         followed=saga.row.type in definitions.followed,
         has_record=latest is not None or message is not None,
-        under_way=SendOutcome.RETRYING in earlier_outcomes or any(each.message.state in UNDER_WAY for each in of_step),
+        under_way=is_being_sent or SendOutcome.RETRYING in earlier_outcomes,
         stuck=saga.row.stuck or message is not None,
         open_letters=saga.row.dead_letters,
         unconfirmed=SendOutcome.UNCONFIRMED in earlier_outcomes,
         imported=latest is not None and latest.imported,
-        resolved_by_hand=any(letter.resolved_at is not None for letter in letters),
+        done_by_hand=any(letter.resolved_at is not None for letter in letters),
         other_copies=_read_status(ConsumerPositions(), awaited_step, copies, _attempts(definitions, letters)),
     )
     return facts, latest

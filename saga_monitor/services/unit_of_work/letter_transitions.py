@@ -33,7 +33,7 @@ def retry_queued(letter: DeadLetter, now: Micros) -> None:
     _mark(letter, LetterStatus.RETRYING, now, until_attempts=None)
 
 
-def retry_claimed(letter: DeadLetter, now: Micros) -> None:
+def retry_sending(letter: DeadLetter, now: Micros) -> None:
     """Note that the retry is about to go. From here on, a new attempt means that it failed."""
     _mark(letter, LetterStatus.RETRYING, now, until_attempts=letter.attempts)
 
