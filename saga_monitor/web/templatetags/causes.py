@@ -6,7 +6,7 @@ from django import template
 
 from saga_monitor.services.sagas.causes import causes_of
 from saga_monitor.store.models import Saga
-from saga_monitor.web.views.sagas.causes import CAUSE_WORDINGS
+from saga_monitor.web.rendering.causes import CAUSE_WORDINGS
 
 register = template.Library()
 

@@ -20,9 +20,9 @@ from saga_monitor.services.sagas.statistics import RANGES, Durations, Trend, Win
 from saga_monitor.store.metrics import RECORDS, read_counters
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
 from saga_monitor.web.rendering import charts
+from saga_monitor.web.rendering.causes import cause_row
 from saga_monitor.web.rendering.links import link
 from saga_monitor.web.views.forms import PageForm, TextField
-from saga_monitor.web.views.sagas.causes import cause_row
 from saga_monitor.web.views.sagas.flow_map import FORWARD_STATES, type_map
 from saga_monitor.web.views.sagas.sentences import finding_title
 

@@ -23,11 +23,11 @@ from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga
 from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, refresh_on, renders_refusals
 from saga_monitor.web.rendering.badges import badge, badge_style, time_html
+from saga_monitor.web.rendering.causes import CAUSE_WORDINGS
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
 from saga_monitor.web.rendering.links import link, saga_url
 from saga_monitor.web.rendering.text import visible
 from saga_monitor.web.schemas.sagas import CauseObject
-from saga_monitor.web.views.sagas.causes import CAUSE_WORDINGS
 from saga_monitor.web.views.sagas.flow_map import FORWARD_STATES
 from saga_monitor.web.views.sagas.forms import SagaListForm, SearchForm
 from saga_monitor.web.views.sagas.sentences import finding_title
