@@ -11,8 +11,10 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import HOUR, SECOND
 from saga_monitor.live.changes import Changes
 from saga_monitor.live.publisher import publisher
+from saga_monitor.services.sagas.causes import CAUSES_SUBJECT
 from saga_monitor.store.models import BulkRetry, DeadLetter
 from saga_monitor.web.live.page import PageRequest
+from tests.consumers.fake_groups import FakeGroups
 from tests.dead_letters.charges import CARD, DECLINABLE, answer_charges, failed_charges, group_of, retried, statuses
 from tests.support.html import body, row_of, words
 from tests.support.shop import MARKUP
@@ -120,6 +122,19 @@ def test_no_page_says_that_no_group_reads_a_topic_while_groups_may_be_hidden(app
     app.kafka.produce("paid", {"id": "a"})
     app.run_for(6)
     assert ("No consumer group reads it" in words(browser.get(f"/saga/{row_of('a')}/resend"))) == visible
+
+
+def test_a_stuck_saga_s_page_gives_its_cause_and_follows_it(app, browser, monkeypatch):
+    groups = FakeGroups(app, monkeypatch)
+    groups.start("payments")
+    groups.members["payments"] = False
+    groups.produce("pay", "a")
+    groups.run_for(20)
+    url = "/sagas/order/a"
+    assert "Waiting for pay: payments has no members" in words(browser.get(url))
+    match, page_request = resolve(url), PageRequest(url, "", Role.VIEWER)
+    assert "Do not re-send" in match.func.live_page.regions(page_request, match.kwargs)["causes"]
+    assert match.func.live_page.concern(page_request, **match.kwargs)(Changes(subjects={CAUSES_SUBJECT}))
 
 
 def test_retry_all_and_resolve_all_act_on_what_their_pages_counted(app, browser):
