@@ -99,11 +99,16 @@ def _remove_orphan_letters(cutoff: Micros) -> int:
 
 
 def _remove_unassigned_records(cutoff: Micros) -> int:
-    """Remove a chunk each of the old unmatched and unreadable records, and return the size of the larger."""
+    """Remove a chunk each of the old unmatched and unreadable records, and return the size of the larger.
+
+    One that is an orphan letter's original stays for as long as that letter, because a retry sends its bytes.
+    """
+    orphans = DeadLetter.objects.filter(saga__isnull=True, original_record__isnull=False)
+    removable = StoredRecord.objects.filter(saga__isnull=True).exclude(id__in=orphans.values("original_record_id"))
     most_removed = 0
     for outcome in ("unmatched", "unreadable"):
         # Ids rise with the time of storing, so only the oldest need looking at.
-        oldest = StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).order_by("id")
+        oldest = removable.filter(outcome=outcome).order_by("id")
         first_stored_at = oldest.values_list("stored_at", flat=True).first()
         if not first_stored_at or first_stored_at >= cutoff:
             continue

@@ -184,7 +184,7 @@ def _postpone_for_other_copy(
 
 
 def _has_stale_offsets(positions: ConsumerPositions, message: OutboxMessage, copy: ReadStatus, now: Micros) -> bool:
-    """Whether the groups have not been asked since the request. One that was unknown then may not have read the copy."""
+    """Whether the groups were last asked before the request. One that was unknown then may not have read the copy."""
     return _may_still_wait(message, now) and positions.checked_at(copy.position.topic) < message.requested_at
 
 

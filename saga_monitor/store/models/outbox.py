@@ -39,7 +39,7 @@ class OutboxMessage(models.Model):
     earlier_mark = models.TextField(default="")
     """The mark that the letter goes back to if nothing is sent."""
     earlier_attempts = models.IntegerField(default=0)
-    """The letter's attempts when the message was last claimed, or else requested. A later one shows that this retry failed."""
+    """The letter's attempts when the message was requested or last claimed. A later one shows that it failed."""
 
     state = models.TextField(default=OutboxState.QUEUED.value)
     """An `OutboxState`."""
