@@ -27,9 +27,11 @@ test-all: .venv/dev-installed ## Run every test, on the servers and the browser 
 		$(BIN)/python -m harness.servers install || [ "$$CI" != true ]; fi
 	$(PYTEST) --numprocesses $(ALL_WORKERS) $(ARGS)
 
-lint: .venv/dev-installed ## Check style, types and layers
+lint: .venv/dev-installed ## Check style, templates, types and layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/djlint templates --check --quiet
+	$(BIN)/djlint templates --lint --quiet
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 

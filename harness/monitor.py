@@ -36,8 +36,11 @@ class Api(httpx.Client):
             yield from page["items"]
 
     def sagas(self, **query: Any) -> dict[tuple[str, str], Any]:
-        """Return the sagas that fit the query, by type and id."""
-        return {(saga["type"], saga["id"]): saga for saga in self.items("/sagas", **query)}
+        """Return the sagas that fit the query, by type and id, as `replay` gives them: without their `cause`."""
+        return {
+            (saga["type"], saga["id"]): {name: value for name, value in saga.items() if name != "cause"}
+            for saga in self.items("/sagas", **query)
+        }
 
     def saga(self, saga_type: str, saga_id: str, **query: Any) -> Any:
         """Return one saga with its events, or None if there is no such saga."""

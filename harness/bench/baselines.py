@@ -72,7 +72,7 @@ def copy(records: list[Record]) -> None:
 def main(store: Callable[[list[Record]], None]) -> None:
     """Read the topics from their start and pass each batch to `store`, until the process is killed."""
     reader = Reader(Connection.from_settings(current_settings()), "baseline", lambda _: 0, None, {})
-    reader.take(stream_ids)
+    reader.assign(stream_ids)
     while True:
         records: list[Record] = []
         while len(records) < _MAX_BATCH and (fetched := reader.read(_POLL_SECONDS, clock.now)[0]):

@@ -41,7 +41,7 @@ def seconds_to_store(saga_id: str, length: int) -> float:
     batch = Batch(active_definitions())
     began = time.perf_counter()
     for record in records:
-        batch.add(batch.run_of(stream.pk, match.topic, stream.position), record.offset, record)
+        batch.add(batch.partition_batch(stream.pk, match.topic, stream.position), record.offset, record)
     store_batch(batch)
     return time.perf_counter() - began
 

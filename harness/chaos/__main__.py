@@ -35,23 +35,23 @@ def main(seed: int, faults: int, names: tuple[str, ...], rate: int, sabotage: st
     folder = Path(tempfile.mkdtemp(prefix="saga-chaos-"))
     began = time.monotonic()
 
-    def tell(text: str) -> None:
+    def log(text: str) -> None:
         click.echo(f"{time.monotonic() - began:4.0f} s  {text}", err=True)
 
-    tell(f"Starting Kafka, PostgreSQL, Redis and the monitor. Logs are in {folder}, and stay there after a failure.")
+    log(f"Starting Kafka, PostgreSQL, Redis and the monitor. Logs are in {folder}, and stay there after a failure.")
     try:
         with start_environment(folder, sabotage, mount=mount) as environment:
             broken = f", with the {sabotage} broken on purpose" if sabotage else ""
             click.echo(f"Seed {seed}, {rate} sagas a second{broken}.\nThe full disk: {environment.postgres.method}.\n")
             try:
-                outcome = run(environment, rounds, seed, rate, tell)
+                outcome = run(environment, rounds, seed, rate, log)
             finally:
                 for name in ("kafka", "postgres", "redis"):
                     shutil.copy(getattr(environment, name).log, folder / f"{name}.log")
     except NotInstalled as error:
         raise click.ClickException(str(error)) from None
     click.echo(report(outcome))
-    tell("Done.")
+    log("Done.")
     if any(verdicts(outcome).values()):
         sys.exit(1)
     shutil.rmtree(folder)

@@ -50,13 +50,13 @@ class Evidence:
     """The ids of the retries in the audit log."""
     sends: list[OutboxRow]
     """Oldest first."""
-    flags: list[tuple[str, float]]
+    stuck_flags: list[tuple[str, float]]
     """Every time that a saga was flagged as stuck."""
-    books: dict[str, list[ProducedRecord]]
+    produced: dict[str, list[ProducedRecord]]
     """What the services produced, by saga id."""
 
 
-def gather(environment: Environment, accepted: dict[str, int], books: dict[str, list[ProducedRecord]]) -> Evidence:
+def gather(environment: Environment, accepted: dict[str, int], produced: dict[str, list[ProducedRecord]]) -> Evidence:
     """Read the evidence. `accepted` comes from the operators, and `books` from the services."""
     api = environment.apis[0]
     records = _read_topics(environment.kafka.address)
@@ -80,8 +80,8 @@ def gather(environment: Environment, accepted: dict[str, int], books: dict[str, 
         accepted=accepted,
         audited={action["id"] for action in api.items("/audit") if action["action"] == "retry"},
         sends=[OutboxRow(*row) for row in environment.select(outbox_query)],
-        flags=environment.select("SELECT saga, raised_at FROM chaos_flag ORDER BY raised_at"),
-        books=books,
+        stuck_flags=environment.select("SELECT saga, raised_at FROM chaos_flag ORDER BY raised_at"),
+        produced=produced,
     )
 
 

@@ -41,8 +41,6 @@ class Failpoints:
         process.env["PYTHONPATH"] = str(Path(__file__).parents[2])
         return process
 
-    rig = instrument  # An alias, for the tests that use this name.
-
     def arm(self, point: Failpoint, signal_number: signal.Signals) -> None:
         """Have the next process that reaches the point send itself this signal."""
         for earlier in self._folder.glob(f"{point.name}.*"):

@@ -26,7 +26,7 @@ def records_are_stored_once(evidence: Evidence) -> Iterator[str]:
 
 def store_equals_replay(evidence: Evidence) -> Iterator[str]:
     """Check that every saga that was produced is in the store, as a replay computes it."""
-    for saga_id in sorted({*evidence.sagas, *evidence.replayed, *evidence.books}):
+    for saga_id in sorted({*evidence.sagas, *evidence.replayed, *evidence.produced}):
         stored = evidence.sagas.get(saga_id)
         replayed = evidence.replayed.get(saga_id)
         if stored != replayed or stored is None:
@@ -93,9 +93,9 @@ def retries_are_sent_once(evidence: Evidence) -> Iterator[str]:
 def only_silent_sagas_are_stuck(evidence: Evidence) -> Iterator[str]:
     """Check that a saga was flagged only after a deadline that its services really missed."""
     raised: dict[str, list[float]] = defaultdict(list)
-    for saga_id, raised_at in evidence.flags:
+    for saga_id, raised_at in evidence.stuck_flags:
         raised[saga_id].append(raised_at)
-        missed_by_then = sum(deadline <= raised_at for deadline in _missed_deadlines(evidence.books[saga_id]))
+        missed_by_then = sum(deadline <= raised_at for deadline in _missed_deadlines(evidence.produced[saga_id]))
         if len(raised[saga_id]) > missed_by_then:
             yield f"{saga_id} was called stuck at {raised_at:.3f}, though Kafka had its records in time"
     for saga_id, saga in evidence.sagas.items():

@@ -26,8 +26,8 @@ def report(outcome: Outcome) -> str:
         f"{'Fault':<{width}}  Times  Longest until ingest went on",
         *(f"{name:<{width}}  {len(times):5}  {max(times):.1f} s" for name, times in sorted(outcome.recoveries.items())),
         "",
-        f"{sum(map(len, outcome.recoveries.values()))} faults, {len(evidence.books):,} sagas, "
-        f"{len(evidence.in_kafka):,} records, {len(evidence.flags):,} stuck flags.",
+        f"{sum(map(len, outcome.recoveries.values()))} faults, {len(evidence.produced):,} sagas, "
+        f"{len(evidence.in_kafka):,} records, {len(evidence.stuck_flags):,} stuck flags.",
         f"{len(evidence.audited):,} retries: {sends or 'none'}.",
         f"Sockets and pages caught up at most {outcome.longest_catching_up:.1f} s after ingest.",
         f"{outcome.refused_starts} starts met an absent store, and were repeated by the supervisor.",

@@ -39,7 +39,7 @@ class Outcome:
 
 
 def run(
-    environment: Environment, rounds: Sequence[Round], seed: int, rate: float, tell: Callable[[str], None]
+    environment: Environment, rounds: Sequence[Round], seed: int, rate: float, log: Callable[[str], None]
 ) -> Outcome:
     """Inject the faults while `rate` sagas start each second. `tell` receives a line of progress after each round."""
     outcome = Outcome()
@@ -62,7 +62,7 @@ def run(
                 for name, seconds in result.recoveries:
                     outcome.recoveries[name].append(seconds)
                 times = "; ".join(f"{name} {seconds:.1f} s" for name, seconds in result.recoveries)
-                tell(f"Round {number} of {len(rounds)}: {times}; pages {result.catching_up:.1f} s")
+                log(f"Round {number} of {len(rounds)}: {times}; pages {result.catching_up:.1f} s")
             services.starting = False
             _wait_until_at_rest(environment, services)
         except TimeoutError as error:
@@ -70,7 +70,7 @@ def run(
     outcome.breaches[GOING_ON] += environment.supervisor.crashes
     outcome.refused_starts = environment.supervisor.refused_starts
     accepted = {action: letter for operator in operators for action, letter in operator.accepted.items()}
-    outcome.evidence = gather(environment, accepted, services.books)
+    outcome.evidence = gather(environment, accepted, services.produced)
     outcome.breaches = {name: list(check(outcome.evidence)) for name, check in INVARIANTS.items()} | outcome.breaches
     return outcome
 

@@ -53,11 +53,6 @@ def named_rounds(seed: int, names: Sequence[str]) -> list[Round]:
     return [[_plan(random, BY_NAME[name], 0) for name in round_name.split(" + ")] for round_name in names]
 
 
-# Aliases, for the tests that use these names.
-dealt = random_rounds
-named = named_rounds
-
-
 def _plan(random: Random, fault: Fault, delay: float) -> PlannedFault:
     delay += random.uniform(0, _SPREAD_SECONDS)
     return PlannedFault(fault, delay, seconds=random.uniform(*fault.seconds), choice=random.randrange(100))

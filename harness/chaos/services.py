@@ -22,9 +22,6 @@ class ProducedRecord(NamedTuple):
     """Kafka had it by then, at the latest."""
 
 
-Said = ProducedRecord  # An alias, for the tests that use this name.
-
-
 @dataclass
 class _Saga:
     """One saga's script, and how far it has come."""
@@ -78,7 +75,7 @@ class Services(BackgroundLoop):
         return not self._active_sagas
 
     @property
-    def books(self) -> dict[str, list[ProducedRecord]]:
+    def produced(self) -> dict[str, list[ProducedRecord]]:
         """The records that Kafka has acknowledged, by saga id."""
         return {id_: list(saga.produced) for id_, saga in self._sagas.items()}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from saga_monitor.domain.states import StepStatus
 
 _STEP_STATUS = {
@@ -21,8 +21,8 @@ _POSSIBLE_FINDINGS = {"late_success"}
 def differences(db: Connection, sagas: Iterable[dict[str, Any]]) -> Iterator[str]:
     """Yield a sentence for each difference. The system must be at rest, with every saga ended."""
     monitored = {(saga["type"], saga["id"]): saga for saga in sagas}
-    steps = books.steps(db)
-    for saga_id, (saga_type, status) in books.statuses(db).items():
+    steps = service_tables.steps(db)
+    for saga_id, (saga_type, status) in service_tables.statuses(db).items():
         saga = monitored.pop((saga_type, saga_id), None)
         if saga is None:
             yield f"{saga_type} {saga_id}: the monitor does not know it"

@@ -13,7 +13,7 @@ from random import Random
 import redis
 from sqlalchemy import func, select
 
-from harness.ground_truth import books, comparison, workers
+from harness.ground_truth import comparison, service_tables, workers
 from harness.monitor import Api, Monitor
 from harness.servers import Kafka, Postgres, Redis, wait_until
 from participants import catalog, fates
@@ -90,8 +90,8 @@ def run(folder: Path, *, sagas: int, seed: int, rate: float, kills: int) -> Repo
         _wait_at_most(has_settled, timeout)
         _wait_at_most(lambda: not differences(), timeout / 5)
         with system.engine.begin() as db:
-            outcomes = Counter(books.statuses(db).values())
-            imbalances = list(books.imbalances(db))
+            outcomes = Counter(service_tables.statuses(db).values())
+            imbalances = list(service_tables.imbalances(db))
         letters = Counter(letter["status"] for letter in api.items("/dead-letters"))
         return Report(
             outcomes, letters, retries, worker_pool.killed, imbalances, differences(), time.monotonic() - began
@@ -126,7 +126,7 @@ def _retry_open_letters(api: Api) -> int:
 def _is_at_rest(system: System) -> bool:
     """Tell whether every saga has ended, and no late command is still on its way to try to change that."""
     with system.engine.begin() as db:
-        if any(status not in books.ENDED for _, status in books.statuses(db).values()):
+        if any(status not in service_tables.ENDED for _, status in service_tables.statuses(db).values()):
             return False
         if db.scalar(select(func.count()).select_from(outbox)):
             return False

@@ -12,7 +12,7 @@ FASTEST_RATE = 100_000.0
 DEFAULT_CANARY = 3
 
 SKIPS: dict[str, str] = {
-    SkipReason.CLOSED.value: "Recovered or resolved before its turn",
+    SkipReason.CLOSED.value: "Answered or resolved before its turn",
     SkipReason.UNDER_WAY.value: "A retry of it was under way",
     SkipReason.OTHER_BULK.value: "In another bulk retry",
     SkipReason.UNSAFE.value: "Unsafe: only a forced retry sends it",

@@ -14,7 +14,7 @@ from saga_monitor.domain.times import Micros
 
 
 class Position(NamedTuple):
-    """Where a record is in Kafka."""
+    """Where a record is in Kafka: a `RecordPosition` whose parts have names."""
 
     topic: str
     partition: int

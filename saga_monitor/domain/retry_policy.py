@@ -136,6 +136,8 @@ class SendFacts:
     """None for an orphan letter, and for a re-send whose saga has been removed."""
     letter_status: LetterStatus | None
     """None for a re-send, which has no dead letter."""
+    answer: str = ""
+    """The letter's `Answer`, if it has one."""
 
     read_only: bool = False
     followed: bool = True
@@ -252,13 +254,25 @@ def assess(facts: SendFacts) -> Assessment:
 # Refusals
 
 
+def already_closed(status: str, answer: str) -> str:
+    """Say why a closed letter takes no further action."""
+    if _step_failed(status, answer):
+        return "This letter is closed already: its step answered with a failure."
+    return f"This letter is {status} already."
+
+
+def _step_failed(status: str, answer: str) -> bool:
+    return status == LetterStatus.RECOVERED and answer == Answer.FAILED
+
+
 def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
     refusals = []
     if facts.read_only:
         refusals.append(Refusal(READ_ONLY))
     if status in CLOSED_STATUSES:
-        late_cause = f"the letter was {status} while it waited."
-        refusals.append(Refusal(f"This letter is {status} already.", SkipReason.CLOSED, late_cause))
+        closed_as = "closed by its step's failure" if _step_failed(status, facts.answer) else status
+        late_cause = f"the letter was {closed_as} while it waited."
+        refusals.append(Refusal(already_closed(status, facts.answer), SkipReason.CLOSED, late_cause))
     if facts.under_way:
         refusals.append(Refusal("A retry of this letter is under way.", SkipReason.UNDER_WAY))
     if facts.other_bulk:

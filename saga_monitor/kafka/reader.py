@@ -91,12 +91,12 @@ class Reader:
         """Read the part of these topics that the consumer group gives this process."""
         self._consumer.subscribe(
             sorted(topics),
-            on_assign=lambda _, assigned: self.take([_partition_id(partition) for partition in assigned]),
+            on_assign=lambda _, assigned: self.assign([_partition_id(partition) for partition in assigned]),
             on_revoke=lambda *_: self.assigned.clear(),
             on_lost=lambda *_: self.assigned.clear(),
         )
 
-    def take(self, partition_ids: Collection[PartitionId]) -> None:
+    def assign(self, partition_ids: Collection[PartitionId]) -> None:
         """Read exactly these partitions, each from its position."""
         positions = {partition_id: self._position(partition_id) for partition_id in partition_ids}
         starts = [TopicPartition(*partition_id, offset) for partition_id, offset in positions.items() if offset >= 0]

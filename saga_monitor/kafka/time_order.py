@@ -37,7 +37,7 @@ _time_of = attrgetter("time")
 class FetchedRecords(NamedTuple):
     """Holds the next records of one partition. It has none where only the partition's end has moved."""
 
-    place: PartitionId
+    partition_id: PartitionId
     records: list[Record]
     end: int
     """The offset to go on from. Transaction markers may put it past the last record."""
@@ -143,7 +143,7 @@ class TimeOrder:
     def release(self, now_seconds: float) -> list[FetchedRecords]:
         """Return the next step. It has no record while a partition with older ones is still to be fetched."""
         released = self._step(self._active, now_seconds)
-        served = {self._sole_type_of_topic.get(fetched.place[0]) for fetched in released if fetched.records}
+        served = {self._sole_type_of_topic.get(fetched.partition_id[0]) for fetched in released if fetched.records}
         if served:
             self._passed_over = {name: 0 if name in served else steps + 1 for name, steps in self._passed_over.items()}
             released += self._step_for_starved_type(now_seconds)

@@ -1,9 +1,25 @@
 """Defines the messages that one process sends to the others. They are only hints: the store has the truth."""
 
+from enum import StrEnum
+
 from msgspec import Struct
 
 HEARTBEAT_SECONDS = 2.0
 """A publisher with nothing to say sends an empty message this often, so that silence shows a failure."""
+
+
+class Subject(StrEnum):
+    """A kind of change on which a live page can be rendered again."""
+
+    SAGAS = "sagas"
+    """Any saga was written. It is not published itself, since `Changes.sagas` says so."""
+    LETTERS = "letters"
+    """A dead letter changed, or a retry or a re-send did."""
+    BULKS = "bulks"
+    FINDINGS = "findings"
+    CAUSES = "causes"
+    """The causes of stuck sagas were judged anew."""
+    AUDIT = "audit"
 
 
 class SagaChange(Struct, array_like=True, frozen=True, gc=False):
@@ -21,7 +37,7 @@ class Changes(Struct, array_like=True):
 
     sagas: list[SagaChange] = []
     subjects: set[str] = set()
-    """What else changed, such as `letters` or `findings`."""
+    """What else changed, as values of `Subject`. They are read as plain text, so that an unknown one does no harm."""
     resync: bool = False
     """Some changes were missed: read the store again."""
 

@@ -78,13 +78,13 @@ class Hub:
                         await layer.group_add(group, channel)
                         joined_at = time.monotonic()
                     message = await layer.receive(channel)
-                self.hear(_envelope_decoder.decode(message["body"]))
+                self.receive(_envelope_decoder.decode(message["body"]))
         finally:
             with contextlib.suppress(Exception):
                 async with asyncio.timeout(_LEAVE_SECONDS):
                     await layer.group_discard(group, channel)
 
-    def hear(self, envelope: Envelope) -> None:
+    def receive(self, envelope: Envelope) -> None:
         """Pass one message on to the listeners, marked `resync` if an earlier one of its sender is missing."""
         last_sequence, _ = self._senders.pop(envelope.sender, (0, 0.0))
         if not envelope.last:

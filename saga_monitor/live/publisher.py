@@ -11,7 +11,7 @@ import msgspec
 from channels import DEFAULT_CHANNEL_LAYER
 from channels.layers import channel_layers
 
-from saga_monitor.live.changes import HEARTBEAT_SECONDS, Changes, Envelope, SagaChange
+from saga_monitor.live.changes import HEARTBEAT_SECONDS, Changes, Envelope, SagaChange, Subject
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,9 @@ class ChangePublisher:
         self._pending = Changes()
         self._running: tuple[asyncio.AbstractEventLoop, asyncio.Event] | None = None
 
-    def publish(self, sagas: Iterable[SagaChange] = (), subjects: Iterable[str] = (), *, resync: bool = False) -> None:
+    def publish(
+        self, sagas: Iterable[SagaChange] = (), subjects: Iterable[Subject] = (), *, resync: bool = False
+    ) -> None:
         """Queue committed changes for sending. It never waits, and does nothing in a process that does not `run`."""
         running = self._running
         if running is None:

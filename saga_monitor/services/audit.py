@@ -9,6 +9,7 @@ from django.db.models import Q, QuerySet
 
 from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.times import Micros, parse_instant
+from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.errors import InvalidError
@@ -16,7 +17,7 @@ from saga_monitor.store import clock
 from saga_monitor.store.columns import escape
 from saga_monitor.store.models import AuditEntry, DeadLetter
 
-LONGEST_REASON = 4000
+MAX_REASON_LENGTH = 4000
 """The most characters that a reason may have. An entry can never be changed, so its size is bounded."""
 _ENTRIES_PER_INSERT = 500
 
@@ -33,8 +34,8 @@ def required_reason(reason: str) -> str:
 
 def optional_reason(reason: str) -> str:
     """Return the reason without the space around it, or refuse one that is too long."""
-    if len(reason) > LONGEST_REASON:
-        raise InvalidError(f"The reason is longer than {LONGEST_REASON} characters.")
+    if len(reason) > MAX_REASON_LENGTH:
+        raise InvalidError(f"The reason is longer than {MAX_REASON_LENGTH} characters.")
     return reason.strip()
 
 
@@ -69,7 +70,7 @@ def record(actor: Actor, action: str, target: AuditTarget, reason: str = "", **d
 def save_all(entries: Sequence[AuditEntry]) -> None:
     """Save the entries, and tell the live pages once the transaction commits."""
     AuditEntry.objects.bulk_create(entries, batch_size=_ENTRIES_PER_INSERT)
-    transaction.on_commit(lambda: publisher.publish([], {"audit"}))
+    transaction.on_commit(lambda: publisher.publish([], {Subject.AUDIT}))
 
 
 @dataclass(frozen=True)

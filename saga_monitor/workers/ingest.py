@@ -82,7 +82,7 @@ class _Session:
         if shared:
             self._reader.subscribe({topic for topic, _ in self._stream_ids})
         else:
-            self._reader.take(self._stream_ids)
+            self._reader.assign(self._stream_ids)
 
     def close(self) -> None:
         self.writer.close()
@@ -100,7 +100,7 @@ class _Session:
             self._submitted_at = now
         if not self._is_full:
             self._resume_due(now)
-        poll_seconds = _BUSY_POLL_SECONDS if self._batch.runs else _IDLE_POLL_SECONDS
+        poll_seconds = _BUSY_POLL_SECONDS if self._batch.partitions else _IDLE_POLL_SECONDS
         fetches, problems = self._ordered_reader.read(poll_seconds, clock.now)
         self.writer.problems.update(problems)
         for fetched in fetches:
@@ -120,7 +120,7 @@ class _Session:
 
     def _is_ready(self, now: float) -> bool:
         """Say whether the writer is free, and the batch is full or has lingered long enough."""
-        if not self._batch.runs or not self.writer.idle.is_set():
+        if not self._batch.partitions or not self.writer.idle.is_set():
             return False
         linger = _BACKLOG_LINGER_SECONDS if self._ordered_reader.has_backlog else _LINGER_SECONDS
         return self._is_full or now - self._submitted_at > linger
@@ -149,7 +149,7 @@ class _Session:
         # A partition that the watermark tracker has yet to see has no cursor. The next session reads it.
         if cursor is None or end <= cursor or partition_id in self._paused_until:
             return
-        partition = self._batch.run_of(self._stream_ids[partition_id], topic, cursor)
+        partition = self._batch.partition_batch(self._stream_ids[partition_id], topic, cursor)
         add = self._batch.add
         try:
             for record in records:

@@ -3,7 +3,7 @@
 import signal
 from contextlib import contextmanager
 
-from harness.chaos.traps import Traps
+from harness.chaos.failpoints import Failpoints
 from harness.servers import wait_until
 from tests.support.deployment import PAYMENT, TOPICS, Deployment
 
@@ -13,18 +13,20 @@ class TrappedDeployment(Deployment):
 
     def __init__(self, folder, kafka, **stores):
         super().__init__(folder, kafka.address, kafka, **stores)
-        self.traps = Traps(folder / "traps")
+        self.failpoints = Failpoints(folder / "failpoints")
         self.dispatchers = []
 
     def open(self, work=1):
         (self.definitions / "payment.yaml").write_text(PAYMENT)
         self.create(*TOPICS)
         if self.split:
-            self.dispatchers = [self.traps.rig(self.monitor.process("work")).start() for _ in range(work)]
+            self.dispatchers = [self.failpoints.instrument(self.monitor.process("work")).start() for _ in range(work)]
             self.ingest = self.monitor.start("ingest")
             self.monitor.start("web")
         else:
-            self.dispatchers = [self.traps.rig(self.monitor.process("up", "--port", self.monitor.port)).start()]
+            self.dispatchers = [
+                self.failpoints.instrument(self.monitor.process("up", "--port", self.monitor.port)).start()
+            ]
         self.dispatchers[0].wait_for_http(f"{self.monitor.url}/readyz")
 
     def dead_letter(self, saga_id, topic):
@@ -40,11 +42,11 @@ class TrappedDeployment(Deployment):
 
         return wait_until(letter, "the letter")
 
-    def retry_into_trap(self, letter_id, point, number):
+    def retry_into_failpoint(self, letter_id, point, number):
         """Retry a letter, have its dispatcher signalled at that point, and return the action's id and the process."""
-        self.traps.arm(point, number)
+        self.failpoints.arm(point, number)
         action = self.api.post(f"/dead-letters/{letter_id}/retry", json={}).raise_for_status().json()["action_id"]
-        pid = wait_until(lambda: self.traps.caught(point), f"a dispatcher {point}")
+        pid = wait_until(lambda: self.failpoints.caught(point), f"a dispatcher {point}")
         [dispatcher] = [each for each in self.dispatchers if each.pid == pid]
         if number == signal.SIGKILL:
             assert dispatcher.wait() == -signal.SIGKILL

@@ -7,7 +7,7 @@ import httpx
 import psycopg
 import pytest
 
-from harness.chaos.traps import Point
+from harness.chaos.failpoints import Failpoint
 from harness.servers import Postgres, wait_until
 from saga_monitor.domain.times import SECOND
 from saga_monitor.services.outbox.recovery import SECOND_LOOK, WAIT_OUT
@@ -30,7 +30,7 @@ def deployment(tmp_path_factory, kafka, own_postgres, redis):
 
 def test_no_other_process_sends_for_a_frozen_dispatcher(deployment):
     letter = deployment.dead_letter("frozen", "reserve")
-    action, dispatcher = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    action, dispatcher = deployment.retry_into_failpoint(letter, Failpoint.BEFORE_PRODUCE, signal.SIGSTOP)
     frozen_at = deployment.monitor.metric("saga_monitor_outbox_oldest_seconds")
     long_enough = frozen_at + (WAIT_OUT + 2 * SECOND_LOOK) / SECOND
     wait_until(lambda: deployment.monitor.metric("saga_monitor_outbox_oldest_seconds") > long_enough, interval=1)
@@ -44,7 +44,7 @@ def test_no_other_process_sends_for_a_frozen_dispatcher(deployment):
 
 def test_a_restart_of_the_store_does_not_make_a_frozen_dispatcher_count_as_dead(deployment, own_postgres):
     letter = deployment.dead_letter("forgotten", "release")
-    action, dispatcher = deployment.retry_into_trap(letter, Point.BEFORE_PRODUCE, signal.SIGSTOP)
+    action, dispatcher = deployment.retry_into_failpoint(letter, Failpoint.BEFORE_PRODUCE, signal.SIGSTOP)
     own_postgres.kill()
     own_postgres.start()
     wait_until(lambda: deployment.letter(letter)["status"] == "unconfirmed", interval=0.5, ignoring=(httpx.HTTPError,))

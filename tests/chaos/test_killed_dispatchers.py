@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from harness.chaos.traps import Point
+from harness.chaos.failpoints import Failpoint
 from tests.chaos.deployment import trapped_deployment
 
 
@@ -16,7 +16,7 @@ def aftermath(request, kafka, tmp_path_factory):
 
         def kill_dispatcher(saga_id, topic, point, meanwhile=lambda: None):
             letter = deployment.dead_letter(saga_id, topic)
-            action, dispatcher = deployment.retry_into_trap(letter, point, signal.SIGKILL)
+            action, dispatcher = deployment.retry_into_failpoint(letter, point, signal.SIGKILL)
             copies_then = deployment.copies(action, topic)
             meanwhile()
             dispatcher.start()
@@ -27,9 +27,9 @@ def aftermath(request, kafka, tmp_path_factory):
             kafka.delete_topics(deployment.prefix + "charge")
             deployment.create("charge")
 
-        before = kill_dispatcher("before", "reserve", Point.BEFORE_PRODUCE)
-        after = kill_dispatcher("after", "release", Point.AFTER_PRODUCE)
-        recreated = kill_dispatcher("recreated", "charge", Point.AFTER_PRODUCE, recreate)
+        before = kill_dispatcher("before", "reserve", Failpoint.BEFORE_PRODUCE)
+        after = kill_dispatcher("after", "release", Failpoint.AFTER_PRODUCE)
+        recreated = kill_dispatcher("recreated", "charge", Failpoint.AFTER_PRODUCE, recreate)
         deployment.wait_until_the_outbox_is_empty()
         yield SimpleNamespace(deployment=deployment, before=before, after=after, recreated=recreated)
 

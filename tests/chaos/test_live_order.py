@@ -31,7 +31,7 @@ def heard(monkeypatch):
         await client.send_input({"type": "websocket.connect"})
         assert (await client.receive_output(60))["type"] == "websocket.accept"
         for envelope in envelopes:
-            hub.hear(envelope)
+            hub.receive(envelope)
         frames = [await client.receive_output(60)]
         while not await client.receive_nothing():
             frames.append(await client.receive_output(60))

@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 
 from harness.chaos import schedule
+from harness.chaos.environment import start_environment
 from harness.chaos.faults import BY_NAME
 from harness.chaos.invariants import INVARIANTS
 from harness.chaos.report import report
 from harness.chaos.run import run
-from harness.chaos.services import Said
-from harness.chaos.stage import set_stage
+from harness.chaos.services import ProducedRecord
 
 # The short run starts Kafka twice, which takes minutes on a crowded machine.
 pytestmark = pytest.mark.timeout(1200)
@@ -24,8 +24,8 @@ SHORT = [
 
 
 def play(folder, rounds, sabotage=None):
-    with set_stage(folder, sabotage, mount=True) as stage:
-        return run(stage, schedule.named(1, rounds), seed=1, rate=10, tell=lambda _: None)
+    with start_environment(folder, sabotage, mount=True) as environment:
+        return run(environment, schedule.named_rounds(1, rounds), seed=1, rate=10, log=lambda _: None)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_every_invariant_holds_after_each_kind_of_fault(short_run):
     seen = short_run.evidence
     assert sum(map(len, short_run.recoveries.values())) == 9
     assert seen.accepted
-    assert seen.flags
+    assert seen.stuck_flags
     assert {saga["state"] for saga in seen.sagas.values()} >= {"completed", "failed"}
 
 
@@ -64,8 +64,8 @@ FORGERIES = {
     },
     "the destination holds each retry once": lambda seen: {"in_kafka": [*seen.in_kafka, a_retry(seen)]},
     "no saga was called stuck because of the monitor's outage": lambda seen: {
-        "books": {"prompt": [Said("reserve", 0, 0), Said("shipped", 1, 1)]},
-        "flags": [("prompt", 10)],
+        "produced": {"prompt": [ProducedRecord("reserve", 0, 0), ProducedRecord("shipped", 1, 1)]},
+        "stuck_flags": [("prompt", 10)],
         "sagas": {},
     },
 }
@@ -79,7 +79,7 @@ def test_each_check_notices_evidence_of_its_fault(short_run, name):
 
 
 def test_the_seed_decides_a_schedule_that_has_every_kind_of_fault():
-    rounds = schedule.dealt(7, 100)
-    assert rounds == schedule.dealt(7, 100) != schedule.dealt(8, 100)
+    rounds = schedule.random_rounds(7, 100)
+    assert rounds == schedule.random_rounds(7, 100) != schedule.random_rounds(8, 100)
     assert sum(map(len, rounds)) >= 100
     assert {planned.fault.name for round_ in rounds for planned in round_} == set(BY_NAME)

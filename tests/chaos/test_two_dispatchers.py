@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from harness.chaos.traps import Point
+from harness.chaos.failpoints import Failpoint
 from harness.monitor import COMMAND
 from harness.servers import wait_until
 from tests.chaos.deployment import trapped_deployment
@@ -31,9 +31,9 @@ def test_a_bulk_retry_from_the_command_line_sends_each_letter_once(deployment):
     group = json.loads(dead_letters(deployment, "groups", "--json"))
     assert group["count"] == len(ids)
 
-    deployment.traps.arm(Point.AFTER_PRODUCE, signal.SIGKILL)
+    deployment.failpoints.arm(Failpoint.AFTER_PRODUCE, signal.SIGKILL)
     bulk = json.loads(dead_letters(deployment, "retry", "--group", group["id"], "--rate", "10", "--canary", "0"))
-    wait_until(lambda: deployment.traps.caught(Point.AFTER_PRODUCE), "a dispatcher's death")
+    wait_until(lambda: deployment.failpoints.caught(Failpoint.AFTER_PRODUCE), "a dispatcher's death")
     wait_until(lambda: len(deployment.records_in("release")) >= 2 * len(ids), "every retry", timeout=180, interval=1)
     deployment.wait_until_the_outbox_is_empty()
     assert Counter(json.loads(record.value())["id"] for record in deployment.records_in("release")) == dict.fromkeys(
@@ -49,12 +49,12 @@ def test_a_bulk_retry_from_the_command_line_sends_each_letter_once(deployment):
     assert len(dead_letters(deployment, "list", "--status", "resolved").splitlines()) == 3
 
 
-@pytest.mark.parametrize("point", [Point.BEFORE_PRODUCE, Point.AFTER_PRODUCE], ids=lambda point: point.name)
+@pytest.mark.parametrize("point", [Failpoint.BEFORE_PRODUCE, Failpoint.AFTER_PRODUCE], ids=lambda point: point.name)
 def test_a_resend_whose_dispatcher_dies_is_made_once(deployment, point):
     deployment.send("charge", {"id": "silent"})
     wait_until(lambda: (deployment.api.saga("payment", "silent") or {}).get("stuck"), "the stuck flag")
-    deployment.traps.arm(point, signal.SIGKILL)
+    deployment.failpoints.arm(point, signal.SIGKILL)
     asked = deployment.api.post("/resends", json={"type": "payment", "id": "silent"}).raise_for_status().json()
-    wait_until(lambda: deployment.traps.caught(point), "a dispatcher's death")
+    wait_until(lambda: deployment.failpoints.caught(point), "a dispatcher's death")
     deployment.wait_until_the_outbox_is_empty()
     assert deployment.copies(asked["action_id"], "charge") == 1

@@ -203,6 +203,7 @@ def test_a_bulk_resolve_takes_one_reason_and_calls_off_queued_retries(app):
     assert app.post("/bulk-resolves", 200, ids=ids, reason="paid out", close_saga=True) == {
         "resolved": 2,
         "skipped": 1,
+        "warning": None,
     }
     app.run_for(1)
     assert app.kafka.sent == []

@@ -17,6 +17,7 @@ from saga_monitor.domain.times import SECOND, parse_instant
 from saga_monitor.services.dead_letters.resolve import resolve_letter
 from saga_monitor.services.definitions import active_definitions, request_full_rebuild
 from saga_monitor.services.ingest.dump_import import import_records
+from saga_monitor.services.ingest.retention import apply_retention
 from saga_monitor.services.outbox.retry_content import retry_records
 from saga_monitor.store import record_positions
 from saga_monitor.store.models import DeadLetter, StoredRecord
@@ -191,6 +192,17 @@ def test_an_original_of_no_saga_is_still_what_a_retry_sends(store):
     original = at("pay", 0, 0, b'{"order_id": "A", "amou', b"k", [("__TypeId__", b"shop.Pay")])
     letter = spring(0, 5, base64.b64encode(original.value).decode(), b"k", headers=[("__TypeId__", b"[B")])
     check(store, [original, letter], [(None, 1, False, original.value)])
+
+
+def test_retention_keeps_an_orphans_original_for_as_long_as_the_letter(store):
+    original = at("pay", 0, 0, b'{"order_id": "A", "amou', b"k", [("__TypeId__", b"shop.Pay")])
+    letter = spring(0, 5, base64.b64encode(original.value).decode(), b"k", headers=[("__TypeId__", b"[B")])
+    store.define(ORDER)
+    store.feed([original, at("pay", 1, 1, b"{", b"other"), letter])
+    store.wait(100)
+    apply_retention(SECOND)
+    assert letters() == [(None, 1, False, original.value)]
+    assert StoredRecord.objects.count() == 2
 
 
 def test_a_letter_leaves_the_saga_that_only_its_copy_fits(store):

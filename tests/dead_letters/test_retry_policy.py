@@ -184,6 +184,24 @@ def test_a_risk_that_arises_while_the_send_is_queued_calls_it_off(bare_app, risk
         assert RISK_EXPLANATIONS[risk] in message.get().problem
 
 
+def test_an_edit_that_changes_nothing_does_not_hide_that_the_copy_is_altered(bare_app):
+    case = Case(bare_app, "edited")
+    case.begin()
+    case.bring_about(Risk.ALTERED)
+    assert case.request(409, value=None)["risks"] == [Risk.ALTERED]
+    case.request(202)
+
+
+def test_a_letter_whose_step_failed_is_not_called_recovered_in_a_refusal(bare_app):
+    bare_app.install()
+    bare_app.kafka.dead_letter(bare_app.kafka.produce("paid", ORDER))
+    bare_app.kafka.produce("lost", ORDER)
+    bare_app.ingest()
+    url = f"/dead-letters/{DeadLetter.objects.get().pk}"
+    for refusal in (bare_app.post(f"{url}/retry", 409), bare_app.post(f"{url}/resolve", 409, reason="done")):
+        assert refusal["detail"] == "This letter is closed already: its step answered with a failure."
+
+
 def test_a_sibling_that_is_forced_later_does_not_call_off_the_retry_ahead_of_it(bare_app):
     case = Case(bare_app, "single")
     case.begin()

@@ -9,9 +9,8 @@ from django.urls import resolve
 
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import HOUR, SECOND
-from saga_monitor.live.changes import Changes
+from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.live.publisher import publisher
-from saga_monitor.services.sagas.causes import CAUSES_SUBJECT
 from saga_monitor.store.models import BulkRetry, DeadLetter
 from saga_monitor.web.live.page import PageRequest
 from tests.consumers.fake_groups import FakeGroups
@@ -134,7 +133,7 @@ def test_a_stuck_saga_s_page_gives_its_cause_and_follows_it(app, browser, monkey
     assert "Waiting for pay: payments has no members" in words(browser.get(url))
     match, page_request = resolve(url), PageRequest(url, "", Role.VIEWER)
     assert "Do not re-send" in match.func.live_page.regions(page_request, match.kwargs)["causes"]
-    assert match.func.live_page.concern(page_request, **match.kwargs)(Changes(subjects={CAUSES_SUBJECT}))
+    assert match.func.live_page.concern(page_request, **match.kwargs)(Changes(subjects={Subject.CAUSES}))
 
 
 def test_retry_all_and_resolve_all_act_on_what_their_pages_counted(app, browser):

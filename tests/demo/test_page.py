@@ -6,7 +6,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from harness.monitor import COMMAND
 from harness.servers import wait_until
 from participants.chassis import database
@@ -121,10 +121,10 @@ def test_three_incidents_at_once_each_show_their_own_cause_and_end_with_nothing_
 
     engine = database.connect(demo.printed("PARTICIPANTS_DATABASE_URL"))
     with engine.begin() as db:
-        effects = books.effects(db)
+        effects = service_tables.effects(db)
     engine.dispose()
     for saga_type, saga_id in set(api.sagas(state="completed")) - earlier:
-        assert effects[saga_id] == books.EFFECTS_OF_A_COMPLETED[saga_type]
+        assert effects[saga_id] == service_tables.EFFECTS_OF_A_COMPLETED[saga_type]
     assert unpaid.keys() <= api.sagas(state="completed").keys()
 
 

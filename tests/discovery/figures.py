@@ -1,4 +1,4 @@
-"""Prints the figures of docs/discover.md: `python -m tests.discovery.figures`."""
+"""Prints the figures of docs/performance.md: `python -m tests.discovery.figures`."""
 
 import logging
 import sys

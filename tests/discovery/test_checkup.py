@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from saga_monitor.config.definition_syntax import DefinitionFile, parse_definition
-from saga_monitor.discovery.checkup import definition_faults, leftovers
-from saga_monitor.discovery.tally import Tally
+from saga_monitor.discovery.coverage import Coverage
+from saga_monitor.discovery.coverage_report import definition_problems, unassigned_records
 from saga_monitor.domain.catalog import Catalog
 from tests.discovery.scoring import CASES, NOW, case
 
@@ -14,8 +14,10 @@ def report(name, old="", new="", change=lambda records: records):
     (path,) = (CASES / name / "definitions").iterdir()
     assert old in path.read_text()
     definition = parse_definition(DefinitionFile(path.name, path.read_text().replace(old, new, 1)))
-    tally = Tally(Catalog([definition]), change(case(name)[0]), NOW)
-    return "\n".join(line for section in (*definition_faults(tally), *leftovers(tally)) for line in section.lines)
+    tally = Coverage(Catalog([definition]), change(case(name)[0]), NOW)
+    return "\n".join(
+        line for section in (*definition_problems(tally), *unassigned_records(tally)) for line in section.lines
+    )
 
 
 @pytest.mark.parametrize("name", ["task-choreography", "order-choreography", "untyped-events", "outbox-spring-dlt"])

@@ -43,9 +43,9 @@ def test_a_batch_that_is_stored_twice_counts_once(store):
 def test_of_a_batch_that_another_process_has_stored_in_part_only_the_rest_counts(store):
     records = [record("charged", second, payment=second, order=f"o{second}") for second in range(3)]
     late = store.batch(records)
-    [(stream_id, run)] = late.runs.items()
+    [(stream_id, run)] = late.partitions.items()
     first = Batch(late.definitions)
-    first.add(first.run_of(stream_id, run.topic, run.start), 0, records[0])
+    first.add(first.partition_batch(stream_id, run.topic, run.start), 0, records[0])
     assert (store_batch(first), store_batch(late)) == (1, 2)
     assert (store.counter(metrics.RECORDS), Saga.objects.get().records, SearchTerm.objects.count()) == (3, 3, 3)
     assert list(StoredRecord.objects.values_list("offset", flat=True)) == [each.offset for each in records]

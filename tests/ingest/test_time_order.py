@@ -76,7 +76,7 @@ def test_one_types_history_does_not_starve_another_type_or_their_shared_topic():
     fetch(order, A, range(100_000), behind=True)
     fetch(order, B, [10**9])
     fetch(order, C, [10**9])
-    early = {fetched.place for _ in range(4) for fetched in order.release(0)}
+    early = {fetched.partition_id for _ in range(4) for fetched in order.release(0)}
     assert early == {A, B, C}
 
 

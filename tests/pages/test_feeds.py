@@ -16,7 +16,7 @@ pytestmark = pytest.mark.django_db
 
 
 def publish(**changes):
-    hub.hear(Envelope(uuid.uuid4().hex, 1, Changes(**changes), last=True))
+    hub.receive(Envelope(uuid.uuid4().hex, 1, Changes(**changes), last=True))
 
 
 def counting_feed(renders, concerned=lambda changes: "mine" in changes.subjects, **options):

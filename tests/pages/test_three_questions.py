@@ -59,7 +59,7 @@ def test_which_step_is_slow_or_failing(night):
     page.goto("/")
     page.get_by_role("link", name="order", exact=True).click()
     shipping = page.locator('.map [data-step="create_shipment"]')
-    expect(shipping).to_contain_text(re.compile("p50 .* p95 .*3 stuck"))
+    expect(shipping).to_contain_text(re.compile("p50 .* p95 .*3 stuck", re.DOTALL))
     expect(page.locator("#slowest")).to_contain_text("p95")
 
     shipping.get_by_role("link", name="3 stuck").click()

@@ -4,7 +4,7 @@ from threading import Event
 import pytest
 from click.testing import CliRunner
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from participants.catalog import SAGAS
 from participants.chassis import database, faults
 from participants.chassis.faults import Fault, Kind
@@ -122,7 +122,7 @@ def test_traffic_starts_its_count_of_every_type(services):
     services.controls.set_rate(100)
     Traffic(services.controls).run(Event(), count=10)
 
-    assert Counter(kind for kind, _ in services.read(books.statuses).values()) == dict.fromkeys(SAGAS, 2)
+    assert Counter(kind for kind, _ in services.read(service_tables.statuses).values()) == dict.fromkeys(SAGAS, 2)
 
 
 def test_the_same_seed_gives_the_same_sagas(tmp_path):
@@ -132,6 +132,6 @@ def test_the_same_seed_gives_the_same_sagas(tmp_path):
         for _ in range(15):
             traffic.start_one()
         services.run()
-        return services.read(books.statuses)
+        return services.read(service_tables.statuses)
 
     assert play("first", 7) == play("second", 7) != play("third", 8)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from participants.catalog import SAGAS
 from participants.chassis.faults import Kind
 from participants.chassis.messages import Message, Refused
@@ -53,7 +53,7 @@ def test_a_refusal_compensates_the_steps_before_it(services, saga_type, step, un
     assert services.undos_run == undone.split()
     assert services.on(last) == services.records[-1:]
     assert services.status(saga_id) == "failed"
-    steps = services.read(books.steps)[saga_id]
+    steps = services.read(service_tables.steps)[saga_id]
     assert steps[step] == "refused"
     assert {name for name, state in steps.items() if state == "undone"} == set(undone.split())
     assert services.effects(saga_id) == {}
@@ -71,7 +71,7 @@ def test_with_no_refusal_every_step_takes_effect_once(services, saga_type):
 
     assert services.status(saga_id) == "completed"
     assert services.undos_run == []
-    assert services.effects(saga_id) == books.EFFECTS_OF_A_COMPLETED[saga_type]
+    assert services.effects(saga_id) == service_tables.EFFECTS_OF_A_COMPLETED[saga_type]
     assert services.imbalances() == []
 
 
@@ -107,7 +107,7 @@ def test_a_request_that_the_first_step_refuses_starts_no_saga(services, saga_typ
     services.run()
 
     assert services.records == []
-    assert services.read(books.statuses) == {}
+    assert services.read(service_tables.statuses) == {}
 
 
 def test_the_books_notice_a_lost_cent_and_a_lost_item(services):

@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from participants import fates
 from participants.catalog import SAGAS
 from participants.chassis.delivery import Delivery, attempt
@@ -51,12 +51,14 @@ def test_a_repeated_compensation_gives_the_money_back_once(services):
 def test_every_record_again_in_reverse_changes_nothing(services, saga_type, faults):
     services.start(saga_type, **{SAGAS[saga_type].steps[-1].step: faults})
     services.run()
-    before = [services.read(book) for book in (books.statuses, books.steps, books.effects)]
+    before = [services.read(book) for book in (service_tables.statuses, service_tables.steps, service_tables.effects)]
     for record in services.records[::-1]:
         services.publish(record)
     services.run()
 
-    assert [services.read(book) for book in (books.statuses, books.steps, books.effects)] == before
+    assert [
+        services.read(book) for book in (service_tables.statuses, service_tables.steps, service_tables.effects)
+    ] == before
     assert services.imbalances() == []
 
 
@@ -104,5 +106,5 @@ def test_in_any_order_every_saga_ends_and_the_books_balance(services, seed):
         traffic.start_one()
     services.run(seconds=60)
 
-    assert {status for _, status in services.read(books.statuses).values()} == {"completed", "failed"}
+    assert {status for _, status in services.read(service_tables.statuses).values()} == {"completed", "failed"}
     assert services.imbalances() == []

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 from confluent_kafka import Producer
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from harness.servers import Kafka, MockKafka, Process, Redis, wait_until
 from participants import embedded, prefork
 from participants.catalog import SAGAS, SERVICES, TOPICS
@@ -28,7 +28,7 @@ def read(system, book):
 
 
 def wait_for_status(system, saga_id, status):
-    wait_until(lambda: read(system, books.statuses)[saga_id][1] == status, f"{saga_id} to be {status}")
+    wait_until(lambda: read(system, service_tables.statuses)[saga_id][1] == status, f"{saga_id} to be {status}")
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_all_five_sagas_complete_in_one_process(in_process):
     for saga_id in [in_process.controls.start(saga) for saga in SAGAS.values()]:
         wait_for_status(in_process, saga_id, "completed")
 
-    assert read(in_process, lambda db: list(books.imbalances(db))) == []
+    assert read(in_process, lambda db: list(service_tables.imbalances(db))) == []
 
 
 def test_a_service_that_was_down_finds_its_records_waiting(in_process):
@@ -54,7 +54,7 @@ def test_a_service_that_was_down_finds_its_records_waiting(in_process):
     order = in_process.controls.start(SAGAS["order"])
     wait_for_status(in_process, order, "shipping")
     wait_for_status(in_process, in_process.controls.start(SAGAS["bank_transfer"]), "completed")
-    assert read(in_process, books.statuses)[order] == ("order", "shipping")
+    assert read(in_process, service_tables.statuses)[order] == ("order", "shipping")
 
     in_process.controls.switch_off(outage)
 
@@ -93,7 +93,11 @@ def test_an_orchestrator_that_is_killed_in_mid_saga_goes_on(postgres, tmp_path):
         others = start_worker("others", ["accounts", "ledger", "notification"])
         # While the consumer groups form, a first saga may run into its timeouts.
         warm_up = system.controls.start(SAGAS["bank_transfer"])
-        wait_until(lambda: read(system, books.statuses)[warm_up][1] in books.ENDED, "a first saga", timeout=180)
+        wait_until(
+            lambda: read(system, service_tables.statuses)[warm_up][1] in service_tables.ENDED,
+            "a first saga",
+            timeout=180,
+        )
         ledger_tasks = len(LEDGER_TASK.findall(others.output))
         held_up = Fault("ledger", Kind.SLOW, seconds=600)
         system.controls.switch_on(held_up)
@@ -102,18 +106,18 @@ def test_an_orchestrator_that_is_killed_in_mid_saga_goes_on(postgres, tmp_path):
 
         orchestrator.kill()
         system.controls.switch_off(held_up)
-        wait_until(lambda: read(system, books.steps)[saga_id].get("create_transfer_record") == "done")
-        assert read(system, books.statuses)[saga_id][1] == "running"
+        wait_until(lambda: read(system, service_tables.steps)[saga_id].get("create_transfer_record") == "done")
+        assert read(system, service_tables.statuses)[saga_id][1] == "running"
         orchestrator.start()
 
         # On a slow machine the step's deadline passes first. Either way the saga ends, and as a whole.
-        wait_until(lambda: read(system, books.statuses)[saga_id][1] in books.ENDED, "the saga's end")
+        wait_until(lambda: read(system, service_tables.statuses)[saga_id][1] in service_tables.ENDED, "the saga's end")
         log = read(
             system,
             lambda db: db.execute(changes.select().where(changes.c.saga_id == saga_id).order_by(changes.c.id)).all(),
         )
         assert [change.old for change in log] == ["new", *(change.new for change in log[:-1])]
-        assert read(system, lambda db: list(books.imbalances(db))) == []
+        assert read(system, lambda db: list(service_tables.imbalances(db))) == []
 
 
 def test_every_service_is_in_one_prefork_worker():

@@ -105,13 +105,13 @@ class InProcessApp:
                 stream, _ = Stream.objects.get_or_create(
                     source=CLUSTER, topic=record.topic, incarnation="first", partition=record.partition
                 )
-                batch.add(batch.run_of(stream.pk, record.topic, stream.position), record.offset, record)
+                batch.add(batch.partition_batch(stream.pk, record.topic, stream.position), record.offset, record)
         return batch
 
     def ingest(self):
         """Store every unread record, and move each topic's watermark to the present."""
         batch = self.take_batch()
-        if batch.runs:
+        if batch.partitions:
             store_batch(batch)
         Topic.objects.bulk_create([Topic(name) for name in batch.definitions.catalog.topics], ignore_conflicts=True)
         Topic.objects.update(watermark=self.clock.now)

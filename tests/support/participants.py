@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from harness.ground_truth import books
+from harness.ground_truth import service_tables
 from participants import catalog
 from participants.chassis.delivery import Delivery, attempt
 from participants.chassis.faults import Fault
@@ -78,13 +78,13 @@ class InProcessServices:
         return self.read(lambda db: db.execute(table.select()))
 
     def status(self, saga_id):
-        return self.read(books.statuses)[saga_id][1]
+        return self.read(service_tables.statuses)[saga_id][1]
 
     def effects(self, saga_id):
-        return self.read(books.effects).get(saga_id, {})
+        return self.read(service_tables.effects).get(saga_id, {})
 
     def imbalances(self):
-        return self.read(books.imbalances)
+        return self.read(service_tables.imbalances)
 
     def _enqueue(self, saga, handler, message):
         self.queue.append(Task(self.now, saga, handler, Delivery(message, self.now)))

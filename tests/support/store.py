@@ -40,7 +40,7 @@ class LocalStore:
         for record in records:
             stream, _ = Stream.objects.get_or_create(source="kafka", topic=record.topic, partition=record.partition)
             position = self._positions[stream.pk] = self._positions.get(stream.pk, -1) + 1
-            batch.add(batch.run_of(stream.pk, record.topic, stream.position), position, record)
+            batch.add(batch.partition_batch(stream.pk, record.topic, stream.position), position, record)
         return batch
 
     def feed(self, records):

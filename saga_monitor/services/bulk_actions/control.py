@@ -10,6 +10,7 @@ from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, FASTEST
 from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.states import BulkItemState, BulkStatus, SagaState
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions.plan import Plan, plan_bulk
@@ -195,4 +196,4 @@ def _save_and_audit(
 ) -> None:
     bulk.save()
     audit.record(actor, action, f"bulk-retries/{bulk.pk}", reason, **details)
-    uow.subjects.add("bulks")
+    uow.subjects.add(Subject.BULKS)

@@ -12,6 +12,7 @@ from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_policy import SendOutcome, SkipReason, latest_retry_outcome
 from saga_monitor.domain.states import BulkItemState, LetterStatus, OutboxState
 from saga_monitor.domain.times import Micros
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
@@ -117,7 +118,7 @@ def count_late_answers() -> None:
                 _count(bulk, item, _outcome_of(item))
             bulk_item_rows.save(items)
             bulk.save()
-            uow.subjects.add("bulks")
+            uow.subjects.add(Subject.BULKS)
 
 
 def _outcome_of(item: AnnotatedItem) -> SendOutcome:

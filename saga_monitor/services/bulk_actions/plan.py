@@ -32,9 +32,9 @@ class Plan:
     """The destinations that get events, which reach every subscriber again."""
     claims: Counter[str] = field(default_factory=Counter)
     """How many of the letters each person has claimed."""
-    unanswerable: int = 0
+    without_answer: int = 0
     """How many have no answer to wait for."""
-    longest_quiet: Micros = 0
+    longest_watch: Micros = 0
     """The longest time for which one of those is watched."""
     steps: Counter[tuple[str, str]] = field(default_factory=Counter)
     """How many of the letters are for each saga type and step, leaving out compensations."""
@@ -47,7 +47,7 @@ class Plan:
     """Set by `preview_bulk`."""
 
     @property
-    def audiences(self) -> list[TopicConsumers]:
+    def topic_consumers(self) -> list[TopicConsumers]:
         return [consumers_of(topic) for topic in sorted(self.event_topics)]
 
     @property
@@ -112,5 +112,5 @@ def _add_to_totals(
     if letter.claimed_by:
         plan.claims[letter.claimed_by] += 1
     if not facts.expects_answer:
-        plan.unanswerable += 1
-        plan.longest_quiet = max(plan.longest_quiet, watch_time(definitions, letter, facts))
+        plan.without_answer += 1
+        plan.longest_watch = max(plan.longest_watch, watch_time(definitions, letter, facts))

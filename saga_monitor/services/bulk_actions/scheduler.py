@@ -22,6 +22,7 @@ from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.states import BulkItemState, BulkStatus, OutboxState
 from saga_monitor.domain.times import MILLISECOND, SECOND, Micros
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions.outcomes import count_outcomes, note_reading
@@ -72,7 +73,7 @@ def advance_bulks(definitions: ActiveDefinitions) -> None:
                 bulk.note = _describe_unread(unread)
             if _column_values(bulk) != before:
                 bulk.save()
-                uow.subjects.add("bulks")
+                uow.subjects.add(Subject.BULKS)
 
 
 def stop(uow: UnitOfWork, bulk: BulkRetry, status: BulkStatus, note: str = "") -> None:

@@ -20,12 +20,12 @@ from saga_monitor.domain.stuck_causes import (
     causes_on_partition,
 )
 from saga_monitor.domain.times import SECOND, Micros
+from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.consumers.stuck_steps import causes_transaction, outdated_saga_ids, update_stuck_steps
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
-from saga_monitor.services.sagas.causes import CAUSES_SUBJECT
 from saga_monitor.store import clock
 from saga_monitor.store.models import Saga, StoredRecord, StuckCause, StuckQueue, StuckStep, Topic
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -107,7 +107,7 @@ def judge_queues(definitions: ActiveDefinitions) -> None:
         StuckCause.objects.bulk_create(causes, batch_size=500)
         StuckQueue.objects.filter(~Exists(StuckStep.objects.filter(queue=OuterRef("id")))).delete()
     if has_changed:
-        publisher.publish(subjects=[CAUSES_SUBJECT])
+        publisher.publish(subjects=[Subject.CAUSES])
 
 
 def last_awaited_offsets() -> dict[PartitionId, int]:

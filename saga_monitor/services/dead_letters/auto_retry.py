@@ -16,6 +16,7 @@ from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.times import SECOND
 from saga_monitor.kafka.producer import OutgoingRecord
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions, installation
@@ -163,4 +164,4 @@ def _poison(uow: UnitOfWork, letter: DeadLetter, content: LetterContent) -> None
 
 def _save(uow: UnitOfWork, letters: Collection[DeadLetter]) -> None:
     letter_rows.save_auto_retry_plans(letters)
-    uow.subjects.add("letters")
+    uow.subjects.add(Subject.LETTERS)

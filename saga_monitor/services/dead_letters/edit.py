@@ -37,12 +37,12 @@ def edit_and_retry(actor: Actor, view: LetterView, edit: Edit, reason: str, *, f
     """Queue a retry of the edited record, if the retry policy allows it. It always takes a reason."""
     actor.require(Role.ADMIN)
     record = _apply_edit(view, edit)
+    is_edited = _has_new_value(view, record)
     with unit_of_work() as uow:
         loaded = lock_letter(uow, view.letter.pk)
-        assessment = retry_policy.assess(_facts_of_edit(uow.definitions, loaded, record))
+        assessment = retry_policy.assess(_facts_of_edit(uow.definitions, loaded, record, is_edited=is_edited))
         reason = audit.required_reason(require_allowed(assessment, force, reason))
 
-        is_edited = view.content is not None and record.value != view.content.record.value
         risks = list(assessment.risks)
         entry = audit.record(
             actor, "edit_and_retry", loaded.letter, reason, topic=record.topic, edited=is_edited, forced=risks
@@ -58,7 +58,7 @@ def preview_edit(actor: Actor, view: LetterView, edit: Edit) -> tuple[Preview, l
     actor.require(Role.ADMIN)
     record = _apply_edit(view, edit)
     [loaded] = read_letters_unlocked(view.definitions, [view.letter])
-    facts = _facts_of_edit(view.definitions, loaded, record)
+    facts = _facts_of_edit(view.definitions, loaded, record, is_edited=_has_new_value(view, record))
     preview = view.preview_of(loaded, record, facts)
     if facts.repurposed:
         # It is no longer known to be a command, so it may reach every subscriber.
@@ -124,14 +124,21 @@ def _apply_edit(view: LetterView, edit: Edit) -> OutgoingRecord:
     return record._replace(value=value)
 
 
-def _facts_of_edit(definitions: ActiveDefinitions, loaded: LoadedLetter, record: OutgoingRecord) -> SendFacts:
+def _has_new_value(view: LetterView, record: OutgoingRecord) -> bool:
+    return view.content is not None and record.value != view.content.record.value
+
+
+def _facts_of_edit(
+    definitions: ActiveDefinitions, loaded: LoadedLetter, record: OutgoingRecord, *, is_edited: bool
+) -> SendFacts:
     """Give a plain retry's facts, with what the edit changes.
 
     The other facts are about the letter's own saga and step, so the edited record must still be about those.
     """
     facts = RetryFactsReader(definitions, [loaded]).of_request(loaded)
-    # An admin who edits the record has seen what will be sent.
-    facts = replace(facts, altered=False)
+    if is_edited:
+        # The value is the admin's own, and no longer the letter's copy.
+        facts = replace(facts, altered=False)
     letter = loaded.letter
     topic = _topic_to_match(definitions, letter, record)
     result = definitions.catalog.read(Record(topic, 0, 0, letter.last_at, record.key, record.value, record.headers))

@@ -19,15 +19,15 @@ class HistoryEntry:
     time: Micros
     record_id: int | None = None
     """The record in the dead-letter topic, for an attempt."""
-    action: AuditEntry | None = None
-    send: OutboxMessage | None = None
+    audit_entry: AuditEntry | None = None
+    message: OutboxMessage | None = None
     outcome: SendOutcome | None = None
     """For an action that asked for a send."""
 
     @property
     def is_altered(self) -> bool:
         """Whether it is a retry that an admin edited."""
-        return bool(self.send and self.send.letter_id and self.send.as_given)
+        return bool(self.message and self.message.letter_id and self.message.as_given)
 
 
 def history_of(definitions: ActiveDefinitions, letter: DeadLetter) -> list[HistoryEntry]:
@@ -39,5 +39,5 @@ def history_of(definitions: ActiveDefinitions, letter: DeadLetter) -> list[Histo
     results = results_of_entries(definitions, entries)
     for entry in reversed(entries):
         message, outcome = results.get(entry.pk, (None, None))
-        history.append(HistoryEntry(entry.time, action=entry, send=message, outcome=outcome))
+        history.append(HistoryEntry(entry.time, audit_entry=entry, message=message, outcome=outcome))
     return sorted(history, key=lambda each: each.time)

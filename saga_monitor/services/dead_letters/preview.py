@@ -51,7 +51,7 @@ class Preview:
         return {risk.value: self.assessment.explain(risk) for risk in self.risks}
 
     @property
-    def audience(self) -> TopicConsumers:
+    def topic_consumers(self) -> TopicConsumers:
         return consumers_of(self.topic or "")
 
 

@@ -22,7 +22,7 @@ def reopen_letter(actor: Actor, letter_id: int, reason: str) -> AuditEntry:
     with unit_of_work() as uow:
         letter, _ = lock_letter(uow, letter_id)
         if letter.resolved_at is None:
-            raise ConflictError(f"This letter is {letter.status}, and has no resolution to undo.")
+            raise ConflictError("This letter was not resolved by hand, so there is no resolution to undo.")
         _reopen_letters(uow, [letter])
         return audit.record(actor, "reopen", letter, reason)
 

@@ -7,6 +7,7 @@ from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.retry_policy import AwaitedStep, SendFacts
 from saga_monitor.domain.roles import Role
 from saga_monitor.kafka.producer import OutgoingRecord
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.preview import Preview
@@ -62,7 +63,7 @@ def resend(actor: Actor, saga: Saga, step: str = "", *, force: Force = False, re
         message.step = candidate.step
         message.undoing = candidate.undoing
         message.save()
-        uow.subjects.add("letters")
+        uow.subjects.add(Subject.LETTERS)
     return entry
 
 

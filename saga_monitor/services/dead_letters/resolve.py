@@ -7,7 +7,7 @@ from django.db.models import Exists, OuterRef, Q
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import CLOSED_STATUSES
-from saga_monitor.domain.retry_policy import SendOutcome, SkipReason
+from saga_monitor.domain.retry_policy import SendOutcome, SkipReason, already_closed
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import OutboxState, SagaState, StepStatus
@@ -129,7 +129,7 @@ def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: boo
         loaded = lock_letter(uow, letter_id)
         letter, saga = loaded
         if letter.status in CLOSED_STATUSES:
-            raise ConflictError(f"This letter is {letter.status} already.")
+            raise ConflictError(already_closed(letter.status, letter.answer))
         _close_letters(uow, [loaded])
         entry = audit.record(actor, "resolve", letter, reason, close_saga=close_saga)
         if close_saga and saga and _can_be_closed(saga):

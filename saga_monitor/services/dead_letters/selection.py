@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from saga_monitor.domain.retry_policy import SkipReason
-from saga_monitor.domain.times import DAY, Micros, iso, parse_instant
+from saga_monitor.domain.times import CLOCK_TOLERANCE, DAY, Micros, iso, parse_instant
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.store import clock
@@ -110,5 +110,7 @@ def remember_preview(letter_ids: Collection[int], skipped: Mapping[int, SkipReas
 
 
 def _unchanged_since(letter_ids: Sequence[int], time: Micros) -> set[int]:
-    unchanged = DeadLetter.objects.filter(changed_at__lte=time, last_at__lte=time).values_list("id", flat=True)
+    # An attempt is stamped by another host, whose clock may be a little ahead.
+    letters = DeadLetter.objects.filter(changed_at__lte=time, last_at__lte=time + CLOCK_TOLERANCE)
+    unchanged = letters.values_list("id", flat=True)
     return {letter_id for chunk in in_chunks(letter_ids) for letter_id in unchanged.filter(id__in=chunk)}

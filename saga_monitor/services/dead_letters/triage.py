@@ -5,6 +5,7 @@ from typing import Any
 
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.times import DAY, Micros, iso
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.queries import find_letter
@@ -52,10 +53,10 @@ def comment(actor: Actor, letter_id: int, text: str) -> AuditEntry:
     """Add a comment to a letter's history. It is stored as an audit entry."""
     actor.require(Role.OPERATOR)
     text = text.strip()
-    if not 0 < len(text) <= audit.LONGEST_REASON:
-        raise InvalidError(f"A comment has from 1 to {audit.LONGEST_REASON} characters.")
+    if not 0 < len(text) <= audit.MAX_REASON_LENGTH:
+        raise InvalidError(f"A comment has from 1 to {audit.MAX_REASON_LENGTH} characters.")
     with unit_of_work() as uow:
-        uow.subjects.add("letters")
+        uow.subjects.add(Subject.LETTERS)
         return audit.record(actor, "comment", find_letter(letter_id), text)
 
 
@@ -75,6 +76,6 @@ def _update(
             letters = [letter for letter, _ in lock_letters(uow, letter_ids).values() if applies_to(letter)]
             DeadLetter.objects.filter(id__in=[letter.pk for letter in letters]).update(**columns)
             audit.save_all([audit.entry(actor, action, letter, **details) for letter in letters])
-            uow.subjects.add("letters")
+            uow.subjects.add(Subject.LETTERS)
         changed += len(letters)
     return changed

@@ -46,7 +46,7 @@ class Batch:
 
     def __init__(self, definitions: ActiveDefinitions) -> None:
         self.definitions = definitions
-        self.runs: dict[int, PartitionBatch] = {}
+        self.partitions: dict[int, PartitionBatch] = {}
         """The records, by the id of their stream."""
         self.deltas: dict[SagaKey, SagaDelta] = {}
         """What the records add to each saga."""
@@ -57,11 +57,11 @@ class Batch:
         self._match = definitions.catalog.read
         self._letter_topics = definitions.catalog.letter_topics
 
-    def run_of(self, stream_id: int, topic: str, start: int) -> PartitionBatch:
+    def partition_batch(self, stream_id: int, topic: str, start: int) -> PartitionBatch:
         """Return this batch's part for a stream, beginning it at `start` if there is none yet."""
-        partition = self.runs.get(stream_id)
+        partition = self.partitions.get(stream_id)
         if partition is None:
-            partition = self.runs[stream_id] = PartitionBatch(topic, start, start)
+            partition = self.partitions[stream_id] = PartitionBatch(topic, start, start)
         return partition
 
     def add(self, partition: PartitionBatch, position: int, record: Record) -> None:
@@ -94,13 +94,15 @@ class Batch:
         """
         partly_stored = any(
             partition.entries and partition.entries[0].position < positions[stream_id]
-            for stream_id, partition in self.runs.items()
+            for stream_id, partition in self.partitions.items()
         )
         if definitions is self.definitions and not partly_stored:
             return self
         rest = Batch(definitions)
-        for stream_id, partition in self.runs.items():
+        for stream_id, partition in self.partitions.items():
             for entry in partition.entries:
                 if entry.position >= positions[stream_id]:
-                    rest.add(rest.run_of(stream_id, partition.topic, partition.start), entry.position, entry.record)
+                    rest.add(
+                        rest.partition_batch(stream_id, partition.topic, partition.start), entry.position, entry.record
+                    )
         return rest

@@ -68,16 +68,16 @@ def _store(uow: UnitOfWork, batch: Batch) -> int:
     merged = _merge_renamed_sagas(uow, new_links, rows)
     _apply_deltas(uow, batch, sagas, merged)
     place_letters(uow, batch, [orphan_ids[key] for key in orphan_keys])
-    return sum(len(partition.entries) for partition in batch.runs.values())
+    return sum(len(partition.entries) for partition in batch.partitions.values())
 
 
 def _advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
     """Lock the batch's streams, move their positions to its end, and return the part that was not stored before."""
     # The writers of a letter and of its original take turns, so that the second sees what the first has stored.
     origins = [stream.pk for stream in record_positions.streams_of(batch.origins)] if batch.origins else []
-    locked = streams.lock_positions({*batch.runs, *origins})
+    locked = streams.lock_positions({*batch.partitions, *origins})
     advanced = {}
-    for stream_id, partition in batch.runs.items():
+    for stream_id, partition in batch.partitions.items():
         position, last_time = locked.get(stream_id, (None, None))
         if position is None or position < partition.start:
             raise PositionLostError(f"the store has less of {partition.topic} than it had")
@@ -94,7 +94,7 @@ def _advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
 
 def _count_records(uow: UnitOfWork, batch: Batch) -> None:
     """Count the batch's records by topic and outcome."""
-    for partition in batch.runs.values():
+    for partition in batch.partitions.values():
         outcomes = [entry.match_result.outcome if entry.match_result else "matched" for entry in partition.entries]
         for outcome, amount in Counter(outcomes).items():
             uow.metrics.count(RECORDS, partition.topic, outcome, amount)
@@ -102,7 +102,7 @@ def _count_records(uow: UnitOfWork, batch: Batch) -> None:
 
 def _orphan_keys(batch: Batch) -> set[str]:
     """Return the keys of the batch's dead letters that fit no saga."""
-    results = [entry.match_result for part in batch.runs.values() for entry in part.entries if entry.match_result]
+    results = [entry.match_result for part in batch.partitions.values() for entry in part.entries if entry.match_result]
     return {orphan_key(result.orphan) for result in results if result.orphan}
 
 
@@ -112,7 +112,7 @@ def _insert_records(uow: UnitOfWork, batch: Batch, saga_ids: dict[SagaKey, int],
     # Looked up once, since the loop runs for every record.
     now = uow.now
     new_row = record_rows.new_row
-    for stream_id, partition in batch.runs.items():
+    for stream_id, partition in batch.partitions.items():
         for entry in partition.entries:
             if entry.saga:
                 rows.append(new_row(entry.record, stream_id, now, saga_ids[entry.saga]))

@@ -34,7 +34,7 @@ def import_records(definitions: ActiveDefinitions, dump_digest: str, records: It
             partition_id = record.topic, record.partition
             if partition_id not in stream_ids:
                 stream_ids[partition_id] = _stream_id(dump_digest, record)
-            batch.add(batch.run_of(stream_ids[partition_id], record.topic, NOT_STARTED), line, record)
+            batch.add(batch.partition_batch(stream_ids[partition_id], record.topic, NOT_STARTED), line, record)
         stored += store_batch(batch)
     return stored
 

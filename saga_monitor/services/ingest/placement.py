@@ -106,7 +106,7 @@ def _new_rows_without_original(uow: UnitOfWork, batch: Batch, orphan_ids: Collec
     if orphan_ids:
         new = {
             (stream_id, entry.record.offset)
-            for stream_id, partition in batch.runs.items()
+            for stream_id, partition in batch.partitions.items()
             for entry in partition.entries
             if entry.match_result
         }
@@ -118,7 +118,7 @@ def _rows_awaiting(batch: Batch) -> list[RecordRow]:
     """Return the earlier letters' rows that await a position which the batch holds."""
     if not (batch.definitions.catalog.letter_topics and record_positions.any_awaiting()):
         return []
-    stored = {entry.record.position for partition in batch.runs.values() for entry in partition.entries}
+    stored = {entry.record.position for partition in batch.partitions.values() for entry in partition.entries}
     return record_positions.awaiting(stored)
 
 

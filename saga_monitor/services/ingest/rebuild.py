@@ -12,6 +12,7 @@ from django.db.models import Exists, Max, OuterRef
 
 from saga_monitor.domain.event import MatchResult, SagaKey
 from saga_monitor.domain.letters import orphan_key
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.ingest import aliases
 from saga_monitor.services.ingest.placement import find_placements
 from saga_monitor.services.ingest.search_terms import NewTerms
@@ -202,7 +203,7 @@ def _refold_sagas(uow: UnitOfWork, rebuild: Rebuild) -> None:
     if not ids:
         _delete_letters_with_no_record(uow)
         rebuild.delete()
-        uow.subjects.add("letters")
+        uow.subjects.add(Subject.LETTERS)
         return
     sagas = [uow.open(row) for row in saga_rows.lock_by_id(ids)]
     if rebuild.rematch:

@@ -7,8 +7,7 @@ from django.db.models import Max
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.monitoring.health import Health, TopicHealth
 from saga_monitor.store.metrics import GAPS, RECORDS, read_counters
-from saga_monitor.store.models import StoredRecord, Stream
-from saga_monitor.store.paging import Page, page
+from saga_monitor.store.models import Stream
 
 
 @dataclass(frozen=True)
@@ -44,11 +43,3 @@ def topic_statistics(health: Health) -> list[TopicStatistics]:
         )
         for name in sorted(names, key=str.casefold)
     ]
-
-
-def unassigned_record_rows(outcome: str, topic: str, limit: int, cursor: str | None) -> Page[StoredRecord]:
-    """Return one page of the `unmatched` or the `unreadable` records, newest first and without their content."""
-    records = StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).defer("key", "value", "headers")
-    if topic:
-        records = records.filter(stream__in=list(Stream.objects.filter(topic=topic)))
-    return page(records.prefetch_related("stream"), limit, cursor)

@@ -11,8 +11,8 @@ from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.store import record_rows
-from saga_monitor.store.models import StoredRecord
-from saga_monitor.store.paging import page
+from saga_monitor.store.models import StoredRecord, Stream
+from saga_monitor.store.paging import Page, page
 from saga_monitor.store.record_rows import RecordRow
 
 # This much of a value is enough to recognise it, and keeps a page of huge records small.
@@ -62,3 +62,11 @@ def _redacted_sample(definitions: ActiveDefinitions, actor: Actor, row: RecordRo
     if record.value:
         record = replace(record, value=record.value[:_SAMPLE_BYTES])
     return UnassignedRecord(record, size=len(row.record.value or b""), reason=row.reason)
+
+
+def unassigned_record_rows(outcome: str, topic: str, limit: int, cursor: str | None) -> Page[StoredRecord]:
+    """Return one page of the `unmatched` or the `unreadable` records, newest first and without their content."""
+    records = StoredRecord.objects.filter(saga__isnull=True, outcome=outcome).defer("key", "value", "headers")
+    if topic:
+        records = records.filter(stream__in=list(Stream.objects.filter(topic=topic)))
+    return page(records.prefetch_related("stream"), limit, cursor)

@@ -13,6 +13,7 @@ from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.cluster import TopicState
 from saga_monitor.kafka.producer import Delivered
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.outbox.send_facts import step_of_letter
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter
@@ -137,7 +138,7 @@ def _finish(uow: UnitOfWork, messages: Sequence[OutboxMessage], state: OutboxSta
         message.finished_at = uow.now
         subject = f"Retry of letter {message.letter_id}" if message.letter_id else f"Send to {message.topic}"
         log.log(level, "%s: %s %s", subject, state, problem)
-        uow.subjects.add("letters")
+        uow.subjects.add(Subject.LETTERS)
     outbox_rows.save_results(messages)
     # Retention removes a message together with its letter. One that has no letter must not keep its content for ever.
     if without_letter := [message.pk for message in messages if not message.letter_id]:

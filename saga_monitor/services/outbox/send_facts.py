@@ -71,7 +71,7 @@ class RetryFactsReader:
     def of_queued(self, loaded: LoadedLetter, message: OutboxMessage) -> SendFacts:
         """Give the facts for a retry that is about to be sent."""
         facts = self._facts(loaded, message)
-        # An admin who edits the record has seen what will be sent.
+        # An edited retry's record is fixed, so whether it is an altered copy was settled at its request.
         return replace(facts, altered=False) if message.as_given else facts
 
     def _facts(self, loaded: LoadedLetter, message: OutboxMessage | None) -> SendFacts:
@@ -89,6 +89,7 @@ class RetryFactsReader:
         return SendFacts(
             step=step,
             letter_status=LetterStatus(letter.status),
+            answer=letter.answer,
             read_only=settings.MONITOR.read_only,
             followed=not letter.saga_id or letter.saga_type in self._definitions.followed,
             unconfirmed=LetterStatus.UNCONFIRMED in (letter.status, letter.traffic),

@@ -19,9 +19,6 @@ from saga_monitor.store import clock
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga, StuckCause, StuckStep
 
-CAUSES_SUBJECT = "causes"
-"""Published to open pages when a cause or its count has changed."""
-
 # Causes are confirmed every few seconds. An older one than this is left over from a `work` process that has stopped.
 _MAX_AGE = MINUTE
 

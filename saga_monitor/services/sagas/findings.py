@@ -6,6 +6,7 @@ from django.db.models import Count, QuerySet
 
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.roles import Role
+from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
@@ -67,7 +68,7 @@ def acknowledge(actor: Actor, finding_id: int) -> None:
             raise NotFoundError("That finding no longer holds.")
         if _mark_acknowledged(findings().filter(pk=finding_id), actor):
             audit.record(actor, "acknowledge", (finding.saga.type, finding.saga.external_id), finding=finding.kind)
-    publisher.publish(subjects=["findings"])
+    publisher.publish(subjects=[Subject.FINDINGS])
 
 
 def acknowledge_all(actor: Actor, saga_type: str, kind: str, newest_id: int) -> int:
@@ -80,7 +81,7 @@ def acknowledge_all(actor: Actor, saga_type: str, kind: str, newest_id: int) -> 
         count = _mark_acknowledged(findings(saga_type, kind).filter(pk__lte=newest_id), actor)
         if count:
             audit.record(actor, "acknowledge", f"findings/{saga_type or '*'}/{kind or '*'}", count=count)
-    publisher.publish(subjects=["findings"])
+    publisher.publish(subjects=[Subject.FINDINGS])
     return count
 
 

@@ -50,7 +50,7 @@ class BusinessKey:
     """Whether further sagas have it."""
 
 
-def browse(
+def list_with_total(
     definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, limit: int, cursor: str | None
 ) -> Listing:
     """Return one page of the sagas that match, newest first, with as exact a total as can be had cheaply."""

@@ -17,7 +17,7 @@ from saga_monitor.store.paging import page
 _RECORDS_PER_QUERY = 200
 
 
-def shown_record(
+def redacted_record(
     definitions: ActiveDefinitions, actor: Actor, stored: StoredRecord, *, reveal: bool = False
 ) -> Record | None:
     """Return a record as the actor may see it. `reveal` is for operators, and is audited.

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
 from saga_monitor.domain.verdict import Verdict, saga_object
-from saga_monitor.live.changes import SagaChange
+from saga_monitor.live.changes import SagaChange, Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.definitions import ActiveDefinitions, pin_definitions
 from saga_monitor.services.unit_of_work.counters import count_settled, count_start, has_uncounted
@@ -49,7 +49,7 @@ class UnitOfWork:
         self.sagas: dict[int, LoadedSaga] = {}
         self.metrics = MetricDeltas(now)
         self.letters = LetterWriter(definitions, now, self.metrics)
-        self.subjects: set[str] = set()
+        self.subjects: set[Subject] = set()
         """What has changed besides sagas, such as `letters`. Open pages are told after the commit."""
         self._changes: list[SagaChange] = []
         self._transitions: list[Transition] = []
@@ -71,7 +71,7 @@ class UnitOfWork:
         if with_letters:
             self.letters.update_from_sagas(with_letters)
         if self.letters.save():
-            self.subjects.add("letters")
+            self.subjects.add(Subject.LETTERS)
         for saga in sagas:
             self._update_row(saga)
         saga_rows.save([saga.row for saga in sagas])
@@ -134,7 +134,7 @@ class UnitOfWork:
             raised += [Finding(saga_id=row.id, saga_type=row.type, kind=kind, raised_at=self.now) for kind in new - old]
             if old - new:
                 Finding.objects.filter(saga_id=row.id, kind__in=old - new).delete()
-            self.subjects.add("findings")
+            self.subjects.add(Subject.FINDINGS)
         Finding.objects.bulk_create(raised, batch_size=500)
 
     def _publish(self) -> None:

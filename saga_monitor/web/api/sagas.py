@@ -18,7 +18,15 @@ from saga_monitor.services.sagas.queries import SagaFilter, find_saga
 from saga_monitor.services.sagas.timeline import timeline
 from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody
 from saga_monitor.web.auth.identity import actor_of
-from saga_monitor.web.schemas.sagas import EventObject, ResolvedSaga, SagaDetail, SagaList, SagaObject, SagaWithCause
+from saga_monitor.web.schemas.sagas import (
+    CauseObject,
+    EventObject,
+    ResolvedSaga,
+    SagaDetail,
+    SagaList,
+    SagaObject,
+    SagaWithCause,
+)
 
 router = Router(tags=["sagas"])
 
@@ -106,10 +114,12 @@ def get_saga(request: HttpRequest, type: str, id: str, query: Query[EventQuery])
     definitions = active_definitions()
     limit = query.limit or _ALL_EVENTS
     saga_timeline = timeline(definitions, actor_of(request), saga, limit, query.cursor, reveal=query.reveal)
+    causes = causes_of([saga])[saga.pk]
     return SagaDetail.from_causes(
         definitions,
         saga,
-        causes_of([saga])[saga.pk],
+        causes,
+        causes=[CauseObject.from_cause(cause) for cause in causes],
         started_at=iso(saga.started_at),
         last_progress_at=iso(saga.progress_at),
         events=[EventObject.from_event(event) for event in saga_timeline.events],

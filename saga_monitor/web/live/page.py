@@ -20,7 +20,7 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
 from saga_monitor.domain.roles import Role
-from saga_monitor.live.changes import Changes
+from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError, RefusalError
@@ -141,9 +141,9 @@ def live_page(
     return decorate
 
 
-def refresh_on(*subjects: str) -> Callable[..., Concern]:
-    """Have a page rendered again when one of these subjects changes. `sagas` stands for a change to any saga."""
-    follows_sagas = "sagas" in subjects
+def refresh_on(*subjects: Subject) -> Callable[..., Concern]:
+    """Have a page rendered again when one of these subjects changes."""
+    follows_sagas = Subject.SAGAS in subjects
 
     def is_affected(changes: Changes) -> bool:
         if follows_sagas and changes.sagas:

@@ -129,9 +129,9 @@ class PlanObject(ResponseSchema):
         return cls(
             to_send=len(plan.order),
             skipped_because=plan.skipped_because,
-            without_answer=plan.unanswerable,
+            without_answer=plan.without_answer,
             destinations=plan.destinations,
-            subscribers=[TopicConsumersObject.from_consumers(consumers) for consumers in plan.audiences],
+            subscribers=[TopicConsumersObject.from_consumers(consumers) for consumers in plan.topic_consumers],
             oldest_at=iso(plan.oldest_at) if plan.oldest_at else None,
             newest_at=iso(plan.newest_at) if plan.newest_at else None,
             age_seconds=age_in_seconds(plan.oldest_at),

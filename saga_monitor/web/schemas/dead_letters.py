@@ -80,9 +80,9 @@ class HistoryEntryObject(ResponseSchema):
 
     @classmethod
     def from_entry(cls, entry: HistoryEntry) -> Self:
-        audit_entry = entry.action
+        audit_entry = entry.audit_entry
         reason = audit_entry.reason if audit_entry else ""
-        problem = entry.send.problem if entry.send else ""
+        problem = entry.message.problem if entry.message else ""
         return cls(
             time=iso(entry.time),
             what=audit_entry.action if audit_entry else "dead_lettered",

@@ -87,7 +87,7 @@ class PreviewObject(ResponseSchema):
             key=to_content(record.key) if record else None,
             value=to_content(record.value) if record else None,
             headers=[(name, to_content(value)) for name, value in record.headers] if record else [],
-            subscribers=TopicConsumersObject.from_consumers(preview.audience) if has_subscribers else None,
+            subscribers=TopicConsumersObject.from_consumers(preview.topic_consumers) if has_subscribers else None,
             expects_answer=preview.expects_answer,
             timeout_seconds=preview.timeout / SECOND,
             produced_at=iso(preview.produced_at) if preview.produced_at else None,

@@ -84,15 +84,14 @@ class CauseObject(ResponseSchema):
 class SagaWithCause(SagaObject):
     """Where a saga stands and, if it is stuck, why."""
 
-    cause: CauseObject | None = Field(description="The first of `causes`. Null unless the saga is stuck.")
-    causes: list[CauseObject] = Field(description="One for each step that it waits for, the most pressing first.")
+    cause: CauseObject | None = Field(description="The most pressing cause. Null unless the saga is stuck.")
 
     @classmethod
     def from_causes(
-        cls, definitions: ActiveDefinitions, saga: Saga, causes: Sequence[StepCause], **subclass_fields: Any
+        cls, definitions: ActiveDefinitions, saga: Saga, step_causes: Sequence[StepCause], **subclass_fields: Any
     ) -> Self:
-        objects = [CauseObject.from_cause(cause) for cause in causes]
-        return cls.from_saga(definitions, saga, cause=next(iter(objects), None), causes=objects, **subclass_fields)
+        most_pressing = CauseObject.from_cause(step_causes[0]) if step_causes else None
+        return cls.from_saga(definitions, saga, cause=most_pressing, **subclass_fields)
 
 
 class SagaList(ResponseSchema):
@@ -135,6 +134,7 @@ class EventObject(RecordObject):
 class SagaDetail(SagaWithCause):
     """A saga with its events."""
 
+    causes: list[CauseObject] = Field(description="One for each step that it is stuck at, the most pressing first.")
     started_at: str
     last_progress_at: str
     events: list[EventObject]

@@ -43,7 +43,10 @@ def live(parser: Parser, token: Token) -> LiveNode:
     The region is also rendered alone, and shared between viewers. So it may use only its view's context: not the
     request, the user, a CSRF token or a variable that the template sets outside the region.
     """
-    name, *classes = (word.strip("\"'") for word in token.split_contents()[1:])
+    arguments = [word.strip("\"'") for word in token.split_contents()[1:]]
+    if not arguments:
+        raise template.TemplateSyntaxError('A live region needs a name: {% live "name" %}.')
+    name, *classes = arguments
     nodelist = parser.parse(("endlive",))
     parser.delete_first_token()
     return LiveNode(name, " ".join(classes), nodelist)

@@ -5,6 +5,7 @@ from typing import Any
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.audit import AuditFilter, action_names
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.outbox.outcomes import results_of_entries
@@ -29,7 +30,7 @@ class AuditFilterForm(PageForm):
 
 
 # An entry never changes, but the outcome of its send does, with its letter or its saga.
-@live_page("audit/list.html", refresh_on("audit", "letters", "sagas"))
+@live_page("audit/list.html", refresh_on(Subject.AUDIT, Subject.LETTERS, Subject.SAGAS))
 def audit(page_request: PageRequest) -> dict[str, Any]:
     """List the audit entries that fit the filters, newest first, with what came of each send."""
     params = page_request.params

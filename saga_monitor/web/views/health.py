@@ -5,10 +5,12 @@ from typing import Any
 from django.conf import settings
 from django.core.exceptions import ValidationError
 
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.consumers.group_health import group_health
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.monitoring.health import health
-from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics, unassigned_record_rows
+from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics
+from saga_monitor.services.monitoring.unassigned_records import unassigned_record_rows
 from saga_monitor.store.models import StoredDefinition
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
 from saga_monitor.web.views.forms import CursorForm, TextField
@@ -29,7 +31,7 @@ class UnassignedRecordsForm(CursorForm):
         return outcome
 
 
-@live_page("health/health.html", refresh_on("sagas"))
+@live_page("health/health.html", refresh_on(Subject.SAGAS))
 def health_page(page_request: PageRequest) -> dict[str, Any]:
     """Show how far each topic is read, the services' groups, the latest unassigned records, and the definitions."""
     monitor_health = health(active_definitions())

@@ -9,11 +9,12 @@ from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import Micros, iso
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.dead_letters.groups import LetterGroup, letter_groups, waiting_totals
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import NotFoundError
 from saga_monitor.services.monitoring.health import health
-from saga_monitor.services.sagas.causes import CAUSES_SUBJECT, stuck_by_cause
+from saga_monitor.services.sagas.causes import stuck_by_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.services.sagas.findings import finding_counts
 from saga_monitor.services.sagas.statistics import RANGES, Durations, Trend, Window, step_durations, trends, window
@@ -70,7 +71,7 @@ class StepRow:
     failed: int
 
 
-@live_page("overview/overview.html", refresh_on("sagas", "letters", "findings", CAUSES_SUBJECT))
+@live_page("overview/overview.html", refresh_on(Subject.SAGAS, Subject.LETTERS, Subject.FINDINGS, Subject.CAUSES))
 def overview(page_request: PageRequest) -> dict[str, Any]:
     """Show what needs a person, and the trends of every saga type."""
     time_window = window(RangeForm.parse(page_request.params)["range"])
@@ -109,7 +110,7 @@ def overview(page_request: PageRequest) -> dict[str, Any]:
     }
 
 
-@live_page("overview/saga_type.html", refresh_on("sagas"))
+@live_page("overview/saga_type.html", refresh_on(Subject.SAGAS))
 def saga_type(page_request: PageRequest, name: str) -> dict[str, Any]:
     """Show one saga type's trends, its flow, and where its sagas wait, get stuck or fail."""
     definitions = active_definitions()

@@ -12,6 +12,7 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.domain.states import BulkItemState
 from saga_monitor.domain.times import SECOND
 from saga_monitor.domain.values import fingerprint
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions import control
 from saga_monitor.services.bulk_actions.plan import preview_bulk
@@ -76,7 +77,7 @@ def start(request: HttpRequest) -> HttpResponse:
     return HttpResponseRedirect(run_once(actor, form["once"], fingerprint(request.path), start_and_get_url))
 
 
-@live_page("bulk_retries/progress.html", refresh_on("bulks", "letters"))
+@live_page("bulk_retries/progress.html", refresh_on(Subject.BULKS, Subject.LETTERS))
 def progress(page_request: PageRequest, bulk_id: int) -> dict[str, Any]:
     """Show how far a bulk retry is, and what came of each of its letters."""
     definitions = active_definitions()
@@ -97,7 +98,7 @@ def progress(page_request: PageRequest, bulk_id: int) -> dict[str, Any]:
     }
 
 
-@live_page("bulk_retries/list.html", refresh_on("bulks"))
+@live_page("bulk_retries/list.html", refresh_on(Subject.BULKS))
 def bulk_list(page_request: PageRequest) -> dict[str, Any]:
     cursor = CursorForm.parse(page_request.params)["cursor"]
     return {"page": page(BulkRetry.objects.all(), _PAGE_SIZE, cursor)}

@@ -10,6 +10,7 @@ from django.http.response import HttpResponseBase
 from saga_monitor.domain.retry_policy import SendOutcome
 from saga_monitor.domain.states import Answer, BulkStatus, LetterStatus
 from saga_monitor.domain.times import iso
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import letter_groups
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
@@ -51,7 +52,7 @@ class _PageFilter(LetterFilter):
         return rows.filter(~Q(status=LetterStatus.RECOVERED) | (has_failed if wants_failed else ~has_failed))
 
 
-@live_page("dead_letters/list.html", refresh_on("letters", "bulks"))
+@live_page("dead_letters/list.html", refresh_on(Subject.LETTERS, Subject.BULKS))
 def letters(page_request: PageRequest) -> dict[str, Any]:
     """List the letters that fit the filters, under their groups."""
     # Read before the groups are counted, so that their buttons leave out every letter that came later.

@@ -6,6 +6,7 @@ from django.http import HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import render
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters import triage
 from saga_monitor.services.dead_letters.failures import step_error
@@ -29,7 +30,7 @@ from saga_monitor.web.views.forms import ReasonForm
 from saga_monitor.web.views.sagas.timeline import load_timeline
 
 
-@live_page("dead_letters/letter.html", refresh_on("letters", "bulks", "sagas"))
+@live_page("dead_letters/letter.html", refresh_on(Subject.LETTERS, Subject.BULKS, Subject.SAGAS))
 def letter(page_request: PageRequest, letter_id: int) -> dict[str, Any]:
     """Show a letter's error, what a retry would send, its history, and its saga if it has one."""
     dead_letter = find_letter(letter_id)

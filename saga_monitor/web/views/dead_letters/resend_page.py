@@ -4,6 +4,7 @@ from typing import Any
 
 from django.http import QueryDict
 
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters import resend
 from saga_monitor.services.definitions import active_definitions
@@ -14,7 +15,7 @@ from saga_monitor.web.views.dead_letters.forms import ResendForm, StepForm
 from saga_monitor.web.views.sagas.saga_page import find_saga_by_row
 
 
-@live_page("dead_letters/resend.html", refresh_on("sagas", "letters"))
+@live_page("dead_letters/resend.html", refresh_on(Subject.SAGAS, Subject.LETTERS))
 def preview(page_request: PageRequest, row_id: int) -> dict[str, Any]:
     """Show the record that a re-send would send, with its risks, and what came of earlier re-sends."""
     saga = find_saga_by_row(row_id)

@@ -12,6 +12,7 @@ from django.views.decorators.http import require_POST
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.originals import field_text
 from saga_monitor.domain.roles import Role
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas import findings as finding_service
@@ -44,7 +45,7 @@ class ExplainedFinding:
     evidence_html: str
 
 
-@live_page("sagas/findings.html", refresh_on("findings"))
+@live_page("sagas/findings.html", refresh_on(Subject.FINDINGS))
 def findings(page_request: PageRequest) -> dict[str, Any]:
     """List the findings that fit the filters, beside the number of new ones of each kind and saga type."""
     form = FindingListForm.parse(page_request.params)

@@ -12,7 +12,7 @@ from saga_monitor.config.dumps import dump_line
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import NotFoundError
-from saga_monitor.services.sagas.records import saga_records, shown_record
+from saga_monitor.services.sagas.records import redacted_record, saga_records
 from saga_monitor.services.sagas.timeline import RedactedEvents
 from saga_monitor.store.models import StoredRecord
 from saga_monitor.web.auth.identity import actor_of
@@ -38,7 +38,7 @@ def record(request: HttpRequest, row_id: int) -> HttpResponse:
     hides_fields = any(definition.redact for definition in definitions.known.values())
     context = {
         "stored": stored,
-        "content": shown_record(definitions, actor, stored, reveal=revealed),
+        "content": redacted_record(definitions, actor, stored, reveal=revealed),
         "revealed": revealed,
         "may_reveal": hides_fields and actor.may(Role.OPERATOR) and not revealed,
     }

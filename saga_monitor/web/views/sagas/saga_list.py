@@ -14,10 +14,11 @@ from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState, StepStatus
 from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
+from saga_monitor.live.changes import Subject
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.sagas.causes import CAUSES_SUBJECT, CauseFilter, StepCause, causes_of
+from saga_monitor.services.sagas.causes import CauseFilter, StepCause, causes_of
 from saga_monitor.services.sagas.counts import NO_STEP
-from saga_monitor.services.sagas.listing import browse, every_saga
+from saga_monitor.services.sagas.listing import every_saga, list_with_total
 from saga_monitor.services.sagas.queries import SagaFilter, judge_stored, stored_saga_object
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga
@@ -71,13 +72,13 @@ class FilterMenu(NamedTuple):
     """The label of each value."""
 
 
-@live_page("sagas/list.html", refresh_on("sagas", CAUSES_SUBJECT))
+@live_page("sagas/list.html", refresh_on(Subject.SAGAS, Subject.CAUSES))
 def sagas(page_request: PageRequest) -> dict[str, Any]:
     """List the sagas that fit the filters, newest first."""
     params = page_request.params
     form = SagaListForm.parse(params)
     saga_filter = _saga_filter(form)
-    listing = browse(active_definitions(), page_request.actor, saga_filter, _PAGE_SIZE, form["cursor"])
+    listing = list_with_total(active_definitions(), page_request.actor, saga_filter, _PAGE_SIZE, form["cursor"])
     causes = causes_of(listing.page.items, first=saga_filter.cause)
     filters_as_typed = {name: str(params[name]) for name in _FILTER_NAMES if params.get(name)}
     return {
@@ -100,7 +101,7 @@ def find(request: HttpRequest) -> HttpResponse:
 
     def first_two_matches(query: str) -> list[Saga]:
         saga_filter = SagaFilter(q=query, id_prefix=True)
-        return browse(active_definitions(), page_request.actor, saga_filter, 2, None).page.items
+        return list_with_total(active_definitions(), page_request.actor, saga_filter, 2, None).page.items
 
     query = SearchForm.parse(page_request.params)["q"]
     matches = first_two_matches(query)

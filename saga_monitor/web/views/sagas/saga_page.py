@@ -11,7 +11,7 @@ from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
-from saga_monitor.live.changes import Changes
+from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.reopen import reopen_saga
@@ -19,7 +19,6 @@ from saga_monitor.services.dead_letters.resolve import debts, resolve_saga, reso
 from saga_monitor.services.dead_letters.warnings import late_answer_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
-from saga_monitor.services.sagas.causes import CAUSES_SUBJECT
 from saga_monitor.services.sagas.evidence import failures
 from saga_monitor.services.sagas.listing import business_keys
 from saga_monitor.services.sagas.queries import find_saga, judge_stored
@@ -62,7 +61,7 @@ _changed_sagas = _ChangedSagas()
 def _refresh_on_own_changes(page_request: PageRequest, saga_type: str, saga_id: str) -> Concern:
     """Have a saga's page rendered again only when that saga changes, or the causes of stuck sagas do."""
     key = (saga_type, _external_id(saga_id, SagaPageForm.parse(page_request.params)))
-    return lambda changes: CAUSES_SUBJECT in changes.subjects or key in _changed_sagas.keys_in(changes)
+    return lambda changes: Subject.CAUSES in changes.subjects or key in _changed_sagas.keys_in(changes)
 
 
 @live_page("sagas/saga.html", _refresh_on_own_changes, urgent=True)
