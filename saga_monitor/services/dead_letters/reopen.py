@@ -5,13 +5,12 @@ from collections.abc import Collection
 from saga_monitor.domain.roles import Role
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.errors import ConflictError, NotFoundError
+from saga_monitor.services.errors import ConflictError
 from saga_monitor.services.outbox.outcomes import retry_results
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.unit_of_work import letter_transitions
-from saga_monitor.services.unit_of_work.letter_locks import lock_letter, lock_letters
+from saga_monitor.services.unit_of_work.letter_locks import lock_letter, lock_letters, lock_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import saga_rows
 from saga_monitor.store.models import AuditEntry, DeadLetter
 
 
@@ -33,10 +32,7 @@ def reopen_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Audi
     reason = audit.required_reason(reason)
     saga = find_saga(saga_type, saga_id)
     with unit_of_work() as uow:
-        rows = saga_rows.lock_by_id([saga.pk])
-        if not rows:
-            raise NotFoundError("This saga has just been removed.")
-        row = uow.open(rows[0]).row
+        row = lock_saga(uow, saga.pk).row
         if row.resolved_at is None:
             raise ConflictError(f"This saga is {row.state}, and has no resolution to undo.")
         # A letter that an operator resolved at another time has a resolution of its own.

@@ -18,14 +18,12 @@ from saga_monitor.services.outbox.outcomes import SendResult, resend_results
 from saga_monitor.services.outbox.send_facts import resend_facts
 from saga_monitor.services.sagas.awaited_record import AwaitedRecord
 from saga_monitor.services.sagas.timeline import RedactedEvents
-from saga_monitor.services.unit_of_work.letter_locks import read_sagas_unlocked
+from saga_monitor.services.unit_of_work.letter_locks import SAGA_REMOVED, lock_saga, read_sagas_unlocked
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
-from saga_monitor.store import saga_rows
 from saga_monitor.store.models import AuditEntry, Saga
 
 WARNING = "No dead letter says that this record failed. The service may have handled it, and only its answer be lost."
-_REMOVED = "This saga has just been removed."
 
 
 @dataclass(frozen=True)
@@ -42,10 +40,7 @@ def resend(actor: Actor, saga: Saga, step: str = "", *, force: Force = False, re
     """Queue a re-send for a step, by default the one that the saga waits for first, if the retry policy allows it."""
     actor.require(Role.OPERATOR)
     with unit_of_work() as uow:
-        rows = saga_rows.lock_by_id([saga.pk])
-        if not rows:
-            raise NotFoundError(_REMOVED)
-        candidate = _find_candidate(uow.definitions, uow.open(rows[0]), step)
+        candidate = _find_candidate(uow.definitions, lock_saga(uow, saga.pk), step)
         assessment = retry_policy.assess(candidate.facts)
         if candidate.awaited is None:
             raise ConflictError(assessment.refusal)
@@ -110,5 +105,5 @@ def _find_candidate(definitions: ActiveDefinitions, saga: LoadedSaga, step: str)
 def _read_unlocked(definitions: ActiveDefinitions, saga: Saga) -> LoadedSaga:
     loaded = read_sagas_unlocked(definitions, [saga.pk]).get(saga.pk)
     if loaded is None:
-        raise NotFoundError(_REMOVED)
+        raise NotFoundError(SAGA_REMOVED)
     return loaded

@@ -17,17 +17,22 @@ from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.selection import Selection, remember_preview
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.errors import ConflictError, NotFoundError
+from saga_monitor.services.errors import ConflictError
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.outcomes import SendResult, resend_results, retry_results
 from saga_monitor.services.outbox.send_facts import unread_sends
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.unit_of_work import letter_transitions
-from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letter, lock_letters, read_sagas_unlocked
+from saga_monitor.services.unit_of_work.letter_locks import (
+    LoadedLetter,
+    lock_letter,
+    lock_letters,
+    lock_saga,
+    read_sagas_unlocked,
+)
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import saga_rows
 from saga_monitor.store.models import AuditEntry, DeadLetter, OutboxMessage
 from saga_monitor.store.models.outbox import UNDER_WAY
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -158,14 +163,12 @@ def resolve_saga(actor: Actor, saga_type: str, saga_id: str, reason: str) -> Aud
     reason = audit.required_reason(reason)
     saga = find_saga(saga_type, saga_id)
     with unit_of_work() as uow:
-        rows = saga_rows.lock_by_id([saga.pk])
-        if not rows:
-            raise NotFoundError("This saga has just been removed.")
-        row = rows[0]
+        loaded = lock_saga(uow, saga.pk)
+        row = loaded.row
         needs_attention = row.state in OPEN_STATES or row.dead_letters or row.findings
         if row.state == SagaState.RESOLVED or not needs_attention:
             raise ConflictError(f"This saga is {row.state} already, and has nothing left to close.")
-        return _close_saga(uow, actor, uow.open(row), reason)
+        return _close_saga(uow, actor, loaded, reason)
 
 
 def _resolve_chunk(

@@ -1,4 +1,4 @@
-"""Locks dead letters for an action. Their sagas are locked first, in the same order as ingest takes them."""
+"""Locks dead letters and sagas for an action. Sagas are locked first, in the same order as ingest takes them."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from saga_monitor.store.saga_rows import SagaRow
 
 # A larger id does not fit the column, and the database would refuse the query.
 _MAX_ID = 2**63 - 1
+SAGA_REMOVED = "This saga has just been removed."
 
 
 class LoadedLetter(NamedTuple):
@@ -52,6 +53,14 @@ def lock_letter(uow: UnitOfWork, letter_id: int) -> LoadedLetter:
     if letter_id not in locked:
         raise NotFoundError(f"There is no dead letter {letter_id}.")
     return locked[letter_id]
+
+
+def lock_saga(uow: UnitOfWork, row_id: int) -> LoadedSaga:
+    """Lock one saga and add it to the unit of work, or raise `NotFoundError`."""
+    _lock_sagas(uow, {row_id})
+    if row_id not in uow.sagas:
+        raise NotFoundError(SAGA_REMOVED)
+    return uow.sagas[row_id]
 
 
 def lock_messages(uow: UnitOfWork, messages: Collection[OutboxMessage]) -> dict[int, LoadedLetter]:
