@@ -73,6 +73,7 @@ class Evidence(StrEnum):
     IN_KAFKA = "in_kafka"
     """The awaited record is in the cluster, so the groups' offsets decide."""
     DEAD_LETTER = "dead_letter"
+    RESOLVED_LETTER = "resolved_letter"
     NO_COMMAND = "no_command"
     NO_RECORD = "no_record"
     NO_STEP = "no_step"
@@ -90,6 +91,12 @@ CAUSE_BY_EVIDENCE = {
         CauseKind.DEAD_LETTERED,
         "the record was dead-lettered",
         "A service gave up on the record, and its dead letter is not closed.",
+    ),
+    Evidence.RESOLVED_LETTER: Cause(
+        CauseKind.UNKNOWN,
+        "the record's dead letter was resolved by hand",
+        "The record was dead-lettered, and an operator resolved the letter but not the saga. No record shows whether "
+        "the work was done by hand. If it was, resolve the saga. If not, reopen the letter.",
     ),
     Evidence.NO_COMMAND: Cause(
         CauseKind.NOT_REQUESTED,

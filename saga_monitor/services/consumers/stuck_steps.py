@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from django.db.models import Exists, OuterRef
 
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.stuck_causes import Evidence
+from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.sagas.awaited_record import AwaitedRecord, awaited_among, latest_records
@@ -28,6 +31,16 @@ class _Wait(NamedTuple):
     step: str
     evidence: Evidence
     record: AwaitedRecord | None = None
+
+
+@dataclass
+class _Letters:
+    """What a saga's dead letters say about its steps. A letter whose step is unknown counts under ''."""
+
+    waiting_steps: set[str] = field(default_factory=set)
+    """The steps that a letter blocks which is not closed."""
+    resolved_until: dict[str, Micros] = field(default_factory=dict)
+    """For each step with a resolved letter, when that was last dead-lettered."""
 
 
 class _QueueKey(NamedTuple):
@@ -62,12 +75,12 @@ def update_stuck_steps(definitions: ActiveDefinitions, saga_ids: Collection[int]
     """Replace the rows of these sagas. It locks no saga: one that changes meanwhile gets a new version."""
     sagas = [saga for saga in read_sagas_unlocked(definitions, saga_ids).values() if saga.row.stuck]
     records = latest_records(sagas)
-    lettered_steps = _steps_with_letters(sagas)
+    letters = _letters_of(sagas)
     waits = []
     for saga in sagas:
         for step in split_names(saga.row.at_steps) or [""]:
             waits.append(
-                (saga.row, step, _wait_at(definitions, saga, step, records[saga.row.id], lettered_steps[saga.row.id]))
+                (saga.row, step, _wait_at(definitions, saga, step, records[saga.row.id], letters[saga.row.id]))
             )
 
     with causes_transaction():
@@ -82,21 +95,26 @@ def update_stuck_steps(definitions: ActiveDefinitions, saga_ids: Collection[int]
         stuck_step_rows.replace(list(saga_ids), rows)
 
 
-def _steps_with_letters(sagas: Collection[LoadedSaga]) -> dict[int, set[str]]:
-    """Name, for each saga, the steps that its waiting letters block. A letter whose step is unknown gives ''."""
-    steps = defaultdict(set)
-    letters = DeadLetter.objects.filter(saga_id__in=[saga.row.id for saga in sagas if saga.row.dead_letters])
-    for saga_id, step, status in letters.values_list("saga_id", "step", "status"):
+def _letters_of(sagas: Collection[LoadedSaga]) -> dict[int, _Letters]:
+    """Read what the letters of these sagas say, by the saga's row id."""
+    found: dict[int, _Letters] = defaultdict(_Letters)
+    letters = DeadLetter.objects.filter(saga_id__in=[saga.row.id for saga in sagas if saga.summary.blocked_steps])
+    for saga_id, step, status, last_at in letters.order_by("last_at").values_list(
+        "saga_id", "step", "status", "last_at"
+    ):
         if status in WAITING_STATUSES:
-            steps[saga_id].add(step)
-    return steps
+            found[saga_id].waiting_steps.add(step)
+        elif status == LetterStatus.RESOLVED:
+            found[saga_id].resolved_until[step] = last_at
+    return found
 
 
 def _wait_at(
-    definitions: ActiveDefinitions, saga: LoadedSaga, step: str, rows: Sequence[RecordRow], lettered_steps: set[str]
+    definitions: ActiveDefinitions, saga: LoadedSaga, step: str, rows: Sequence[RecordRow], letters: _Letters
 ) -> _Wait:
     """Say what a saga waits on at one of the steps where it stands."""
     verdict = saga.verdict()
+    lettered_steps = letters.waiting_steps
     if verdict is None or step not in verdict.shape.waiting:
         return _Wait(step, Evidence.DEAD_LETTER if lettered_steps else Evidence.NO_STEP)
 
@@ -107,13 +125,19 @@ def _wait_at(
     if awaited_step is None:
         # A letter that no awaited step claims may be of the reply that should have led to the command.
         has_other_letter = not lettered_steps.issubset(verdict.shape.waiting)
-        return _Wait(step, Evidence.DEAD_LETTER if has_other_letter else Evidence.NO_COMMAND)
+        if has_other_letter:
+            return _Wait(step, Evidence.DEAD_LETTER)
+        return _Wait(step, Evidence.NO_COMMAND)
 
     undoing = awaited_step in verdict.shape.owed
     copies = awaited_among(definitions, saga, rows, awaited_step, undoing=undoing)
     in_kafka = copies[0] if copies and not copies[0].imported else None
     if not lettered_steps.isdisjoint((awaited_step, "")):
         return _Wait(awaited_step, Evidence.DEAD_LETTER, in_kafka)
+    dead_lettered_at = letters.resolved_until.get(awaited_step)
+    # A copy that was sent after that, such as a retry, is what the saga waits on now.
+    if dead_lettered_at is not None and all(copy.record.time <= dead_lettered_at for copy in copies):
+        return _Wait(awaited_step, Evidence.RESOLVED_LETTER, in_kafka)
     if in_kafka is None:
         return _Wait(awaited_step, Evidence.IMPORTED if copies else Evidence.NO_RECORD)
     return _Wait(awaited_step, Evidence.IN_KAFKA, in_kafka)
