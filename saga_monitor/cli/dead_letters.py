@@ -150,6 +150,8 @@ def retry(
         time.sleep(_POLL_SECONDS)
         result = api.call("GET", path)
     _print(result)
+    if is_single and _status_of(result) == SendOutcome.STEP_FAILED:
+        warn("This is no recovery: the step answered with a failure.")
     if wait and not _all_recovered(result):
         raise click.exceptions.Exit(1)
 

@@ -190,6 +190,35 @@ def test_causes_that_need_no_group(groups, app):
     assert MAY_BE_HIDDEN in groups.cause("unseen")["detail"]
 
 
+def test_a_record_whose_letter_was_resolved_is_not_called_a_lost_reply(groups, app):
+    groups.start("payments")
+    record = groups.produce("pay", "a")
+    app.kafka.dead_letter(record)
+    groups.commit("payments", record)
+    groups.commit("payments", groups.produce("pay", "lost"))
+    groups.run_for(6)
+    [letter] = app.get("/dead-letters")["items"]
+    app.post(f"/dead-letters/{letter['id']}/resolve", 200, reason="by hand")
+    groups.run_for(2)
+    assert (ids(app, cause="unknown"), ids(app, cause="no_reply")) == (["a"], ["lost"])
+    assert "resolved the letter but not the saga" in groups.cause("a")["detail"]
+
+    groups.commit("payments", groups.produce("pay", "a"))
+    groups.run_for(8)
+    assert groups.cause("a")["kind"] == "no_reply", "a later copy is what the saga waits on"
+
+
+def test_resolving_a_saga_warns_while_its_command_is_unread(groups, app):
+    groups.start("payments")
+    groups.commit("payments", groups.produce("pay", "read"))
+    groups.produce("pay", "unread")
+    groups.run_for(6)
+    warning = "A record for pay is still unread in Kafka"
+    assert warning in app.signed_in("operator").get("/sagas/order/unread").text
+    assert warning in app.post("/sagas/order/unread/resolve", 200, reason="by hand")["warning"]
+    assert app.post("/sagas/order/read/resolve", 200, reason="by hand")["warning"] is None
+
+
 def test_an_event_that_should_set_a_step_off_and_a_compensation_are_awaited_too(groups):
     groups.start("shipping", "paid")
     groups.start("payments", "refund")

@@ -39,6 +39,7 @@ def test_a_failed_step_is_no_recovery_for_wait_or_in_the_list(app, command):
     answer_charges(app, declined={"c0", "c3"})
     refused = command("retry", declined, "--wait")
     assert (refused.returncode, json.loads(refused.stdout)["step_error"]) == (1, "API key revoked")
+    assert "This is no recovery" in refused.stderr
     assert command("retry", paid, "--wait").returncode == 0
     bulk = command("retry", *others, "--canary", 0, "--wait")
     assert (bulk.returncode, json.loads(bulk.stdout)["step_failed"]) == (1, 1)

@@ -6,7 +6,10 @@ from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
 from saga_monitor.domain.states import Answer, LetterStatus
 from saga_monitor.services.dead_letters.resolve import resolve_warning, sends_in_kafka
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.store.models import DeadLetter
+from saga_monitor.services.outbox.send_facts import resend_facts
+from saga_monitor.services.unit_of_work.letter_locks import read_sagas_unlocked
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
+from saga_monitor.store.models import DeadLetter, Saga
 from saga_monitor.store.paging import in_chunks
 
 
@@ -17,6 +20,20 @@ def resolution_warning(definitions: ActiveDefinitions, letter_ids: Sequence[int]
         letters = list(DeadLetter.objects.filter(id__in=chunk))
         message_ids |= {result.message.pk for result in sends_in_kafka(definitions, letters=letters)}
     return resolve_warning(len(message_ids))
+
+
+def saga_resolution_warning(definitions: ActiveDefinitions, saga: Saga) -> str:
+    """Warn of the sends and the unread records that resolving this saga does not take back. It is '' for none."""
+    if sends := sends_in_kafka(definitions, saga_ids=[saga.pk]):
+        return resolve_warning(len(sends))
+    loaded = read_sagas_unlocked(definitions, [saga.pk]).get(saga.pk)
+    steps = _steps_with_unread_record(definitions, loaded) if loaded else []
+    if not steps:
+        return ""
+    return (
+        f"A record for {', '.join(steps)} is still unread in Kafka. Resolving does not take that back, so the service "
+        "will get it when it catches up. Work that is done by hand may then be done twice."
+    )
 
 
 def late_answer_warning(letter: DeadLetter) -> str:
@@ -45,3 +62,16 @@ def bulk_caution(letters: int) -> str:
         f"{subject} another copy in Kafka, and the monitor cannot tell whether it was read. If it is still unread, "
         "the service will get the record twice."
     )
+
+
+def _steps_with_unread_record(definitions: ActiveDefinitions, saga: LoadedSaga) -> list[str]:
+    """Name the awaited steps whose command, or the event that sets them off, is known to be unread."""
+    verdict = saga.verdict()
+    if verdict is None:
+        return []
+    steps = []
+    for step in verdict.shape.waiting:
+        facts, _ = resend_facts(definitions, saga, step, undoing=step in verdict.shape.owed)
+        if facts.other_copies and facts.other_copies.consumption == Consumption.UNREAD:
+            steps.append(step)
+    return steps

@@ -10,6 +10,7 @@ from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
 from saga_monitor.services.dead_letters import reopen, resolve
+from saga_monitor.services.dead_letters.warnings import saga_resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.sagas import queries
@@ -84,7 +85,7 @@ def resolve_saga(request: HttpRequest, type: str, id: str, body: Resolution) -> 
     resolve.resolve_saga(actor_of(request), type, id, body.reason)
     saga = find_saga(type, id)
     definitions = active_definitions()
-    warning = resolve.resolve_warning(len(resolve.sends_in_kafka(definitions, saga_ids=[saga.pk])))
+    warning = saga_resolution_warning(definitions, saga)
     return ResolvedSaga.from_saga(definitions, saga, warning=warning or None)
 
 

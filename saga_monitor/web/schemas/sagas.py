@@ -34,7 +34,7 @@ class SagaObject(ResponseSchema):
 
 
 class ResolvedSaga(SagaObject):
-    warning: str | None = Field(description="Set where a retry or re-send is in Kafka already, and may yet be handled.")
+    warning: str | None = Field(description="Set where a record for the saga is in Kafka, and may yet be handled.")
 
 
 class SagaReference(ResponseSchema):

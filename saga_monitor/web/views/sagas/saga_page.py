@@ -15,8 +15,8 @@ from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.reopen import reopen_saga
-from saga_monitor.services.dead_letters.resolve import debts, resolve_saga, resolve_warning, sends_in_kafka
-from saga_monitor.services.dead_letters.warnings import late_answer_warning
+from saga_monitor.services.dead_letters.resolve import debts, resolve_saga
+from saga_monitor.services.dead_letters.warnings import late_answer_warning, saga_resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.services.sagas.evidence import failures
@@ -98,7 +98,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
         "hides_fields": bool(definition.redact),
         "debts": debts(definition, verdict),
         "resolvable": resolvable,
-        "resolve_warning": _resolve_warning(stored) if resolvable else "",
+        "resolve_warning": saga_resolution_warning(active_definitions(), stored) if resolvable else "",
     }
 
 
@@ -109,7 +109,7 @@ def resolve(request: HttpRequest, row_id: int) -> HttpResponse:
 
     def act(stored: Saga, reason: str) -> Done:
         resolve_saga(actor_of(request), stored.type, stored.external_id, reason)
-        return Done("The saga is resolved.", _resolve_warning(stored))
+        return Done("The saga is resolved.", saga_resolution_warning(active_definitions(), stored))
 
     return _act_on_saga(request, row_id, act)
 
@@ -143,10 +143,6 @@ def _act_on_saga(request: HttpRequest, row_id: int, act: Callable[[Saga, str], D
     except (ConflictError, InvalidError) as refusal:
         messages.error(request, str(refusal))
     return HttpResponseRedirect(saga_url(stored.type, stored.external_id))
-
-
-def _resolve_warning(stored: Saga) -> str:
-    return resolve_warning(len(sends_in_kafka(active_definitions(), saga_ids=[stored.pk])))
 
 
 def _external_id(id_in_path: str, form: dict[str, Any]) -> str:

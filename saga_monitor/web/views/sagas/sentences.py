@@ -40,7 +40,8 @@ _FINDING_WORDINGS = {
         "Missing event", "{} never announced that it completed, though the saga went past it."
     ),
     "after_resolution": _FindingWording(
-        "Moved after resolution", "{} completed or was undone after an operator resolved the saga."
+        "Moved after resolution",
+        "{} answered after an operator resolved the saga. Work that was also done by hand was done twice.",
     ),
 }
 
