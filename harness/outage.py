@@ -76,8 +76,13 @@ class Provider(threading.Thread):
             order["fault"]
             or f"Refund {uuid.uuid4()} failed at {moment}: {host} gave no answer in {message.offset()} ms"
         )
-        origin = [("topic", message.topic().encode()), ("partition", message.partition().to_bytes(4, "big"))]
-        headers = [(f"kafka_dlt-original-{name}", value) for name, value in origin]
+        origin = {
+            "topic": message.topic().encode(),
+            "partition": message.partition().to_bytes(4, "big"),
+            "offset": message.offset().to_bytes(8, "big"),
+        }
+        headers = list(message.headers() or ())
+        headers += [(f"kafka_dlt-original-{name}", value) for name, value in origin.items()]
         return self.send("refund-dlt", order, [*headers, ("kafka_dlt-exception-message", error.encode())])
 
 

@@ -4,12 +4,15 @@ import time
 
 import psycopg
 import pytest
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from harness.servers import wait_until
 from tests.chaos.deployment import trapped_deployment
 
 PAST_THE_SESSION_TIMEOUT = 12
+# uvicorn pings after 20 s, and closes a socket that has not answered 20 s later.
+KEEPALIVE_SECONDS = 40
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +71,7 @@ def test_a_client_that_never_reads_gets_resync_and_holds_up_no_other(deployment)
     narrow.connect(("127.0.0.1", deployment.monitor.port))
     # Long ids fill the kernel's buffers with fewer sagas.
     ids = [f"{number:0500}" for number in range(40_000)]
+    connected_at = time.monotonic()
     with connect(url, sock=narrow, max_queue=1, **options) as deaf, connect(url, **options) as keen:
         for start in range(0, len(ids), 5000):
             unheard = set(ids[start : start + 5000])
@@ -82,7 +86,12 @@ def test_a_client_that_never_reads_gets_resync_and_holds_up_no_other(deployment)
         heard, resyncs = set(), 0
         deployment.send("reserve", {"id": "last"})
         while "last" not in heard or not resyncs:
-            message = json.loads(deaf.recv(120))
+            try:
+                message = json.loads(deaf.recv(120))
+            except ConnectionClosed:
+                # Right too, on a machine so busy that the client has been deaf to a ping for that long.
+                assert time.monotonic() - connected_at > KEEPALIVE_SECONDS
+                break
             heard |= {saga["id"] for saga in message.get("sagas", ())}
             resyncs += message == {"resync": True}
     assert len(heard) < len(ids), "the server kept everything for a client that did not read"

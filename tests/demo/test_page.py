@@ -102,7 +102,9 @@ def test_three_incidents_at_once_each_show_their_own_cause_and_end_with_nothing_
     wait_until(lambda: len(api.sagas(cause="no_reply", type="order", step="create_shipment")) == 3, "the hang")
     wait_until(lambda: len(api.sagas(cause="consumer_down", type="order")) == 6, "the stopped consumer")
     unpaid = api.sagas(cause="consumer_down", type="order")
-    assert {saga["cause"]["group"] for saga in unpaid.values()} == {"participants.payment"}
+    assert {saga["cause"]["group"] for saga in stuck("consumer_down") if saga["type"] == "order"} == {
+        "participants.payment"
+    }
     resend = api.post("/resends", json={"type": "order", "id": min(unpaid)[1]})
     assert resend.status_code == 409
     assert "not_consumed" in resend.text
