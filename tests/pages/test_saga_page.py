@@ -81,9 +81,11 @@ def test_repeats_are_folded_and_different_records_are_not(site):
     assert timeline.count("2 times") == 1
 
 
-def test_a_long_saga_reads_no_more_records_than_a_short_one(site, monkeypatch):
+# An operator's page also looks for an unread command, among a saga's latest 500 records.
+@pytest.mark.parametrize(("role", "short"), [("viewer", 100), ("operator", 500)])
+def test_a_long_saga_reads_no_more_records_than_a_short_one(site, monkeypatch, role, short):
     site.load(
-        *(shop.saga(name, ["reserve"] * size) + shop.failed_refund(name) for name, size in (("a", 100), ("b", 3000)))
+        *(shop.saga(name, ["reserve"] * size) + shop.failed_refund(name) for name, size in (("a", short), ("b", 3000)))
     )
     read, where = [], record_rows.where
     monkeypatch.setattr(record_rows, "where", lambda *given: read.extend(found := where(*given)) or found)
@@ -91,7 +93,7 @@ def test_a_long_saga_reads_no_more_records_than_a_short_one(site, monkeypatch):
     for name in "aab":
         read.clear()
         with CaptureQueriesContext(connection) as queries:
-            assert "ship failed (no carrier)" in words(site.viewer.get(f"/sagas/shop/{name}"))
+            assert "ship failed (no carrier)" in words(getattr(site, role).get(f"/sagas/shop/{name}"))
         costs.append((len(read), sum("monitor_installation" not in query["sql"] for query in queries)))
     assert costs[1] == costs[2]
     assert "503 from the provider" in words(site.viewer.get("/sagas/shop/b?order=newest")).partition("Timeline")[2]

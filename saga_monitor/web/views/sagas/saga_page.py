@@ -8,6 +8,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain.roles import Role
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
@@ -81,6 +82,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
     keys = business_keys(active_definitions(), stored)
     has_loose_ends = stored.state in OPEN_STATES or stored.dead_letters or stored.findings
     resolvable = stored.state != SagaState.RESOLVED and has_loose_ends
+    may_resolve = resolvable and actor.may(Role.OPERATOR)
     return {
         "saga": stored,
         "verdict": verdict,
@@ -98,7 +100,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
         "hides_fields": bool(definition.redact),
         "debts": debts(definition, verdict),
         "resolvable": resolvable,
-        "resolve_warning": saga_resolution_warning(active_definitions(), stored) if resolvable else "",
+        "resolve_warning": saga_resolution_warning(active_definitions(), stored) if may_resolve else "",
     }
 
 
