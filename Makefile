@@ -19,7 +19,7 @@ install: .venv/runtime-installed ## Install .venv/bin/saga-monitor
 demo: install ## Run the monitor with demo sagas. Needs Python alone
 	@exec $(BIN)/saga-monitor demo $(ARGS)
 
-test: .venv/dev-installed ## Run the tests that need Python alone
+test: .venv/dev-installed ## Run the quick tests, which need Python alone
 	$(PYTEST) --numprocesses $(QUICK_WORKERS) --quick $(ARGS)
 
 test-all: .venv/dev-installed ## Run every test, on the servers and the browser that are installed

@@ -9,6 +9,8 @@ from saga_monitor.runtime import listen
 from tests.support.cases import CASES, Case
 from tests.support.commands import run_in_process
 
+pytestmark = pytest.mark.slow
+
 TASKS = Case("task-choreography")
 
 
@@ -70,7 +72,6 @@ def test_a_token_is_printed_alone_from_an_empty_data_folder_and_never_listed(run
     assert token not in listed
 
 
-@pytest.mark.slow
 def test_an_import_shows_its_sagas_with_no_kafka_and_is_not_loaded_twice(tmp_path):
     with Monitor(tmp_path, DEFINITIONS=TASKS.definitions) as monitor:
         assert "152 new records of 152" in monitor.run("import", TASKS.traffic)

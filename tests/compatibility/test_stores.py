@@ -37,6 +37,7 @@ def as_parameter(path):
 
 
 @pytest.mark.parametrize("path", [as_parameter(path) for path in KEPT])
+@pytest.mark.slow
 def test_a_store_of_an_earlier_version_opens_whole_and_takes_more(path, request, tmp_path):
     kept, url = json.loads(gzip.decompress(path.read_bytes())), None
     if "postgresql" in path.name:

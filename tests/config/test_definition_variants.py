@@ -108,6 +108,7 @@ def test_an_unclear_duration_is_refused(text):
         parse_duration(text)
 
 
+@pytest.mark.slow
 def test_a_damaged_definition_is_read_or_refused_with_its_place(tmp_path):
     path = tmp_path / "fuzzed.yaml"
     outcomes = Counter()

@@ -199,6 +199,7 @@ def test_a_path_that_cannot_be_read_is_named(tmp_path, name, cause):
         list(read_dumps([str(tmp_path / name)], NOW, warn=pytest.fail))
 
 
+@pytest.mark.slow
 def test_a_damaged_dump_is_read_or_refused_with_its_place(read):
     outcomes = Counter()
     for content in mutants([SAVED[name] for name in ("CRLF", "PowerShell", "gzip", "jq")], 3000, seed=11):

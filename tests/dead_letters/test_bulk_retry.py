@@ -78,6 +78,7 @@ def test_it_halts_when_too_many_of_the_rest_come_back_but_not_for_a_few(app):
     assert not DeadLetter.objects.filter(status="retrying").exists()
 
 
+@pytest.mark.slow
 def test_it_does_not_run_far_ahead_of_a_service_that_has_gone_silent(bare_app):
     bare_app.install(text=ORDER.replace("5s", "1h"))
     bulk = start(bare_app, ids=bare_app.failed_refunds(80), rate=5, canary=0)
@@ -107,6 +108,7 @@ def test_nothing_goes_out_after_a_pause_or_a_cancel(app):
     app.post(f"/dead-letters/{ids[-1]}/retry", 202)
 
 
+@pytest.mark.slow
 def test_it_waits_while_the_topics_are_not_read_and_then_keeps_to_its_rate(app):
     app.kafka.on_send, app.ingesting = app.confirm_refund, False
     bulk = start(app, ids=app.failed_refunds(30), rate=4, canary=0)

@@ -10,8 +10,9 @@ from harness.servers import MockKafka, Redis, free_port, wait_until
 from participants.catalog import SAGAS
 from tests.support.demo import Demo, group_is_gone
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_with_no_server_it_shows_every_kind_of_trouble_and_ignores_the_environment(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as production:
         address = f"127.0.0.1:{production.getsockname()[1]}"

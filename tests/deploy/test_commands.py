@@ -16,6 +16,8 @@ from tests.deploy.visitor import Visitor
 from tests.support.commands import run_in_process
 from tests.support.paths import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(monitor):
@@ -69,7 +71,6 @@ def test_every_setting_is_documented(tmp_path):
     ] == []
 
 
-@pytest.mark.slow
 def test_accounts_are_managed_with_no_terminal(run, monitor):
     generated = run("user", "create", "ada", "--role", "admin").stdout.strip()
     assert run("user", "create", "olga", "--role", "viewer", stdin="short\n").returncode == 2

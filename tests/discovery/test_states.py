@@ -26,6 +26,7 @@ def test_every_saga_of_a_case_is_right_whatever_things_are_called(name):
     assert set(shares(*case(name)).values()) == {1}
 
 
+@pytest.mark.slow
 def test_all_cases_on_one_cluster_are_told_apart():
     cases = [case(name) for name in CASE_NAMES]
     records = [record for own, _ in cases for record in own]
@@ -44,6 +45,7 @@ def test_the_demo_is_understood_when_renamed_to_nonsense(tmp_path):
 
 
 @pytest.mark.parametrize("style", scripts.STYLES)
+@pytest.mark.slow
 def test_a_small_sample_full_of_failures_is_understood(style):
     found = shares(*scripts.play(style))
 

@@ -43,6 +43,7 @@ def histories(draw):
 
 @settings(max_examples=500, derandomize=True, deadline=None, database=None)
 @given(histories(), st.integers(1, 6))
+@pytest.mark.slow
 def test_merging_batch_by_batch_equals_folding_the_whole(history, size):
     definition, events, arrivals = history
     summary = Summary()

@@ -47,6 +47,7 @@ def test_an_outage_from_the_start_halts_it_within_a_few_letters(share, letters):
     assert letters_until_halt([True] * 100, share) == letters
 
 
+@pytest.mark.slow
 def test_declines_well_above_the_usual_share_halt_it():
     chance = random.Random(1)
     assert all(letters_until_halt(declines(chance, 0.5, 100), 0.05) for _ in range(40))

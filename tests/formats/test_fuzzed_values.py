@@ -14,6 +14,8 @@ from tests.formats.test_envelopes import CHANGES, CLOUD_EVENTS, EVENTUATE
 from tests.support.mutations import mutants
 from tests.support.serialized import Order, Refund, order_in, record, serialized
 
+pytestmark = pytest.mark.slow
+
 DEFINITION = """
 version: 1
 saga: order

@@ -94,6 +94,7 @@ def test_threads_share_one_decoder(registry):
     assert [value["order_id"] for value in values] == list(range(8)) * 50
 
 
+@pytest.mark.slow
 def test_json_traffic_imports_no_heavy_library():
     program = (
         "import sys\n"

@@ -133,6 +133,7 @@ def test_a_wrong_format_is_refused_with_its_line_and_cause(folder, entry, conten
     assert cause in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_two_sagas_must_agree_on_a_topics_format(folder):
     assert len(load_definitions(define(define(folder, AVRO), AVRO, "refund"))) == 2
     with pytest.raises(InputError, match=r"refund\.yaml:1: the topic 'orders' has another format .*order\.yaml"):

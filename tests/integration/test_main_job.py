@@ -11,6 +11,8 @@ from harness.monitor import Monitor
 from harness.servers import wait_until
 from tests.support.deployment import TOPICS
 
+pytestmark = pytest.mark.slow
+
 
 def socket(deployment, query=""):
     headers = {"Authorization": deployment.api.headers["Authorization"]}

@@ -1,7 +1,11 @@
 import signal
 
+import pytest
+
 from harness.servers import wait_until
 from tests.support.deployment import PAYMENT
+
+pytestmark = pytest.mark.slow
 
 
 def test_sighup_activates_a_changed_definition_and_keeps_the_old_for_a_wrong_one(deployment):

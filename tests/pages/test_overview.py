@@ -15,6 +15,7 @@ COUNTED = re.compile(r'<a [^>]*?data-counts="(\d+)"[^>]*?href="(/(?:sagas|findin
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.slow
 def test_every_number_agrees_with_its_list_and_every_saga_has_a_page(site, case):
     site.load(
         case.records(), files=[DefinitionFile(path.name, path.read_text()) for path in case.definitions.iterdir()]

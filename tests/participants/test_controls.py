@@ -125,6 +125,7 @@ def test_traffic_starts_its_count_of_every_type(services):
     assert Counter(kind for kind, _ in services.read(service_tables.statuses).values()) == dict.fromkeys(SAGAS, 2)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_sagas(tmp_path):
     def play(name, seed):
         services = InProcessServices(database.connect(f"sqlite:///{tmp_path}/{name}.db"))

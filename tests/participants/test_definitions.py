@@ -44,6 +44,7 @@ def replay(services):
     return list(folded.sagas(now=first + 16_000_000))
 
 
+@pytest.mark.slow
 def test_the_monitor_agrees_with_the_services_on_every_saga_and_step(services):
     services.random = Random(1)
     traffic = Traffic(services.controls, {fates.smooth: 1, fates.refused: 4, fates.repeated: 2, fates.hangs: 1}, 1)

@@ -19,6 +19,8 @@ from participants.orchestrator.engine import changes
 from participants.settings import Settings
 from participants.system import System
 
+pytestmark = pytest.mark.slow
+
 LEDGER_TASK = re.compile(r"Task bank_transfer\.ledger\.create_transfer_record\[\S+ received")
 
 

@@ -4,7 +4,7 @@ A test is in the second tier if it has one of these markers, and in the quick ti
 
 - `external`: it needs a program besides Python. It gets this marker by using one of `EXTERNAL_FIXTURES`. A test that
   starts a server of its own, or picks a fixture at run time, has to be marked by hand.
-- `slow`: it needs Python alone, but runs for too long.
+- `slow`: it needs Python alone, but takes seconds, as a fuzzer does or a test that starts the monitor's processes.
 
 A test that is not `external` fails if it reaches for a server or a program, also where that is installed. An `external`
 test whose program is missing is skipped, with a note on what to install. With CI=true it fails.
