@@ -1,4 +1,4 @@
-"""Stores arbitrary text from records, and lists of names, in text columns."""
+"""Fits values to columns: arbitrary text from records, lists of names, and the range of a number."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     _TextField = models.TextField[Any, Any]
 else:
     _TextField = models.TextField
+
+# A larger number does not fit its column, and the database would refuse the query.
+MAX_BIGINT = 2**63 - 1
 
 # PostgreSQL refuses NUL. It is stored behind a code point that Unicode keeps for a program's own use.
 _ESCAPE = "\ufdd0"

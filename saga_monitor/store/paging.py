@@ -6,8 +6,9 @@ from typing import Any, Generic, TypeVar
 
 from django.db.models import Model, Q, QuerySet
 
+from saga_monitor.store.columns import MAX_BIGINT
+
 M = TypeVar("M", bound=Model)
-_MAX_BIGINT = 2**63 - 1
 
 
 class BadCursorError(ValueError):
@@ -55,6 +56,6 @@ def _read_cursor(cursor: str) -> tuple[int, int]:
         value, id_ = (int(part) for part in cursor.split("_"))
     except ValueError:
         raise BadCursorError from None
-    if max(abs(value), abs(id_)) > _MAX_BIGINT:
+    if max(abs(value), abs(id_)) > MAX_BIGINT:
         raise BadCursorError
     return value, id_

@@ -10,13 +10,13 @@ from saga_monitor.domain.times import CLOCK_TOLERANCE, DAY, Micros, iso, parse_i
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.store import clock
+from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.models import DeadLetter, StoredPreview
 from saga_monitor.store.paging import in_chunks
 from saga_monitor.store.transactions import write_transaction
 
 # SQLite takes 32,766 parameters in one query.
 _MAX_IDS = 30_000
-_MAX_BIGINT = 2**63 - 1
 # Longer than anyone should leave a confirmation page open.
 _PREVIEW_LIFETIME = DAY
 
@@ -64,7 +64,7 @@ class Selection:
     @cached_property
     def _as_of(self) -> Micros:
         as_of = parse_instant(self.as_of)
-        if as_of is None or not 0 < as_of <= _MAX_BIGINT:
+        if as_of is None or not 0 < as_of <= MAX_BIGINT:
             raise InvalidError("as_of: must be the time that a preview returned.")
         return as_of
 
@@ -84,7 +84,7 @@ class Selection:
         letter_ids = set(self.ids)
         if len(letter_ids) > _MAX_IDS:
             raise InvalidError(f"Give at most {_MAX_IDS:,} ids, or else a group.")
-        possible = [letter_id for letter_id in letter_ids if 0 < letter_id <= _MAX_BIGINT]
+        possible = [letter_id for letter_id in letter_ids if 0 < letter_id <= MAX_BIGINT]
         existing = set(DeadLetter.objects.filter(id__in=possible).values_list("id", flat=True))
         if missing := letter_ids - existing:
             raise NotFoundError(f"There is no dead letter {min(missing)}.")

@@ -11,11 +11,10 @@ from saga_monitor.services.errors import NotFoundError
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, load_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
 from saga_monitor.store import saga_rows
+from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga
 from saga_monitor.store.saga_rows import SagaRow
 
-# A larger id does not fit the column, and the database would refuse the query.
-_MAX_ID = 2**63 - 1
 SAGA_REMOVED = "This saga has just been removed."
 
 
@@ -48,7 +47,7 @@ def lock_letters(uow: UnitOfWork, ids: Collection[int], other_sagas: Collection[
 
 def lock_letter(uow: UnitOfWork, letter_id: int) -> LoadedLetter:
     """Lock one letter with its saga, or raise `NotFoundError`."""
-    ids = [letter_id] if 0 < letter_id <= _MAX_ID else []
+    ids = [letter_id] if 0 < letter_id <= MAX_BIGINT else []
     locked = lock_letters(uow, ids)
     if letter_id not in locked:
         raise NotFoundError(f"There is no dead letter {letter_id}.")
