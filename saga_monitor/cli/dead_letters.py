@@ -11,8 +11,8 @@ import requests
 
 from saga_monitor.cli.progress import printable, warn
 from saga_monitor.config.errors import InputError
-from saga_monitor.domain.retry_policy import SendOutcome
-from saga_monitor.domain.states import Answer, BulkStatus, LetterStatus
+from saga_monitor.domain.retry_policy import SendOutcome, closed_by_failure
+from saga_monitor.domain.states import BulkStatus, LetterStatus
 
 # Starting a bulk retry, or resolving a large group, is one request and can take a while.
 _TIMEOUT_SECONDS = 120
@@ -214,7 +214,7 @@ def _print(result: dict[str, Any]) -> None:
 
 def _status_of(letter: dict[str, Any]) -> str:
     """Give a letter's status, telling one that its step's failure closed from one that recovered."""
-    if letter["status"] == LetterStatus.RECOVERED and letter.get("answer") == Answer.FAILED:
+    if closed_by_failure(letter["status"], letter.get("answer") or ""):
         return SendOutcome.STEP_FAILED
     return str(letter["status"])
 

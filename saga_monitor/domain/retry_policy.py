@@ -256,12 +256,13 @@ def assess(facts: SendFacts) -> Assessment:
 
 def already_closed(status: str, answer: str) -> str:
     """Say why a closed letter takes no further action."""
-    if _step_failed(status, answer):
+    if closed_by_failure(status, answer):
         return "This letter is closed already: its step answered with a failure."
     return f"This letter is {status} already."
 
 
-def _step_failed(status: str, answer: str) -> bool:
+def closed_by_failure(status: str, answer: str) -> bool:
+    """Whether a letter was closed by its step's failure, which is no recovery."""
     return status == LetterStatus.RECOVERED and answer == Answer.FAILED
 
 
@@ -270,7 +271,7 @@ def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
     if facts.read_only:
         refusals.append(Refusal(READ_ONLY))
     if status in CLOSED_STATUSES:
-        closed_as = "closed by its step's failure" if _step_failed(status, facts.answer) else status
+        closed_as = "closed by its step's failure" if closed_by_failure(status, facts.answer) else status
         late_cause = f"the letter was {closed_as} while it waited."
         refusals.append(Refusal(already_closed(status, facts.answer), SkipReason.CLOSED, late_cause))
     if facts.under_way:

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from django.db.models import Count, Min
 
 from saga_monitor.domain.letters import WAITING_STATUSES
-from saga_monitor.domain.states import Answer, LetterStatus, OutboxState
+from saga_monitor.domain.retry_policy import closed_by_failure
+from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga
@@ -21,7 +22,7 @@ def letter_counts() -> tuple[dict[tuple[str, str], int], dict[str, Micros]]:
     oldest_ages: dict[str, Micros] = {}
     kinds = DeadLetter.objects.values_list("saga_type", "status", "answer")
     for saga_type, status, answer, count, oldest_at in kinds.annotate(count=Count("*"), oldest=Min("first_at")):
-        label = STEP_FAILED if status == LetterStatus.RECOVERED and answer == Answer.FAILED else status
+        label = STEP_FAILED if closed_by_failure(status, answer) else status
         counts[saga_type, label] = counts.get((saga_type, label), 0) + count
         if status in WAITING_STATUSES:
             oldest_ages[saga_type] = max(oldest_ages.get(saga_type, 0), now - oldest_at)
