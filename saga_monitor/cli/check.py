@@ -12,13 +12,13 @@ from saga_monitor.cli.traffic import checked_connection, limit_flag, print_repor
 from saga_monitor.discovery.coverage import Coverage
 from saga_monitor.discovery.coverage_report import Section
 from saga_monitor.discovery.near_misses import closest
-from saga_monitor.discovery.remarks import counted
 from saga_monitor.discovery.report import check_report
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.sampling import Sample
 from saga_monitor.store import clock
+from saga_monitor.wording import counted
 
 
 @click.command()

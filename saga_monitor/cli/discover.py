@@ -20,12 +20,12 @@ from saga_monitor.config.settings import Settings
 from saga_monitor.discovery.coverage import Coverage
 from saga_monitor.discovery.draft_writer import UNSURE
 from saga_monitor.discovery.drafting import Draft, draft_definitions, explain_no_drafts
-from saga_monitor.discovery.remarks import counted
 from saga_monitor.discovery.report import discover_report, no_draft_causes, undecoded_doubts
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import clock
+from saga_monitor.wording import counted
 
 # This much of the topics that `--topics` leaves out shows whether they hold the sagas' ids: of each in a dump, and of
 # all together on a cluster.

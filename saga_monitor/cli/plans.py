@@ -16,10 +16,11 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.definition_changes.apply import apply_files
 from saga_monitor.services.definition_changes.changes import Change
 from saga_monitor.services.definition_changes.plan import Plan, TypePlan, make_plan
-from saga_monitor.services.definition_changes.sentences import Sentence, listed
+from saga_monitor.services.definition_changes.sentences import Sentence
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import ConflictError
 from saga_monitor.store.models.installation import Source
+from saga_monitor.wording import listed
 
 
 def print_and_apply(

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from saga_monitor.discovery.coverage import Coverage, JudgedSaga
 from saga_monitor.discovery.histories import Examples
-from saga_monitor.discovery.remarks import counted
 from saga_monitor.discovery.stats import group_by
 from saga_monitor.domain.conditions import Condition
 from saga_monitor.domain.definition import Definition, Match
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.routes import Route
+from saga_monitor.wording import counted
 
 # A person can check this many paths in a minute. The commonest path to each state is shown besides.
 _MAX_PATHS = 10

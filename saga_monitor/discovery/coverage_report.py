@@ -8,12 +8,12 @@ from saga_monitor.discovery import near_misses
 from saga_monitor.discovery.coverage import Coverage, RecordGroup
 from saga_monitor.discovery.histories import Examples
 from saga_monitor.discovery.records import FlatRecord, flatten
-from saga_monitor.discovery.remarks import counted
 from saga_monitor.domain.definition import Definition, Match
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import Field, first_present
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import TimeProblem
+from saga_monitor.wording import counted
 
 # This keeps a section to one screen.
 _MAX_LINES = 25

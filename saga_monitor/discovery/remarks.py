@@ -36,11 +36,6 @@ class Remark:
         return f"{file.name}:{key.yaml.start_mark.line + 1}"
 
 
-def counted(count: int, noun: str) -> str:
-    """Write a count with its noun, such as "1 step" or "1,200 records"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _steps_in(steps: Node) -> Iterator[Node]:
     """Yield the mapping of each step in a list of steps, also from inside its groups and branches."""
     for item in steps.items():

@@ -13,7 +13,7 @@ from saga_monitor.discovery.histories import Examples, History
 from saga_monitor.discovery.missed_shapes import missed_shapes
 from saga_monitor.discovery.records import FlatRecord, flatten
 from saga_monitor.discovery.related_topics import RelatedTopic, likely_sagas, related_topics
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.undecoded import IN_KEYS, REMEDIES
 from saga_monitor.discovery.unread_times import UnreadTimes, time_example
 from saga_monitor.discovery.warning_signs import warning_signs
@@ -21,6 +21,7 @@ from saga_monitor.domain.event import Event
 from saga_monitor.domain.record import DecoderUnavailableError, Record
 from saga_monitor.domain.times import TimeProblem
 from saga_monitor.domain.values import decode_json
+from saga_monitor.wording import counted
 
 Files = Mapping[str, DefinitionFile]
 """The file of each saga type, by its name."""

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from saga_monitor.discovery.histories import Examples
-from saga_monitor.discovery.remarks import counted
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import first_single
 from saga_monitor.domain.times import TimeProblem
 from saga_monitor.domain.values import to_json
+from saga_monitor.wording import counted
 
 _MAX_EXAMPLE_LENGTH = 80
 _WHAT_THEY_HAVE = {

@@ -9,7 +9,7 @@ from enum import StrEnum
 from itertools import combinations
 
 from saga_monitor.discovery.histories import Examples, History, opens_saga
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Definition
@@ -18,6 +18,7 @@ from saga_monitor.domain.fields import KEY
 from saga_monitor.domain.keys import AVRO
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import HOUR, MINUTE
+from saga_monitor.wording import counted
 
 # More ids than this with one core share something common, such as a year, and are not one id.
 _MAX_FORMS = 8

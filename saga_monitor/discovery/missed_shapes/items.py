@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from saga_monitor.discovery import field_names
 from saga_monitor.discovery.histories import Examples, History, gives
 from saga_monitor.discovery.near_misses import suggest_field
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.stats import MAJORITY, NEARLY_ALWAYS, fraction
 from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Definition, Match, Signal, Step
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.items import item_name, items_of
+from saga_monitor.wording import counted
 
 # Looking into a saga's records is slow, and more sagas than this would add nothing to a remark.
 _MAX_SAGAS = 300

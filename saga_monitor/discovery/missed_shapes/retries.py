@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 from saga_monitor.discovery.histories import Examples, History, gives, opens_saga
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.step_options import MIN_OVERCOME
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, Definition, Step
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.items import items_of, overlap
+from saga_monitor.wording import counted
 
 
 def undeclared_retries(catalog: Catalog, definition: Definition, histories: Sequence[History]) -> Iterator[Remark]:

@@ -6,11 +6,12 @@ from itertools import pairwise
 
 from saga_monitor.discovery.coverage import Coverage, JudgedSaga
 from saga_monitor.discovery.histories import Examples, opens_saga
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.stats import MAJORITY, fraction, group_by
 from saga_monitor.domain.definition import SAGA_COMPLETED, SAGA_FAILED, Definition
 from saga_monitor.domain.routes import Route
 from saga_monitor.domain.times import HOUR, Micros
+from saga_monitor.wording import counted
 
 # Fewer sagas than this, or a smaller share, may well have met with the same accident.
 _MIN_SAGAS = 3

@@ -10,10 +10,11 @@ from saga_monitor.discovery.field_names import listed_values
 from saga_monitor.discovery.histories import Examples, gives
 from saga_monitor.discovery.keywords import SUCCESS_FLAG, Keywords, words_of
 from saga_monitor.discovery.records import FlatRecord, is_prose
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.stats import MAJORITY
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, Definition
 from saga_monitor.domain.event import Event
+from saga_monitor.wording import counted
 
 # Reading every field of every record is slow, and the newest sagas show a misread reply as well as all do.
 _SAGAS_READ_CLOSELY = 2000

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 
 from saga_monitor.discovery.coverage import Coverage, JudgedSaga
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.stats import MAJORITY
 from saga_monitor.discovery.warning_signs.misread import failure_field
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, SAGA_FAILED, Definition
+from saga_monitor.wording import counted
 
 # In fewer sagas than this, one outcome for all is no surprise.
 _MIN_SAGAS = 5

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from itertools import pairwise, product
 
 from saga_monitor.discovery.coverage import JudgedSaga
-from saga_monitor.discovery.remarks import Remark, counted
+from saga_monitor.discovery.remarks import Remark
 from saga_monitor.discovery.stats import MAJORITY
 from saga_monitor.domain.definition import FORWARD_SIGNALS, SAGA_COMPLETED, Definition, Step
 from saga_monitor.domain.times import Micros, describe_span
+from saga_monitor.wording import counted
 
 # Fewer sagas than this may all have met with the same wrong clock or slow minute.
 _MIN_SAGAS = 5

@@ -6,7 +6,8 @@ from dataclasses import fields
 from saga_monitor.domain.definition import SIGNALS, Definition, Match, Step
 from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Micros, iso
 from saga_monitor.services.definition_changes.changes import Change, ChangeKind
-from saga_monitor.services.definition_changes.sentences import Sentence, SentenceKind, listed, named
+from saga_monitor.services.definition_changes.sentences import Sentence, SentenceKind, named
+from saga_monitor.wording import listed
 
 _UNITS = ((DAY, "d"), (HOUR, "h"), (MINUTE, "m"), (SECOND, "s"), (MILLISECOND, "ms"))
 _TIMEOUTS = {"timeout": "timeout", "compensation_timeout": "compensation timeout", "deadline": "deadline"}

@@ -17,12 +17,13 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.services.definition_changes.changes import Change, ChangeKind, after_changes, find_changes
 from saga_monitor.services.definition_changes.differences import describe_change
 from saga_monitor.services.definition_changes.forecast import MAX_EXAMPLES, Rebuilding, make_forecast
-from saga_monitor.services.definition_changes.sentences import Example, Sentence, SentenceKind, counted
+from saga_monitor.services.definition_changes.sentences import Example, Sentence, SentenceKind
 from saga_monitor.services.definition_changes.warnings import find_warnings, steps_needing_since
 from saga_monitor.services.definition_changes.wording import describe_effects, describe_limits, describe_regrouping
 from saga_monitor.services.definitions import ActiveDefinitions, SagaType
 from saga_monitor.store import clock, topic_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Rebuild, Saga, Stream
+from saga_monitor.wording import counted
 
 
 class Transition(NamedTuple):

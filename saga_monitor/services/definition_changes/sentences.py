@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+from saga_monitor.wording import counted, listed
+
 _ESTIMATE_DIGITS = 3
 
 
@@ -76,20 +78,14 @@ class Sentence:
     """A line of YAML that the text advises adding."""
 
 
-def counted(count: int, noun: str, *, estimated: bool = False) -> str:
-    """Write a number of things at the start of a sentence, such as `1 saga` or `About 2,500 sagas`."""
-    return f"{'About ' if estimated else ''}{number(count, estimated=estimated)} {noun}{'' if count == 1 else 's'}"
+def tallied(count: int, noun: str, *, estimated: bool) -> str:
+    """Write a count that may be an estimate at the start of a sentence, such as `1 saga` or `About 2,500 sagas`."""
+    return f"About {counted(rounded(count), noun)}" if estimated else counted(count, noun)
 
 
-def number(count: int, *, estimated: bool) -> str:
-    """Write a number, and an estimate with no more digits than it deserves."""
-    return f"{round(count, _ESTIMATE_DIGITS - len(str(count))) if estimated else count:,}"
-
-
-def listed(names: Iterable[str]) -> str:
-    """Write names as `a, b and c`."""
-    *first, last = names
-    return f"{', '.join(first)} and {last}" if first else last
+def rounded(estimate: int) -> int:
+    """Leave an estimate no more digits than it deserves."""
+    return round(estimate, _ESTIMATE_DIGITS - len(str(estimate)))
 
 
 def named(noun: str, names: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ from saga_monitor.domain.versions import likely_step_renames
 from saga_monitor.services.definition_changes.changes import Change
 from saga_monitor.services.definition_changes.differences import added_steps, step_pairs
 from saga_monitor.services.definition_changes.forecast import Forecast
-from saga_monitor.services.definition_changes.sentences import Sentence, SentenceKind, counted
+from saga_monitor.services.definition_changes.sentences import Sentence, SentenceKind, tallied
 from saga_monitor.services.definition_changes.topic_typos import likely_typos
 from saga_monitor.services.definitions import ActiveDefinitions, SagaType
 
@@ -89,7 +89,7 @@ def _missing_since(forecast: Forecast, now: Micros) -> Iterator[Sentence]:
     for step, tally in forecast.lacking_step.items():
         text = (
             f"The new step {step} has no 'since', so it applies to the sagas that started before it existed. "
-            f"{counted(tally.count, 'stored saga', estimated=tally.estimated)} would have no record of it. To require "
+            f"{tallied(tally.count, 'stored saga', estimated=tally.estimated)} would have no record of it. To require "
             "it only of later ones, add this line to the step, with the time at which the services took it up:"
         )
         line = f"since: {to_datetime(now):%Y-%m-%dT%H:%M:%SZ}"
@@ -122,14 +122,14 @@ def _records_lost(forecast: Forecast) -> Iterator[Sentence]:
     sagas, letters = forecast.losing_records, forecast.letters_of_losing
     if sagas.count:
         text = (
-            f"{counted(sagas.count, 'open saga', estimated=sagas.estimated)} would lose records that no longer match. "
+            f"{tallied(sagas.count, 'open saga', estimated=sagas.estimated)} would lose records that no longer match. "
             "A saga is judged without those, and is no longer listed once it has no signal. Check 'id' and the "
             "matches for a mistake."
         )
         yield Sentence(SentenceKind.RECORDS_LOST, text, sagas.count, tuple(sagas.examples))
     if letters.count:
         text = (
-            f"{counted(letters.count, 'waiting dead letter', estimated=letters.estimated)} would be affected, as "
+            f"{tallied(letters.count, 'waiting dead letter', estimated=letters.estimated)} would be affected, as "
             f"{'its saga loses' if letters.count == 1 else 'their sagas lose'} records. A letter's original may no "
             "longer match, and its retry then takes force."
         )
@@ -145,7 +145,7 @@ def _no_longer_hidden(change: Change) -> Iterator[Sentence]:
 def _topics_in_use(forecast: Forecast) -> Iterator[Sentence]:
     for topic, tally in sorted(forecast.on_dropped_topic.items()):
         text = (
-            f"{counted(tally.count, 'open saga', estimated=tally.estimated)} would not see what still comes on the "
+            f"{tallied(tally.count, 'open saga', estimated=tally.estimated)} would not see what still comes on the "
             f"topic {topic}, where {'it has' if tally.count == 1 else 'they have'} records. While the services "
             "move to another topic, give the signal a list of both."
         )

@@ -12,11 +12,11 @@ from saga_monitor.services.definition_changes.sentences import (
     Example,
     Sentence,
     SentenceKind,
-    counted,
-    listed,
     named,
-    number,
+    rounded,
+    tallied,
 )
+from saga_monitor.wording import counted, listed
 
 # What follows "12 open sagas would", in the order in which a plan says it.
 _PREDICATES = {
@@ -64,7 +64,7 @@ def describe_limits(forecast: Forecast, unread_topics: Collection[str]) -> Itera
     matches = forecast.new_matches
     if not matches.is_complete:
         text = (
-            f"Of about {number(matches.total, estimated=True)} stored records that it could newly match, the newest "
+            f"Of about {rounded(matches.total):,} stored records that it could newly match, the newest "
             f"{matches.read:,} were tried, and their counts are scaled. An older one is taken into account only where "
             "it belongs to no saga and has the Kafka key of one, so some sagas may be further on than this plan says."
         )
@@ -113,7 +113,7 @@ def _effect(effect: Effect, tally: Tally) -> Sentence:
     detail = effect.detail
     if effect.kind == SentenceKind.KEEPS_VERSION:
         detail = (_REASONS[detail[0]].format(**pronouns),)
-    subject = counted(tally.count, _SUBJECTS[effect.group], estimated=tally.estimated)
+    subject = tallied(tally.count, _SUBJECTS[effect.group], estimated=tally.estimated)
     if effect.group == Group.NO_SIGNAL:
         subject += " with no signal so far"
     text = f"{subject} would {_PREDICATES[effect.kind].format(*detail, **pronouns)}."
@@ -124,12 +124,12 @@ def _effect(effect: Effect, tally: Tally) -> Sentence:
 def _new_matches(matches: NewMatches, *, show_ids: bool) -> Iterator[Sentence]:
     estimated = not matches.is_complete
     if additions := round(matches.additions):
-        text = f"{counted(additions, 'stored record', estimated=estimated)} would newly match, and join existing sagas."
+        text = f"{tallied(additions, 'stored record', estimated=estimated)} would newly match, and join existing sagas."
         yield Sentence(SentenceKind.RECORDS_ADDED, text, additions)
     if not matches.new_sagas:
         return
     examples = tuple(Example(saga_id) for saga_id, _ in matches.new_sagas[-MAX_EXAMPLES:]) if show_ids else ()
-    records = counted(round(matches.new_records), "stored record", estimated=estimated)
+    records = tallied(round(matches.new_records), "stored record", estimated=estimated)
     sagas = counted(len(matches.new_sagas), "new saga")
     if estimated:
         # Any of them may have older records, which were not read.

@@ -3,6 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from saga_monitor.wording import counted as counted  # The pages take all their wording from here.
+from saga_monitor.wording import listed
+
 _INVISIBLE = re.compile("[\x00-\x1f\x7f\u202a-\u202e\u2066-\u2069]")
 
 # These keep a sentence to a line or two.
@@ -16,11 +19,6 @@ def visible(identifier: str) -> str:
     return _INVISIBLE.sub(lambda match: match[0].encode("unicode_escape").decode(), identifier) or '""'
 
 
-def counted(count: int, noun: str) -> str:
-    """Join a count to a noun with a regular plural: `1 letter`, `1,200 letters`."""
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
 def first_line(text: str) -> str:
     """Return the first line of an error or a reason, cut to fit a sentence."""
     return _cut(text.strip().partition("\n")[0], _MAX_LINE_LENGTH)
@@ -29,11 +27,9 @@ def first_line(text: str) -> str:
 def join_names(names: Sequence[str]) -> str:
     """Join names as `a, b and c`, or as `a, b, c and 5 more`."""
     if len(names) > _MAX_LISTED_NAMES:
-        listed = names[: _MAX_LISTED_NAMES - 1]
-        names = [*listed, f"{len(names) - len(listed):,} more"]
-    if len(names) > 1:
-        return f"{', '.join(names[:-1])} and {names[-1]}"
-    return "".join(names)
+        shown = names[: _MAX_LISTED_NAMES - 1]
+        names = [*shown, f"{len(names) - len(shown):,} more"]
+    return listed(names)
 
 
 def item_names(items: Sequence[str]) -> str:
