@@ -12,6 +12,7 @@ from saga_monitor.config.format_syntax import topic_formats
 from saga_monitor.config.match_syntax import MatchSyntax
 from saga_monitor.config.yaml_nodes import MAX_FILE_BYTES, parse_yaml
 from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.redaction import may_hide
 
 _COMMENT = re.compile(r"""^([^"']*?\s)?#.*""")
 
@@ -43,6 +44,7 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
         parsed.setdefault(definition.name, (definition, file))
     faults += _conflicting_formats(parsed.values())
     faults += _contested_runs(list(parsed.values()))
+    faults += _hidden_by_others(list(parsed.values()))
     if faults:
         raise InputError("\n".join(faults))
     return parsed
@@ -51,6 +53,12 @@ def parse_definitions(files: Iterable[DefinitionFile]) -> dict[str, tuple[Defini
 def check_formats_agree(definitions: Iterable[tuple[Definition, DefinitionFile]]) -> None:
     """Raise `InputError` if two of these definitions decode one topic differently."""
     if faults := list(_conflicting_formats(definitions)):
+        raise InputError("\n".join(faults))
+
+
+def check_nothing_hidden_is_shown(definitions: Iterable[tuple[Definition, DefinitionFile]]) -> None:
+    """Raise `InputError` if one of these definitions hides what another has as an amount or a dimension."""
+    if faults := list(_hidden_by_others(list(definitions))):
         raise InputError("\n".join(faults))
 
 
@@ -101,6 +109,18 @@ def _contested_runs(parsed: list[tuple[Definition, DefinitionFile]]) -> Iterator
                     yield (
                         f"{file.name}:1: a saga with 'reused_ids' cannot share the inline dead-letter topic "
                         f"{source.topic!r} with {other_file.name}: such a letter does not say whose it is"
+                    )
+
+
+def _hidden_by_others(parsed: list[tuple[Definition, DefinitionFile]]) -> Iterator[str]:
+    """Yield a fault where an amount or a dimension would show what another definition hides on a shared topic."""
+    for definition, file in parsed:
+        for other, other_file in parsed:
+            for shown in () if other.topics.isdisjoint(definition.topics) else definition.attribute_fields:
+                if any(may_hide(hidden, shown) for hidden in other.redact):
+                    yield (
+                        f"{file.name}:1: {shown.path!r} cannot be an amount or a dimension: {other_file.name} has it "
+                        "under 'redact', and reads one of the same topics"
                     )
 
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+from saga_monitor.config import operations_syntax
 from saga_monitor.config.errors import did_you_mean
 from saga_monitor.config.format_syntax import topic_formats
 from saga_monitor.config.letter_syntax import letter_sources
@@ -18,9 +19,13 @@ TOP_KEYS = (
     "version",
     "saga",
     "renamed_from",
+    "owner",
+    "runbook",
     "id",
     "time",
     "search",
+    "amount",
+    "dimensions",
     "redact",
     "timeout",
     "deadline",
@@ -80,6 +85,10 @@ def parse_definition(file: DefinitionFile, *, stored: bool = False) -> Definitio
         reused_ids="reused_ids" in keys and keys["reused_ids"].flag(),
         deadline=duration(keys["deadline"]) if "deadline" in keys else None,
         renamed_from=tuple(map(_saga_name, keys["renamed_from"].items())) if "renamed_from" in keys else (),
+        owner=operations_syntax.owner(keys.get("owner")),
+        runbook=operations_syntax.runbook(keys.get("runbook")),
+        amount=operations_syntax.amount_source(keys.get("amount"), syntax),
+        dimensions=operations_syntax.dimensions(keys.get("dimensions"), syntax),
     )
     if definition.name in definition.renamed_from:
         keys["renamed_from"].refuse("'renamed_from' takes the saga's earlier name, and this is its present one")
@@ -87,6 +96,7 @@ def parse_definition(file: DefinitionFile, *, stored: bool = False) -> Definitio
     _check_ids_are_not_hidden(definition, keys, stored)
     _check_runs_have_one_id(definition, keys)
     _check_items_are_not_hidden(definition, keys)
+    _check_attributes_are_not_hidden(definition, keys)
     _check_replies_can_be_placed(definition, steps)
     _check_failures_can_be_told_apart(definition, steps)
     return definition
@@ -148,6 +158,13 @@ def _check_items_are_not_hidden(definition: Definition, keys: dict[str, Node]) -
                 keys["redact"].refuse(
                     f"{hidden.path!r} names the items of step {step.name!r}, which pages show: it cannot be hidden"
                 )
+
+
+def _check_attributes_are_not_hidden(definition: Definition, keys: dict[str, Node]) -> None:
+    for shown in definition.attribute_fields:
+        if any(may_hide(hidden, shown) for hidden in definition.redact):
+            key = "dimensions" if shown in definition.dimensions else "amount"
+            keys[key].refuse(f"{shown.path!r} is under 'redact', so it cannot be in {key!r}, which every page shows")
 
 
 def _is_unindexed(field: Field) -> bool:

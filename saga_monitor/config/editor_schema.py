@@ -10,6 +10,7 @@ Schema = dict[str, Any]
 
 _SCALAR = {"type": ["string", "number", "boolean"]}
 _TEXT = {"type": "string", "minLength": 1}
+_WEB_ADDRESS = {"type": "string", "pattern": r"^[Hh][Tt][Tt][Pp][Ss]?://\S+$"}
 _FLAG = {"enum": [True, False, "true", "false", "yes", "no", "on", "off"]}
 
 
@@ -23,6 +24,10 @@ def definition_schema() -> Schema:
         id=("The field that holds the saga's id. Of a list, the first one present wins.", _ref("id")),
         time=("The field that says when a record's event happened.", _zero_or_more(_ref("field"))),
         search=("Fields that an operator can look a saga up by.", _zero_or_more(_ref("field"))),
+        owner=("The team on call for it, and the owner label.", _SCALAR),
+        runbook=("The address of what to do when it is stuck.", _WEB_ADDRESS),
+        amount=("Where its records hold the money at stake.", _amount()),
+        dimensions=("Fields to break failures down by.", _zero_or_more(_ref("field"))),
         redact=("Fields that are hidden from viewers.", _zero_or_more(_ref("field"))),
         timeout=("The longest wait for the next signal. Default: 5m.", _ref("duration")),
         deadline=("An open saga is stuck this long after its first signal, whatever its progress.", _ref("duration")),
@@ -62,6 +67,16 @@ def definition_schema() -> Schema:
 def _id() -> Schema:
     join = _object(["join"], join=("Fields whose values, joined by ':', are the id.", _one_or_more(_ref("field"))))
     return _one_or_more({"anyOf": [_ref("field"), join]})
+
+
+def _amount() -> Schema:
+    fixed = _object(["fixed"], fixed=("The currency of every saga.", {"type": "string", "pattern": "^[A-Za-z]{3,5}$"}))
+    return _object(
+        ["field", "currency"],
+        field=("The field that holds the number.", _ref("field")),
+        currency=("The field that holds the currency's code, or {fixed: EUR}.", {"anyOf": [_ref("field"), fixed]}),
+        minor_units=("The number counts the currency's minor unit, such as cents.", _FLAG),
+    )
 
 
 def _test() -> Schema:
@@ -118,6 +133,9 @@ def _step() -> Schema:
         timeout=("The longest wait for this step. Default: the saga's.", _ref("duration")),
         optional=("A saga may skip this step.", _FLAG),
         consumer=("Its service's consumer group, or several. Default: found from the cluster.", _one_or_more(_SCALAR)),
+        owner=("The team on call for this step. Default: the saga's.", _SCALAR),
+        runbook=("The address of what to do when this step is stuck. Default: the saga's.", _WEB_ADDRESS),
+        objective=("The step's p95 duration should stay under this.", _ref("duration")),
         each=("The field that names a record's item, where the step runs for each.", _one_or_more(_ref("field"))),
         items=("The records that list the items to wait for.", _one_or_more(_item_list())),
         retriable=("The services try this step again, so its failure starts no rollback.", _FLAG),

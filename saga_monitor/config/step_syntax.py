@@ -3,6 +3,7 @@
 import re
 from datetime import datetime
 
+from saga_monitor.config import operations_syntax
 from saga_monitor.config.match_syntax import MatchSyntax, duration
 from saga_monitor.config.yaml_nodes import Node
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, SIGNALS, Stage, Step
@@ -13,6 +14,9 @@ STEP_KEYS = (
     "timeout",
     "optional",
     "consumer",
+    "owner",
+    "runbook",
+    "objective",
     "each",
     "items",
     "retriable",
@@ -115,6 +119,9 @@ class StepSyntax:
             since=_instant(keys["since"]) if "since" in keys else None,
             until=_instant(keys["until"]) if "until" in keys else None,
             renamed_from=tuple(item.text() for item in keys["renamed_from"].items()) if "renamed_from" in keys else (),
+            owner=operations_syntax.owner(keys.get("owner")),
+            runbook=operations_syntax.runbook(keys.get("runbook")),
+            objective=duration(keys["objective"]) if "objective" in keys else None,
         )
         _check_keys_fit_together(step, keys)
         return step

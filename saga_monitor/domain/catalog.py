@@ -225,7 +225,7 @@ class Catalog:
 
 def _has_avro_key(definition: Definition) -> bool:
     """Say whether the definition has `key_format: avro`, and any field to read in the key."""
-    fields = [*definition.id, *definition.time, *definition.search, *definition.redact]
+    fields = [*definition.id, *definition.time, *definition.search, *definition.redact, *definition.attribute_fields]
     for route in routes_of(definition):
         fields += [*route.match.id, *needed_fields(route), *filter(None, [route.match.error])]
     return any(part.key_format == AVRO for field in fields for part in field.parts)

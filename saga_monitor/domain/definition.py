@@ -80,6 +80,11 @@ class Step:
     """With `until`, the period in which a saga must have started for this step to be required of it."""
     until: Micros | None = None
     renamed_from: tuple[str, ...] = ()
+    owner: str = ""
+    """With `runbook`, empty where the saga's applies. See `Definition.owner_of`."""
+    runbook: str = ""
+    objective: Micros | None = None
+    """Its p95 duration should stay under this."""
 
     @property
     def is_dated(self) -> bool:
@@ -156,6 +161,17 @@ class TopicFormat:
     message: str | None = None
 
 
+@dataclass(frozen=True)
+class AmountSource:
+    """Where a saga's records hold its amount. It has either a `currency` field or a `fixed_currency`."""
+
+    field: Field
+    currency: Field | None = None
+    fixed_currency: str = ""
+    minor_units: bool = False
+    """The number counts the currency's minor unit, such as cents."""
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     """One saga type. It is compared and hashed by identity, which makes it a cheap key for caches."""
@@ -180,6 +196,28 @@ class Definition:
     renamed_from: tuple[str, ...] = ()
     former_topics: frozenset[str] = frozenset()
     """The topics that only other versions name. No file gives them. Its hidden fields are hidden there too."""
+    owner: str = ""
+    runbook: str = ""
+    amount: AmountSource | None = None
+    dimensions: tuple[Field, ...] = ()
+
+    def owner_of(self, step: str) -> str:
+        """Return the team that owns a step, which by default is the saga's owner, or ''."""
+        return (self.steps[step].owner if step in self.steps else "") or self.owner
+
+    def runbook_of(self, step: str) -> str:
+        """Return the address of a step's runbook, which by default is the saga's, or ''."""
+        return (self.steps[step].runbook if step in self.steps else "") or self.runbook
+
+    @cached_property
+    def attribute_fields(self) -> tuple[Field, ...]:
+        """The fields of its amount, its currency and its dimensions."""
+        of_amount = (self.amount.field, self.amount.currency) if self.amount else ()
+        return (*filter(None, of_amount), *self.dimensions)
+
+    @cached_property
+    def shortest_timeout(self) -> Micros:
+        return min(self.timeout, self.compensation_timeout, *(step.timeout for step in self.steps.values()))
 
     @cached_property
     def steps(self) -> dict[str, Step]:

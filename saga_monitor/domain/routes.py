@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, SIGNALS, Definition, Match, Signal, Step, slot
@@ -31,6 +31,8 @@ class Route:
     """Whether a saga can begin with it. See `Definition.opening_slots`."""
     each: tuple[tuple[Field, ...], ...] = ()
     """The `each` fields of each of its steps. Empty where none of them has items."""
+    rank: int = 0
+    """Its `causal_rank`."""
 
 
 def opener(step: Step, signal: str) -> Signal:
@@ -71,7 +73,7 @@ def routes_of(definition: Definition) -> tuple[Route, ...]:
             opens_saga=route_slot in definition.opening_slots,
             each=each if any(each) else (),
         )
-        routes.append(route)
+        routes.append(replace(route, rank=causal_rank(definition, route)))
     return tuple(routes)
 
 

@@ -22,6 +22,15 @@ class SagaState(StrEnum):
     """An operator closed it by hand."""
 
 
+class Resolution(StrEnum):
+    """What an operator says came of a saga that they resolve."""
+
+    COMPLETED = "completed"
+    ROLLED_BACK = "rolled_back"
+    UNKNOWN = "unknown"
+    """It counts for neither side of the success rate."""
+
+
 class StepStatus(StrEnum):
     """Where one step of a saga stands."""
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from saga_monitor.domain.attributes import Attributes, merge_attributes, take_attributes, take_error
 from saga_monitor.domain.definition import slot as signal_slot
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import Field
@@ -85,6 +86,7 @@ class Summary(Struct, array_like=True, gc=False):
     holds: dict[str, BlockedStep] = {}
     last_opened: Micros = 0
     """The latest Kafka time at which a service sent a signal with which a saga can begin."""
+    attributes: Attributes = {}
 
     @property
     def blocked_steps(self) -> dict[str, BlockedStep]:
@@ -99,7 +101,11 @@ class Summary(Struct, array_like=True, gc=False):
         """Merge the event's signals. Dead letters need the whole history: see `fold`."""
         time = event.time
         kafka_time = event.record.time
+        if event.definition.attribute_fields:
+            take_attributes(self.attributes, event)
         for route in event.routes:
+            if route.match.error:
+                take_error(self.attributes, route, event)
             if route.nameless:
                 self.replies.setdefault(route.slot, set()).add(reply_of(route, event))
             elif route.each:
@@ -138,6 +144,7 @@ class Summary(Struct, array_like=True, gc=False):
         for slot, replies in other.replies.items():
             self.replies.setdefault(slot, set()).update(replies)
         self.last_opened = max(self.last_opened, other.last_opened)
+        merge_attributes(self.attributes, other.attributes)
 
 
 def is_echo(event: Event) -> bool:

@@ -61,9 +61,10 @@ def matches_differently(one: Definition, other: Definition) -> bool:
 def _matching_rules(definition: Definition) -> object:
     """Return, for comparison, every part of a definition that decides what is kept of a record."""
     return (
-        [(step, signal, match, match.result, match.alias) for step, signal, match in definition.matches()],
+        [(step, signal, each, each.result, each.alias, each.error) for step, signal, each in definition.matches()],
         [replace(source, auto_retry=None, retry_to=None, poison_topic=None) for source in definition.dead_letters],
         [(step.name, step.each) for step in definition.item_steps.values()],
         (definition.reused_ids, definition.opening_slots),
         (definition.id, definition.time, definition.search, definition.redact, definition.formats),
+        (definition.amount, definition.dimensions),
     )

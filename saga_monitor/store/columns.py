@@ -1,8 +1,10 @@
 """Fits values to columns: arbitrary text from records, lists of names, and the range of a number."""
 
 import json
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -59,6 +61,21 @@ def join_items(items: tuple[str, ...]) -> str:
 def split_items(column: str) -> tuple[str, ...]:
     """Decode a column that `join_items` wrote."""
     return tuple(json.loads(column)) if column else ()
+
+
+def join_dimensions(dimensions: Mapping[str, str]) -> str | None:
+    """Encode a saga's dimensions for one column, as a JSON object. It is null where there are none."""
+    return msgspec.json.encode(dimensions).decode() if dimensions else None
+
+
+def split_dimensions(column: str | None) -> dict[str, str]:
+    """Decode a column that `join_dimensions` wrote."""
+    return msgspec.json.decode(column, type=dict[str, str]) if column else {}
+
+
+def dimension_fragment(field: str, value: str) -> str:
+    """Return the text that a column of `join_dimensions` contains if that dimension has that value."""
+    return msgspec.json.encode({well_formed(field): well_formed(value)}).decode()[1:-1]
 
 
 def join_proof(proof: Proof) -> str:

@@ -7,10 +7,13 @@ from typing import Any
 
 from django.db.models import QuerySet
 
+from saga_monitor.domain.blame import FailureKind
 from saga_monitor.domain.durations import fine_bucket, histogram_bucket
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.stuck_periods import Period
 from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, Micros
 from saga_monitor.store import sql
+from saga_monitor.store.amount_parts import parts_of
 from saga_monitor.store.models import Rollup, StoredCounter
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.saga_rows import SagaRow
@@ -23,22 +26,48 @@ SAGAS = "sagas"  # saga type, one of started, completed, failed and compensating
 FINDINGS = "findings"  # saga type, finding
 SAGA_DURATION = "saga_duration"  # saga type, outcome, a histogram bucket or SUM
 STEP_DURATION = "step_duration"  # saga type, step, a histogram bucket or SUM
+STEP_FAILURES = "step_failures"  # saga type, the step that a rollback is put down to
+SLOW_STEPS = "slow_steps"  # saga type, step: those of its STEP_DURATION that were over its objective
+RESOLVED = "resolved"  # saga type, a `Resolution`
 SEND_FAILURES = "send_failures"
 # These are gauges: they count what is stored now, so they also fall. A stuck saga is in both of the first two.
 SAGAS_BY_STATE = "standing"  # saga type, state, `Saga.at_steps`
 STUCK = "stuck"  # saga type, state, `Saga.at_steps`
 WAITING_LETTERS = "waiting_letters"  # saga type, group: the letters that are not closed
+# The detail of these two gauges is a currency, a space and the index of one of the `amount_parts`.
+STUCK_AMOUNT = "stuck_amount"  # saga type; state, a space and `Saga.at_steps`
+AT_RISK = "at_risk"  # saga type, HAS_LETTER or '': the sagas that are stuck or have a letter that is not closed
+HAS_LETTER = "letter"
 SUM = "sum_ms"
 
-# Rollups have three series. SAGA_DURATION and STEP_DURATION are in fine buckets, by the time of the end. The third:
-COHORT = "cohort"  # the stored sagas that started in that period, by `cohort_label`
+# The series of the rollups. SAGA_DURATION and STEP_DURATION are in fine buckets, by the time of the end.
+# These three are of the stored sagas that started in that period:
+COHORT = "cohort"  # by `cohort_label`
+AMOUNTS = "amounts"  # by `cohort_label`, a space and the currency. The bucket is the index of one of the `amount_parts`
+FAILURES = "failures"  # by `Saga.failed_step`. The bucket is an index into FAILURE_KINDS
+STUCK_CHANGES = "stuck_changes"  # the sagas that became stuck in that period, less those that ceased to be
+SERIES = (SAGA_DURATION, STEP_DURATION, COHORT, AMOUNTS, FAILURES, STUCK_CHANGES)
+FAILURE_KINDS: tuple[str, ...] = tuple(FailureKind)
 MINUTES_KEPT = 2 * DAY
 """How long rollups by the minute are kept. Older periods have only rollups by the hour."""
 
 _COUNTER_KEY = ("name", "subject", "label", "detail")
 _ROLLUP_KEY = ("grain", "series", "start", "saga_type", "label", "bucket")
-_BY_SAGA_TYPE = (SAGAS, FINDINGS, SAGA_DURATION, STEP_DURATION, SAGAS_BY_STATE, STUCK, WAITING_LETTERS)
-_gauge_fields = attrgetter("state", "at_steps", "stuck", "started_at", "outcome")
+_BY_STEP = (STEP_DURATION, STEP_FAILURES, SLOW_STEPS)
+_GAUGES = (SAGAS_BY_STATE, STUCK, WAITING_LETTERS, STUCK_AMOUNT, AT_RISK)
+_BY_SAGA_TYPE = (SAGAS, FINDINGS, SAGA_DURATION, RESOLVED, *_BY_STEP, *_GAUGES)
+_gauge_fields = attrgetter(
+    "state",
+    "at_steps",
+    "stuck",
+    "started_at",
+    "outcome",
+    "dead_letters",
+    "amount",
+    "currency",
+    "failed_step",
+    "failure_kind",
+)
 
 CounterKey = tuple[str, str, str, str]
 """A counter's name, subject, label and detail."""
@@ -68,12 +97,34 @@ class MetricDeltas:
 
     def adjust_saga_gauges(self, row: SagaRow, amount: int) -> None:
         """Add a saga to the gauges and the cohort of its present state or, with -1, take it out of them."""
-        if row.state != NO_SIGNAL:
-            self._counters[SAGAS_BY_STATE, row.type, row.state, row.at_steps] += amount
-            if row.stuck:
-                self._counters[STUCK, row.type, row.state, row.at_steps] += amount
-            label = cohort_label(row.state, row.outcome)
-            self._rollups_by_minute[COHORT, row.started_at // MINUTE, row.type, label, 0] += amount
+        if row.state == NO_SIGNAL:
+            return
+        self._counters[SAGAS_BY_STATE, row.type, row.state, row.at_steps] += amount
+        if row.stuck:
+            self._counters[STUCK, row.type, row.state, row.at_steps] += amount
+        minute = row.started_at // MINUTE
+        label = cohort_label(row.state, row.outcome)
+        self._rollups_by_minute[COHORT, minute, row.type, label, 0] += amount
+        if row.failed_step:
+            kind = FAILURE_KINDS.index(row.failure_kind or "")
+            self._rollups_by_minute[FAILURES, minute, row.type, row.failed_step, kind] += amount
+        if row.amount:
+            self._adjust_money(row, f"{label} {row.currency}", amount)
+
+    def _adjust_money(self, row: SagaRow, label: str, sign: int) -> None:
+        for index, part in parts_of(row.amount):
+            self._rollups_by_minute[AMOUNTS, row.started_at // MINUTE, row.type, label, index] += sign * part
+            if row.stuck or row.dead_letters:
+                detail = f"{row.currency} {index}"
+                self._counters[AT_RISK, row.type, HAS_LETTER if row.dead_letters else "", detail] += sign * part
+                if row.stuck:
+                    self._counters[STUCK_AMOUNT, row.type, f"{row.state} {row.at_steps}", detail] += sign * part
+
+    def adjust_stuck_period(self, saga_type: str, period: Period, amount: int) -> None:
+        """Add a time in which a saga was stuck to its rollup or, with -1, take it out."""
+        self._rollups_by_minute[STUCK_CHANGES, period.began // MINUTE, saga_type, "", 0] += amount
+        if period.ended is not None:
+            self._rollups_by_minute[STUCK_CHANGES, period.ended // MINUTE, saga_type, "", 0] -= amount
 
     def move_saga(self, before: SagaRow, row: SagaRow) -> None:
         """Move a saga from the gauges of its earlier state to those of its present one."""
@@ -125,8 +176,8 @@ def rename_type(old: str, new: str) -> None:
 
 
 def rename_step(saga_type: str, old: str, new: str) -> None:
-    """Move a step's durations to its new name."""
-    _move(StoredCounter.objects.filter(name=STEP_DURATION, subject=saga_type, label=old), _COUNTER_KEY, label=new)
+    """Move a step's counters and durations to its new name. What gauges count moves with each saga."""
+    _move(StoredCounter.objects.filter(name__in=_BY_STEP, subject=saga_type, label=old), _COUNTER_KEY, label=new)
     _move(Rollup.objects.filter(series=STEP_DURATION, saga_type=saga_type, label=old), _ROLLUP_KEY, label=new)
 
 

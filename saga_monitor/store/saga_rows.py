@@ -1,6 +1,6 @@
 """Reads, locks and writes sagas as plain rows, many at a time."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -10,12 +10,13 @@ from msgspec.structs import astuple, replace
 
 from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.spellings import in_capitals
+from saga_monitor.domain.stuck_periods import Period
 from saga_monitor.domain.summary import Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 from saga_monitor.store import installation_rows, sql
 from saga_monitor.store.columns import escape, unescape
-from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, Tombstone
+from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, StuckPeriod, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
 
 
@@ -47,6 +48,11 @@ class Bookkeeping(Struct, array_like=True, gc=False):
     """The version under which it had ended, if it has moved on since or was removed by retention."""
     unassigned: set[int] = set()
     """The ids of some records that a rebuild took from it and gave to no saga. A later rebuild may find theirs."""
+    resolved_as: str = ""
+    """The `Resolution` that the operator gave. It counts only while the saga is resolved."""
+    stuck_periods: list[Period] = []
+    error_digest: str = ""
+    """Of the text of which its row's `error` is the masked form."""
 
 
 class SagaRow(Struct, gc=False):
@@ -75,12 +81,20 @@ class SagaRow(Struct, gc=False):
     findings: str = ""
     summary: bytes = b""
     bookkeeping: bytes = b""
+    amount: str | None = None
+    currency: str | None = None
+    dimensions: str | None = None
+    failed_step: str | None = None
+    failure_kind: str | None = None
+    error: str | None = None
+    error_group: str | None = None
     folded_id: str | None = None
     series_id: int | None = None
     run_ordinal: int | None = None
     run_start: Micros | None = None
     run_end: Micros | None = None
     outcome: str | None = None
+    resolved_as: str | None = None
 
     @property
     def key(self) -> SagaKey:
@@ -188,6 +202,8 @@ def save(rows: Sequence[SagaRow]) -> None:
     are_usual = True
     for row in rows:
         row.version += 1
+        if row.error or row.dimensions:
+            row = _with_texts(row, escape)
         if row.version == 1:
             new.append(row)
         else:
@@ -206,19 +222,32 @@ def save(rows: Sequence[SagaRow]) -> None:
     sql.insert(Saga, _COLUMNS[:_USUAL], values)
 
 
+def _with_texts(row: SagaRow, convert: Callable[[str], str]) -> SagaRow:
+    """Return the row with `escape` or `unescape` applied to the texts that come from records. Few need a copy."""
+    texts = f"{row.error}{row.dimensions}"
+    if texts.isascii() and "\0" not in texts:
+        return row
+    return replace(
+        row,
+        error=row.error and convert(row.error),
+        error_group=row.error_group and convert(row.error_group),
+        dimensions=row.dimensions and convert(row.dimensions),
+    )
+
+
 def _escaped_values(row: SagaRow) -> tuple[Any, ...]:
     return astuple(replace(row, external_id=escape(row.external_id), folded_id=row.folded_id and escape(row.folded_id)))
 
 
 def delete(ids: list[int]) -> None:
-    """Delete these sagas with their records, search terms and findings."""
+    """Delete these sagas with their contents."""
     delete_contents(ids)
     sql.delete(Saga, "id", ids)
 
 
 def delete_contents(ids: list[int]) -> None:
-    """Delete the records, search terms and findings of these sagas."""
-    for model in (StoredRecord, SearchTerm, Finding):
+    """Delete the records, search terms, findings and stuck periods of these sagas."""
+    for model in (StoredRecord, SearchTerm, Finding, StuckPeriod):
         sql.delete(model, "saga_id", ids)
 
 
@@ -265,4 +294,4 @@ def _saga_rows(selected: list[Any]) -> list[SagaRow]:
         row.external_id, row.stuck = unescape(row.external_id), bool(row.stuck)
         if row.folded_id:
             row.folded_id = unescape(row.folded_id)
-    return rows
+    return [_with_texts(row, unescape) if row.error or row.dimensions else row for row in rows]

@@ -48,7 +48,7 @@ REFUSALS = [
     (top("id: other"), 6, "'id' is written twice"),
     (top("timeuot: 5m"), 6, "unknown key 'timeuot' in the definition. Did you mean 'timeout'?"),
     (top("Timeout: 5m"), 6, "Did you mean 'timeout'?"),
-    (top("zzz: 1"), 6, "Use one of: version, saga, renamed_from, id"),
+    (top("zzz: 1"), 6, "Use one of: version, saga, renamed_from, owner"),
     (GOOD.replace("1", "2") + "new_key: 1", 1, "version '2' of the format is unknown"),
     *((GOOD.replace(f"{key}:", "x-old:"), 1, f"needs the key '{key}'") for key in ("version", "saga", "id", "steps")),
     (GOOD.replace("saga: order", "saga: my order"), 2, "cannot name a saga"),

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from saga_monitor.config.definition_files import check_formats_agree, parse_definitions
+from saga_monitor.config.definition_files import check_formats_agree, check_nothing_hidden_is_shown, parse_definitions
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.config.errors import InputError
 from saga_monitor.domain.definition import Definition
@@ -90,7 +90,9 @@ def find_changes(
     absorbed = {name for change in changes for name in change.absorbs}
     left = [each for name, each in definitions.types.items() if not (each.retired or name in {*parsed, *taken_over})]
     retiring = [each for each in left if prune or each.stored_as in {*retire, *absorbed}]
-    check_formats_agree([*parsed.values(), *((each.definition, each.file) for each in left if each not in retiring)])
+    together = [*parsed.values(), *((each.definition, each.file) for each in left if each not in retiring)]
+    check_formats_agree(together)
+    check_nothing_hidden_is_shown(together)
     return changes + [Change(ChangeKind.RETIRED, each, replace(each, retired=True)) for each in retiring]
 
 

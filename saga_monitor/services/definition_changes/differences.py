@@ -11,7 +11,7 @@ from saga_monitor.wording import listed
 
 _UNITS = ((DAY, "d"), (HOUR, "h"), (MINUTE, "m"), (SECOND, "s"), (MILLISECOND, "ms"))
 _TIMEOUTS = {"timeout": "timeout", "compensation_timeout": "compensation timeout", "deadline": "deadline"}
-_FIELD_LISTS = ("id", "time", "search", "redact")
+_FIELD_LISTS = ("id", "time", "search", "redact", "dimensions")
 # The attributes that have sentences of their own. Any other is reported by its key, so that none is passed over.
 _WORDED_OF_TYPE = {"name", "stages", "renamed_from", "former_topics", *_TIMEOUTS, *_FIELD_LISTS}
 _WORDED_OF_STEP = {"name", "signals", "timeout", "since", "until", "renamed_from"}

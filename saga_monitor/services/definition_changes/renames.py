@@ -20,6 +20,7 @@ from saga_monitor.store.models import (
     Saga,
     StoredDefinition,
     StuckCause,
+    StuckPeriod,
     StuckQueue,
 )
 from saga_monitor.store.models.outbox import UNDER_WAY
@@ -41,7 +42,7 @@ def follow_renames(change: Change) -> None:
 def _rename_type(old: str, new: str) -> None:
     run_rows.rename_series(old, new)
     Saga.objects.filter(type=old).update(type=new)
-    for model in (Finding, Alias, DeadLetter, StuckQueue, DefinitionVersion):
+    for model in (Finding, Alias, DeadLetter, StuckPeriod, StuckQueue, DefinitionVersion):
         model.objects.filter(saga_type=old).update(saga_type=new)
     StuckCause.objects.filter(head_saga_type=old).update(head_saga_type=new)
     StoredDefinition.objects.filter(name=old).delete()

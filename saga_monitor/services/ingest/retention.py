@@ -8,7 +8,7 @@ from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, load_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import clock, letter_rows, metrics, record_rows, run_rows, saga_rows
-from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, SAGA_DURATION, STEP_DURATION, WAITING_LETTERS
+from saga_monitor.store.metrics import MINUTES_KEPT, SERIES, WAITING_LETTERS
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Rollup, Saga, StoredCounter, StoredRecord, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.saga_rows import Bookkeeping, SagaRow, TombstoneRow, pack, tombstone_digest
@@ -24,7 +24,6 @@ _TOMBSTONES_KEPT = 365 * DAY
 _RECHECK_REMOVED_RUN = 30 * DAY
 # Rollups by the hour are kept for over a year, or for the retention if that is longer.
 _HOURS_KEPT = 400 * DAY
-_SERIES = (COHORT, SAGA_DURATION, STEP_DURATION)
 
 
 def apply_retention(retention: Micros) -> bool:
@@ -98,7 +97,13 @@ def _replace_with_tombstones(uow: UnitOfWork, sagas: list[LoadedSaga]) -> None:
 
 def _what_stays(saga: LoadedSaga) -> Bookkeeping:
     signals, _ = attribute_replies(saga.definition, saga.summary)
-    return Bookkeeping(counted=saga.bookkeeping.counted, inherited=signals, ended_under=saga.row.definition_version)
+    return Bookkeeping(
+        counted=saga.bookkeeping.counted,
+        inherited=signals,
+        ended_under=saga.row.definition_version,
+        resolved_as=saga.bookkeeping.resolved_as,
+        stuck_periods=saga.bookkeeping.stuck_periods,
+    )
 
 
 def _empty_runs(uow: UnitOfWork, runs: list[LoadedSaga], cutoff: Micros) -> None:
@@ -183,7 +188,7 @@ def _remove_metrics_and_tombstones(now: Micros, cutoff: Micros) -> int:
     rollup_ids: list[int] = []
     for grain, oldest in ((MINUTE, now - MINUTES_KEPT), (HOUR, min(cutoff, now - _HOURS_KEPT))):
         # In the index's order, or PostgreSQL would read the whole table in the hope of an early hit.
-        old = Rollup.objects.filter(grain=grain, series__in=_SERIES, start__lt=oldest).order_by("series", "start")
+        old = Rollup.objects.filter(grain=grain, series__in=SERIES, start__lt=oldest).order_by("series", "start")
         rollup_ids += old.values_list("id", flat=True)[:_CHUNK_ROWS]
     old_tombstones = Tombstone.objects.filter(removed_at__lt=now - _TOMBSTONES_KEPT)
     digests = list(old_tombstones.values_list("digest", flat=True)[:_CHUNK_ROWS])

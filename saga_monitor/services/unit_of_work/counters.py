@@ -4,7 +4,15 @@ from saga_monitor.domain.durations import step_spans
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
-from saga_monitor.store.metrics import FINDINGS, SAGA_DURATION, SAGAS, STEP_DURATION, MetricDeltas
+from saga_monitor.store.metrics import (
+    FINDINGS,
+    SAGA_DURATION,
+    SAGAS,
+    SLOW_STEPS,
+    STEP_DURATION,
+    STEP_FAILURES,
+    MetricDeltas,
+)
 
 # The milestones are stored as labels and in `Bookkeeping.counted`. Plain strings are quicker than enum members there.
 _STARTED = SagaState.STARTED.value
@@ -33,6 +41,8 @@ def count_settled(metrics: MetricDeltas, saga: LoadedSaga, verdict: Verdict) -> 
     """
     counted = saga.bookkeeping.counted
     saga_type = saga.row.type
+    if saga.row.failed_step and _COMPENSATING not in counted:
+        metrics.count(STEP_FAILURES, saga_type, saga.row.failed_step)
     for counter, labels in ((SAGAS, _milestones(verdict)), (FINDINGS, tuple(verdict.findings))):
         for label in labels:
             if label not in counted:
@@ -46,6 +56,9 @@ def count_settled(metrics: MetricDeltas, saga: LoadedSaga, verdict: Verdict) -> 
         if ended is not None and step_counted not in counted:
             counted.add(step_counted)
             metrics.observe(STEP_DURATION, saga_type, step, began, ended)
+            objective = saga.definition.steps[step].objective
+            if objective is not None and ended - began > objective:
+                metrics.count(SLOW_STEPS, saga_type, step)
 
 
 def _milestones(verdict: Verdict) -> tuple[str, ...]:

@@ -13,21 +13,26 @@ import msgspec
 from django.db import transaction
 from msgspec.structs import replace
 
+from saga_monitor.domain.attributes import dimensions_of, written_money
+from saga_monitor.domain.blame import blame_of, failure_text
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.outages import Outages
 from saga_monitor.domain.runs import with_run
 from saga_monitor.domain.shape import ENDED_STATES, OPEN_STATES
+from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
 from saga_monitor.domain.verdict import Verdict, saga_object
 from saga_monitor.live.changes import SagaChange, Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.definitions import ActiveDefinitions, pin_definitions
 from saga_monitor.services.unit_of_work.counters import count_settled, count_start, has_uncounted
+from saga_monitor.services.unit_of_work.failure_writer import FailureWriter
 from saga_monitor.services.unit_of_work.finding_writer import FindingWriter
 from saga_monitor.services.unit_of_work.letter_writer import LetterWriter
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, load_saga
+from saga_monitor.services.unit_of_work.stuck_history import StuckHistory
 from saga_monitor.store import clock, outage_rows, run_rows, saga_rows
-from saga_monitor.store.columns import join_names
+from saga_monitor.store.columns import join_dimensions, join_names
 from saga_monitor.store.metrics import MetricDeltas
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.saga_rows import SagaRow, pack
@@ -42,6 +47,10 @@ _STEP_DURATIONS_DELAY = MINUTE
 _to_json = msgspec.json.Encoder().encode
 # A saga has moved when one of these changes.
 _position = attrgetter("state", "at_steps", "progress_at", "findings")
+_OUTCOME_OF_RESOLUTION: dict[str, str] = {
+    Resolution.COMPLETED: SagaState.COMPLETED.value,
+    Resolution.ROLLED_BACK: SagaState.FAILED.value,
+}
 
 
 class UnitOfWork:
@@ -61,6 +70,8 @@ class UnitOfWork:
         self._changes: list[SagaChange] = []
         self._transitions: list[Transition] = []
         self._findings = FindingWriter(definitions, now)
+        self._failures = FailureWriter(definitions, now)
+        self._stuck_history = StuckHistory(definitions, self.metrics)
         self._opened_under: dict[int, Definition] = {}
         """For each saga that had findings, the definition whose names of steps their proofs have."""
 
@@ -98,7 +109,9 @@ class UnitOfWork:
         for saga in sagas:
             row = saga.row
             self._update_row(saga, None if row.run_ordinal is None else row.run_ordinal + offsets[row.series_id or 0])
+        self._failures.mask()
         saga_rows.save([saga.row for saga in sagas])
+        self._stuck_history.save()
         if self._findings.save():
             self.subjects.add(Subject.FINDINGS)
         self.metrics.save()
@@ -118,13 +131,17 @@ class UnitOfWork:
         if verdict is None:
             _clear_verdict(row)
         else:
-            _copy_verdict(row, verdict)
+            _copy_verdict(saga, verdict)
+            self._copy_attributes(saga, verdict)
             has_new_input = row.stored_at == self.now or saga.refolded
             if has_new_input and (has_grown or _position(before) != _position(row)):
                 row.moved_at = self.now
             self._count_and_schedule(saga, verdict)
             json = _to_json(with_run(saga_object(row.type, row.external_id, verdict, row.dead_letters), run))
             self._changes.append(SagaChange(row.type, row.external_id, row.version + 1, json, row.id))
+        # Until the watermark has passed, an unread record may fill what looks like a long wait.
+        if row.stuck or saga.bookkeeping.stuck_periods or row.judged_at >= row.moved_at + SETTLING:
+            self._stuck_history.update(saga, verdict)
         self.metrics.move_saga(before, row)
         finished = row.due_at is None and not row.dead_letters and row.state not in OPEN_STATES
         row.expires_from = row.stored_at if finished else None
@@ -133,6 +150,16 @@ class UnitOfWork:
         row.bookkeeping = pack(saga.bookkeeping)
         if before.state != row.state or before.stuck != row.stuck:
             self._transitions.append((row.type, row.external_id, _state_name(before), _state_name(row)))
+
+    def _copy_attributes(self, saga: LoadedSaga, verdict: Verdict) -> None:
+        """Put a saga's amount, its dimensions and its failure into its row."""
+        row, definition, attributes = saga.row, saga.definition, saga.summary.attributes
+        blame = blame_of(definition, verdict)
+        row.failed_step, row.failure_kind = (blame.step, blame.kind.value) if blame else (None, None)
+        if attributes or row.error or row.amount or row.dimensions:
+            row.amount, row.currency = written_money(definition, attributes) or (None, None)
+            row.dimensions = join_dimensions(dimensions_of(definition, attributes))
+            self._failures.update(saga, failure_text(definition, attributes, verdict, blame))
 
     def _count_and_schedule(self, saga: LoadedSaga, verdict: Verdict) -> None:
         """Count what is certain about a saga, and set `due_at`, which tells the sweep when to judge it again."""
@@ -175,9 +202,13 @@ def unit_of_work() -> Iterator[UnitOfWork]:
         uow.save()
 
 
-def _copy_verdict(row: SagaRow, verdict: Verdict) -> None:
-    if row.resolved_at is not None or row.outcome:
-        row.outcome = _outcome_before_resolution(row, verdict)
+def _copy_verdict(saga: LoadedSaga, verdict: Verdict) -> None:
+    row = saga.row
+    if row.resolved_at is not None:
+        row.resolved_as = str(saga.bookkeeping.resolved_as or Resolution.UNKNOWN)
+        row.outcome = _OUTCOME_OF_RESOLUTION.get(row.resolved_as) or _outcome_before_resolution(row, verdict)
+    elif row.outcome is not None:
+        row.resolved_as, row.outcome = None, ""
     row.state = verdict.state
     row.stuck = verdict.stuck
     row.started_at = verdict.started_at
@@ -202,6 +233,8 @@ def _clear_verdict(row: SagaRow) -> None:
     row.at_steps = ""
     row.findings = ""
     row.due_at = None
+    row.amount = row.currency = row.dimensions = None
+    row.failed_step = row.failure_kind = row.error = row.error_group = None
 
 
 def _state_name(row: SagaRow) -> str:

@@ -22,7 +22,7 @@ from saga_monitor.store.models.outages import KafkaOutage
 from saga_monitor.store.models.outbox import OutboxMessage
 from saga_monitor.store.models.previews import StoredPreview
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
-from saga_monitor.store.models.sagas import Alias, Finding, RunSeries, Saga, SearchTerm, Tombstone
+from saga_monitor.store.models.sagas import Alias, Finding, RunSeries, Saga, SearchTerm, StuckPeriod, Tombstone
 
 __all__ = [
     "Account",
@@ -52,6 +52,7 @@ __all__ = [
     "StoredRecord",
     "Stream",
     "StuckCause",
+    "StuckPeriod",
     "StuckQueue",
     "StuckStep",
     "Token",

@@ -32,9 +32,9 @@ class Rollup(models.Model):
     start = models.BigIntegerField()
     saga_type = AnyText()
     label = AnyText()
-    """A saga's state, or a step's name."""
+    """A saga's state, or a step's name. `store.metrics` says which."""
     bucket = models.IntegerField()
-    """For a duration, its `domain.durations.fine_bucket`. Otherwise zero."""
+    """For a duration, its `domain.durations.fine_bucket`. `store.metrics` has the other meanings."""
     value = models.BigIntegerField()
 
     class Meta:

@@ -1,9 +1,12 @@
-"""Defines a saga, and the rows that belong to one: runs, search terms, findings, aliases and tombstone."""
+"""Defines a saga, and the rows that belong to one: runs, search terms, findings, stuck periods, and so on."""
+
+from decimal import Decimal
 
 from django.db import models
 from django.db.models import Case, F, Q, When
 from django.db.models.functions import Coalesce
 
+from saga_monitor.domain.money import Money
 from saga_monitor.store.columns import AnyText
 
 NO_SIGNAL = ""
@@ -78,7 +81,25 @@ class Saga(models.Model):
     state = AnyText(default=NO_SIGNAL)
     """A value of `domain.states.SagaState`, or `NO_SIGNAL`."""
     outcome = AnyText(null=True)
-    """`completed` or `failed` for a resolved saga that had ended so by itself. Null if it never was one."""
+    """`completed` or `failed` for a resolved saga, where the operator said so or it had ended so by itself.
+
+    It is null if the saga never was resolved.
+    """
+    resolved_as = AnyText(null=True)
+    """A `Resolution`, while it is resolved. It is a copy of `Bookkeeping.resolved_as`."""
+    amount = AnyText(null=True)
+    """An exact decimal in the currency's main unit. Like `currency`, it is null unless both are known."""
+    currency = AnyText(null=True)
+    dimensions = AnyText(null=True)
+    """Encoded by `columns.join_dimensions`."""
+    failed_step = AnyText(null=True)
+    """The step that its rollback is put down to."""
+    failure_kind = AnyText(null=True)
+    """A `domain.blame.FailureKind`, where it has a `failed_step`."""
+    error = AnyText(null=True)
+    """Why it was rolled back, or why its retriable step last failed, with the values of hidden fields masked."""
+    error_group = AnyText(null=True)
+    """`error` without what varies: see `domain.causes.cause_of`."""
     at_steps = AnyText(default="")
     """The steps at which it stands, encoded by `columns.join_names`."""
     findings = AnyText(default="")
@@ -108,6 +129,10 @@ class Saga(models.Model):
             models.Index(fields=["type", "due_at"], name="saga_due", condition=Q(due_at__isnull=False)),
             models.Index(fields=["expires_from"], name="saga_expiry", condition=Q(expires_from__isnull=False)),
         ]
+
+    @property
+    def money(self) -> Money | None:
+        return Money(Decimal(self.amount), self.currency) if self.amount else None
 
     @property
     def run(self) -> int | None:
@@ -151,6 +176,22 @@ class Finding(models.Model):
         db_table = "monitor_finding"
         constraints = [models.UniqueConstraint(fields=["saga", "kind"], name="finding_once")]
         indexes = [models.Index(fields=["kind", "saga_type", "acknowledged_at"], name="finding_by_kind")]
+
+
+class StuckPeriod(models.Model):
+    """A time for which a saga was stuck, in Kafka time. It is a copy of one in `Bookkeeping.stuck_periods`."""
+
+    saga = models.ForeignKey(Saga, models.DO_NOTHING, db_constraint=False, related_name="stuck_periods")
+    saga_type = AnyText()
+    steps = AnyText()
+    """The steps at which it stood, encoded by `columns.join_names`."""
+    began = models.BigIntegerField()
+    ended = models.BigIntegerField(null=True)
+    """Null while it lasts."""
+
+    class Meta:
+        db_table = "monitor_stuck_period"
+        indexes = [models.Index(fields=["ended", "began"], name="stuck_period_by_end")]
 
 
 class Alias(models.Model):

@@ -1,0 +1,46 @@
+"""Keeps the periods in which each saga was stuck, and the rollup from which the stuck count is charted."""
+
+from saga_monitor.domain.stuck_periods import Period, stuck_periods
+from saga_monitor.domain.verdict import Verdict
+from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
+from saga_monitor.store import stuck_period_rows
+from saga_monitor.store.metrics import MetricDeltas
+
+
+class StuckHistory:
+    """Collects the sagas whose periods one unit of work changes."""
+
+    def __init__(self, definitions: ActiveDefinitions, metrics: MetricDeltas) -> None:
+        self._definitions = definitions
+        self._metrics = metrics
+        self._changed: dict[tuple[int, str], list[Period]] = {}
+
+    def update(self, saga: LoadedSaga, verdict: Verdict | None) -> None:
+        """Work out a saga's periods again, and note them if they differ from those that it had."""
+        row = saga.row
+        earlier = saga.bookkeeping.stuck_periods
+        periods = []
+        if verdict:
+            periods = stuck_periods(saga.definition, saga.summary, verdict, row.resolved_at, saga.outages)
+            if (periods or earlier) and row.definition_version > 1:
+                periods = self._keep_the_past(saga, earlier, periods)
+        if periods == earlier:
+            return
+        for period in earlier:
+            self._metrics.adjust_stuck_period(row.type, period, -1)
+        for period in periods:
+            self._metrics.adjust_stuck_period(row.type, period, 1)
+        saga.bookkeeping.stuck_periods = self._changed[row.id, row.type] = periods
+
+    def _keep_the_past(self, saga: LoadedSaga, earlier: list[Period], periods: list[Period]) -> list[Period]:
+        """Leave as they were the periods that ended before the latest change of definition.
+
+        A longer timeout must not erase an incident, nor a shorter one invent it.
+        """
+        changed_at = self._definitions.types[saga.row.type].applied_at
+        past = [period for period in earlier if period.ended is not None and period.ended <= changed_at]
+        return past + [period for period in periods if period.ended is None or period.ended > changed_at]
+
+    def save(self) -> None:
+        stuck_period_rows.replace(self._changed)
