@@ -1,24 +1,20 @@
 """Says which letters an action is for, and keeps it to those that its preview counted."""
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from saga_monitor.domain.retry_policy import SkipReason
-from saga_monitor.domain.times import CLOCK_TOLERANCE, DAY, Micros, iso, parse_instant
+from saga_monitor.domain.times import CLOCK_TOLERANCE, Micros
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, split_groups
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
-from saga_monitor.store import clock, commits
+from saga_monitor.services.previews import find_preview, ids_by_reason, parse_as_of, store_preview
 from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.models import DeadLetter, StoredPreview
 from saga_monitor.store.paging import in_chunks
-from saga_monitor.store.transactions import write_transaction
 
 # SQLite takes 32,766 parameters in one query.
 _MAX_IDS = 30_000
-# Longer than anyone should leave a confirmation page open.
-_PREVIEW_LIFETIME = DAY
 
 
 @dataclass(frozen=True)
@@ -64,14 +60,11 @@ class Selection:
 
     @cached_property
     def _as_of(self) -> Micros:
-        as_of = parse_instant(self.as_of)
-        if as_of is None or not 0 < as_of <= MAX_BIGINT:
-            raise InvalidError("as_of: must be the time that a preview returned.")
-        return as_of
+        return parse_as_of(self.as_of)
 
     @cached_property
     def _preview(self) -> StoredPreview | None:
-        return StoredPreview.objects.filter(as_of=self._as_of).first() if self.as_of else None
+        return find_preview(self.as_of)
 
     def _ids_of_group(self) -> list[int]:
         if not all(DeadLetter.objects.filter(group=group).exists() for group in split_groups(self.group)):
@@ -93,21 +86,8 @@ class Selection:
 
 
 def remember_preview(letter_ids: Collection[int], skipped: Mapping[int, SkipReason] | None = None) -> str:
-    """Store which letters a preview counted, and return its `as_of`.
-
-    A time alone would not do: a letter that was being stored during the preview is older than it, and was not counted.
-    """
-    by_reason = defaultdict(list)
-    for letter_id, reason in (skipped or {}).items():
-        by_reason[reason.value].append(letter_id)
-    columns = {"letter_ids": sorted(letter_ids), "skipped": by_reason}
-    as_of = clock.now()
-    with commits.noting_in(None), write_transaction():
-        StoredPreview.objects.filter(as_of__lt=as_of - _PREVIEW_LIFETIME).delete()
-        # Two previews of the same microsecond must not share a row.
-        while not StoredPreview.objects.get_or_create(as_of=as_of, defaults=columns)[1]:
-            as_of += 1
-    return iso(as_of)
+    """Store which letters a preview counted and which of them it would skip, and return its `as_of`."""
+    return store_preview(letter_ids=sorted(letter_ids), skipped=ids_by_reason(skipped or {}))
 
 
 def _unchanged_since(letter_ids: Sequence[int], time: Micros) -> set[int]:

@@ -28,6 +28,8 @@ class AuditEntry(models.Model):
     letter_id = models.BigIntegerField(null=True, db_index=True)
     details = models.JSONField(default=dict)
     """Further facts about the action. Never put text from a record here: PostgreSQL's JSON cannot hold all of it."""
+    part_of = models.UUIDField(null=True)
+    """The `uid` of the action on many sagas that did this to one of them."""
 
     class Meta:
         db_table = "monitor_action"
@@ -36,4 +38,5 @@ class AuditEntry(models.Model):
             models.Index(fields=["actor", "id"], name="action_by_actor"),
             models.Index(fields=["action", "id"], name="action_by_kind"),
             models.Index(fields=["time"], name="action_by_time"),
+            models.Index(fields=["part_of"], name="action_parts", condition=models.Q(part_of__isnull=False)),
         ]
