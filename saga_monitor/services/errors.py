@@ -19,6 +19,12 @@ class InvalidError(RefusalError):
     status = 422
 
 
+class MisspeltError(RefusalError):
+    """A query has a parameter that resembles a known one. To ignore it would answer another question."""
+
+    status = 400
+
+
 class ForbiddenError(RefusalError):
     """The caller may not do this."""
 

@@ -294,7 +294,7 @@ def test_more_stuck_sagas_cost_no_more_queries_and_their_records_are_read_once(g
 def test_an_unknown_cause_is_refused_with_the_known_ones(app):
     response = app.fetch("/sagas", cause="down")
     assert response.status_code == 422
-    assert "cause: must be one of dead_lettered, consumer_down" in response.text
+    assert "“cause” must be one of dead_lettered, consumer_down" in response.json()["detail"]
 
 
 def test_a_letter_whose_step_failed_is_not_counted_as_recovered(bare_app, client):

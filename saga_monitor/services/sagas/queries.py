@@ -1,6 +1,7 @@
 """Finds sagas. The pages and the API both ask here, so they cannot disagree."""
 
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from typing import Any
 
 from django.db.models import F, Q, QuerySet
@@ -35,6 +36,16 @@ _MANY = 10_000
 OUTCOMES = (SagaState.COMPLETED, SagaState.FAILED)
 
 
+class SagaSort(StrEnum):
+    """The order of a list. The sagas that lack what it is sorted by come last, newest first."""
+
+    NEWEST = "newest"
+    AMOUNT = "amount"
+    """By the currency's name, and the largest first within each. Amounts of two currencies are never compared."""
+    WAITING = "waiting"
+    """The open saga that has made no progress for longest comes first."""
+
+
 @dataclass(frozen=True)
 class SagaFilter:
     """A search for sagas. A field that is left at its default does not narrow it."""
@@ -56,7 +67,36 @@ class SagaFilter:
     cause: CauseFilter | None = None
     """Keeps the stuck sagas that have this cause: at `step` if that is given, and otherwise at any step."""
     outcome: str = ""
-    """One of `OUTCOMES`. Keeps the sagas that ended so, even if they were resolved afterwards."""
+    """One of `OUTCOMES` keeps the sagas that ended or were resolved so, and `unknown` the other resolved ones."""
+    fields: tuple[tuple[str, str], ...] = ()
+    """Paths of `search` or `dimensions` fields, each with a value. Of one field's values, a saga needs any."""
+    failed_step: str = ""
+    """The step that a rollback is put down to."""
+    failure_kind: str = ""
+    """A `FailureKind`."""
+    error: str = ""
+    """Keeps the sagas whose failure, or one of whose waiting letters, has an error of the same group."""
+    stuck_since: Micros | None = None
+    stuck_until: Micros | None = None
+    """With `stuck_since`, it keeps the sagas that were stuck at some time between the two."""
+    sort: SagaSort = SagaSort.NEWEST
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it selects every saga."""
+        return self == SagaFilter(id_prefix=self.id_prefix, sort=self.sort)
+
+    @property
+    def values_by_field(self) -> dict[str, list[str]]:
+        values: dict[str, list[str]] = {}
+        for name, value in self.fields:
+            values.setdefault(name, []).append(value)
+        return values
+
+    def with_field(self, name: str, value: str) -> "SagaFilter":
+        """Return the filter with this as the one value of a field."""
+        others = (pair for pair in self.fields if pair[0] != name)
+        return replace(self, fields=tuple(sorted([*others, (name, value)])))
 
 
 def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> QuerySet[Saga]:

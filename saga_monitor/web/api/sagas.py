@@ -1,23 +1,17 @@
 """The routes that list sagas, show one, and resolve or reopen one."""
 
-from typing import Literal
-
 from django.http import HttpRequest
 from ninja import Field, Query, Router
 
-from saga_monitor.domain.findings import FINDINGS
-from saga_monitor.domain.states import SagaState
-from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
 from saga_monitor.services.dead_letters import reopen, resolve
 from saga_monitor.services.dead_letters.warnings import saga_resolution_warning
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.sagas import queries
-from saga_monitor.services.sagas.causes import CauseFilter, causes_of
-from saga_monitor.services.sagas.queries import SagaFilter, find_saga
+from saga_monitor.services.sagas.causes import causes_of
+from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.sagas.timeline import timeline
-from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody, RunQuery
+from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody, RunQuery, SagaFilterQuery
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.schemas.sagas import (
     CauseObject,
@@ -35,29 +29,6 @@ router = Router(tags=["sagas"])
 _ALL_EVENTS = 2**31
 
 
-class SagaQuery(Paging):
-    type: str = ""
-    state: str = Field("", description="One state, or several with commas between them.")
-    stuck: Literal["true", "false", "True", "False", "1", "0", ""] = ""
-    q: str = Field("", description="An id, or the value of a `search` field.")
-    step: str = Field("", description="A step that the saga waits for, or failed at.")
-    finding: str = ""
-    cause: str = Field("", description=f"Why a saga is stuck: one of {', '.join(CauseKind)}.")
-
-    def saga_filter(self) -> SagaFilter:
-        """Return the filter that these parameters describe, or refuse an unknown state, finding or cause."""
-        states = tuple(state for state in self.state.split(",") if state)
-        if not set(states) <= set(SagaState):
-            raise InvalidError(f"state: must be one of {', '.join(SagaState)}.")
-        if self.finding and self.finding not in FINDINGS:
-            raise InvalidError(f"finding: must be one of {', '.join(FINDINGS)}.")
-        if self.cause and self.cause not in set(CauseKind):
-            raise InvalidError(f"cause: must be one of {', '.join(CauseKind)}.")
-        cause = CauseFilter(CauseKind(self.cause)) if self.cause else None
-        stuck = self.stuck.lower() in ("true", "1") if self.stuck else None
-        return SagaFilter(self.type, states, stuck, self.q, step=self.step, finding=self.finding, cause=cause)
-
-
 class EventQuery(RunQuery):
     limit: int | None = Field(None, ge=1, le=MAX_PAGE_SIZE, description="How many events to give. By default, all.")
     cursor: str | None = None
@@ -69,11 +40,11 @@ class Resolution(RequestBody):
 
 
 @router.get("/sagas", response=SagaList, operation_id="list_sagas")
-def list_sagas(request: HttpRequest, query: Query[SagaQuery]) -> SagaList:
-    """List sagas, newest first."""
-    saga_filter = query.saga_filter()
+def list_sagas(request: HttpRequest, query: Query[SagaFilterQuery], paging: Query[Paging]) -> SagaList:
+    """List sagas, by default the newest first. `field.NAME=VALUE` filters by a `search` or `dimensions` field."""
+    saga_filter = query.saga_filter(request)
     definitions = active_definitions()
-    sagas = queries.list_sagas(definitions, actor_of(request), saga_filter, query.limit, query.cursor)
+    sagas = queries.list_sagas(definitions, actor_of(request), saga_filter, paging.limit, paging.cursor)
     causes = causes_of(sagas.items, first=saga_filter.cause)
     items = [SagaWithCause.from_causes(definitions, saga, causes[saga.pk]) for saga in sagas.items]
     return SagaList(items=items, next=sagas.next)

@@ -6,6 +6,8 @@ from urllib.parse import quote, urlencode
 
 from django.urls import NoReverseMatch, get_script_prefix, reverse
 
+from saga_monitor.services.sagas.filter_parser import filter_query
+from saga_monitor.services.sagas.queries import SagaFilter
 from saga_monitor.store.models import Saga
 
 SOCKET_PATH = "ws/pages"
@@ -25,6 +27,12 @@ def link(url_name: str, *arguments: object, **params: object) -> str:
     path = _cached_reverse(get_script_prefix(), url_name, arguments)
     query = urlencode({name: value for name, value in params.items() if value is not None and value != ""})
     return f"{path}?{query}" if path and query else path
+
+
+def sagas_url(saga_filter: SagaFilter, url_name: str = "sagas") -> str:
+    """Return the URL of the list of the sagas that match, or of another page that takes the same filters."""
+    query = filter_query(saga_filter)
+    return f"{link(url_name)}?{query}" if query else link(url_name)
 
 
 def saga_url(saga_type: str, saga_id: str, run: int | None = None) -> str:

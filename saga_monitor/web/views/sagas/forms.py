@@ -1,18 +1,14 @@
 """Parses the input of the pages about sagas and findings."""
 
-from collections.abc import Iterable, Sequence
-
 from django.core.exceptions import ValidationError
 
-from saga_monitor.config.durations import parse_duration
-from saga_monitor.domain.findings import FINDINGS
-from saga_monitor.domain.states import SagaState
-from saga_monitor.domain.stuck_causes import CauseKind
-from saga_monitor.domain.times import Micros, parse_instant
-from saga_monitor.services.sagas.queries import OUTCOMES
+from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.sagas.filter_parser import CAUSE_SCOPE, Match, filter_of_query
+from saga_monitor.services.sagas.listing import text_to_search
+from saga_monitor.services.sagas.queries import SagaFilter
+from saga_monitor.web.live.page import PageRequest
 from saga_monitor.web.views.forms import (
     MAX_DIGITS,
-    CommaSeparatedField,
     CursorForm,
     OptionalTextField,
     PageForm,
@@ -21,94 +17,21 @@ from saga_monitor.web.views.forms import (
     parse_whole_number,
 )
 
-_BOOLEANS = {"true": True, "false": False}
 
-_LATEST_INSTANT = 10**17
-"""This is in the year 5138. A later time in a filter can only be a mistake."""
+def page_filter(page_request: PageRequest) -> SagaFilter:
+    """Read the filter of a page or an export. Unless `match` says otherwise, `q` is what a person typed in a search."""
+    definitions = active_definitions()
+    params = dict(page_request.params.lists())
+    if not page_request.params.get("cause"):
+        # The form still sends these when its menu of causes is set back to "Any".
+        params = {key: values for key, values in params.items() if key not in CAUSE_SCOPE}
+    if "q" in params and not page_request.params.get("match"):
+        params["q"] = [text_to_search(definitions, page_request.actor, params["q"][-1])]
+    return filter_of_query(definitions, params, match=Match.PREFIX)
 
 
 class SearchForm(PageForm):
     q = TextField()
-
-
-class SagaListForm(CursorForm):
-    """Parses the filters of the list of sagas and of its exports."""
-
-    q = TextField()
-    """It is left as typed, since an id may begin or end with a space: see `listing.text_to_search`."""
-    type = TextField(strip=True)
-    state = CommaSeparatedField()
-    outcome = TextField(strip=True)
-    step = TextField()
-    """It is left as given, since a step's name may begin or end with a space too."""
-    finding = TextField(strip=True)
-    stuck = TextField(strip=True)
-    waiting = TextField(strip=True)
-    since = TextField(strip=True)
-    until = TextField(strip=True)
-    cause = TextField(strip=True)
-    group = TextField()
-    """It is left as given, since the name of a consumer group may be any text."""
-    topic = TextField(strip=True)
-    partition = TextField(strip=True)
-    """This, `group` and `topic` narrow `cause`, and mean nothing without it."""
-
-    def clean_cause(self) -> CauseKind | None:
-        kind = self.cleaned_data["cause"]
-        _require_choices("cause", [kind], list(CauseKind))
-        return CauseKind(kind) if kind else None
-
-    def clean_partition(self) -> int | None:
-        text = self.cleaned_data["partition"]
-        return parse_whole_number(text, "The filter “partition”") if text else None
-
-    def clean_state(self) -> tuple[str, ...]:
-        states = tuple(self.cleaned_data["state"])
-        _require_choices("state", states, list(SagaState))
-        return tuple(state.value for state in SagaState if state in states)
-
-    def clean_outcome(self) -> str:
-        outcome: str = self.cleaned_data["outcome"]
-        _require_choices("outcome", [outcome], OUTCOMES)
-        return outcome
-
-    def clean_finding(self) -> str:
-        kind: str = self.cleaned_data["finding"]
-        _require_choices("finding", [kind], FINDINGS)
-        return kind
-
-    def clean_stuck(self) -> bool | None:
-        text = self.cleaned_data["stuck"]
-        _require_choices("stuck", [text], list(_BOOLEANS))
-        return _BOOLEANS.get(text)
-
-    def clean_waiting(self) -> Micros | None:
-        text = self.cleaned_data["waiting"]
-        try:
-            return parse_duration(text) if text else None
-        except ValueError as error:
-            raise ValidationError(f"The filter “waiting” is wrong: {error}.") from None
-
-    def clean_since(self) -> Micros | None:
-        return self._instant("since")
-
-    def clean_until(self) -> Micros | None:
-        return self._instant("until")
-
-    def _instant(self, name: str) -> Micros | None:
-        text = self.cleaned_data[name]
-        if not text:
-            return None
-        instant = parse_instant(text)
-        if instant is None or not 0 <= instant < _LATEST_INSTANT:
-            raise ValidationError(f"The filter “{name}” must be a time such as 2026-01-31T09:30:00Z.")
-        return instant
-
-
-def _require_choices(filter_name: str, values: Iterable[str], choices: Sequence[str]) -> None:
-    """Refuse any value that is neither empty nor one of the choices."""
-    if any(value and value not in choices for value in values):
-        raise ValidationError(f"The filter “{filter_name}” must be one of {', '.join(choices)}.")
 
 
 class TimelineForm(CursorForm):

@@ -21,6 +21,7 @@ from saga_monitor.live.changes import Subject
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.causes import CauseFilter, StepCause, causes_of
 from saga_monitor.services.sagas.counts import NO_STEP
+from saga_monitor.services.sagas.filter_parser import filter_params, filter_query
 from saga_monitor.services.sagas.listing import every_saga, list_with_total, text_to_search
 from saga_monitor.services.sagas.queries import SagaFilter, judge_stored, stored_saga_object
 from saga_monitor.store.columns import split_names
@@ -29,11 +30,12 @@ from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, 
 from saga_monitor.web.rendering.badges import badge, badge_style, run_tag, state_badge, time_html
 from saga_monitor.web.rendering.causes import CAUSE_WORDINGS, wording_of
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
-from saga_monitor.web.rendering.links import link, url_of_saga
+from saga_monitor.web.rendering.links import link, sagas_url, url_of_saga
 from saga_monitor.web.rendering.text import visible
 from saga_monitor.web.schemas.sagas import CauseObject
+from saga_monitor.web.views.forms import CursorForm
 from saga_monitor.web.views.sagas.flow_map import FORWARD_STATES
-from saga_monitor.web.views.sagas.forms import SagaListForm, SearchForm
+from saga_monitor.web.views.sagas.forms import SearchForm, page_filter
 from saga_monitor.web.views.sagas.progress import Forward
 from saga_monitor.web.views.sagas.sentences import finding_title
 
@@ -80,20 +82,22 @@ class FilterMenu(NamedTuple):
 @live_page("sagas/list.html", refresh_on(Subject.SAGAS, Subject.CAUSES))
 def sagas(page_request: PageRequest) -> dict[str, Any]:
     """List the sagas that fit the filters, newest first."""
-    form = _parse_filters(page_request)
-    saga_filter = _saga_filter(form)
-    listing = list_with_total(active_definitions(), page_request.actor, saga_filter, _PAGE_SIZE, form["cursor"])
+    saga_filter = page_filter(page_request)
+    cursor = CursorForm.parse(page_request.params)["cursor"]
+    listing = list_with_total(active_definitions(), page_request.actor, saga_filter, _PAGE_SIZE, cursor)
     causes = causes_of(listing.page.items, first=saga_filter.cause)
-    applied = _applied_filters(form, page_request)
+    applied = {key: str(value) for key, value in filter_params(saga_filter).items()}
     return {
+        "saga_filter": saga_filter,
+        "filter_query": filter_query(saga_filter),
         "listing": listing,
         "rows": SafeString("".join(_row_html(saga, causes[saga.pk]) for saga in listing.page.items)),
         "applied": applied,
         "cause_scope": {name: applied[name] for name in _CAUSE_SCOPE if name in applied},
         "menus": _filter_menus(applied),
         "ticked_filters": _ticked_filters(applied),
-        "csv_url": link("sagas-csv", **applied),
-        "jsonl_url": link("sagas-jsonl", **applied),
+        "csv_url": sagas_url(saga_filter, "sagas-csv"),
+        "jsonl_url": sagas_url(saga_filter, "sagas-jsonl"),
     }
 
 
@@ -120,25 +124,6 @@ def export_jsonl(request: HttpRequest) -> HttpResponseBase:
     return jsonl_download(request, "sagas.jsonl", _exported_sagas(request))
 
 
-def _parse_filters(page_request: PageRequest) -> dict[str, Any]:
-    """Read the query of the list or of an export."""
-    form = SagaListForm.parse(page_request.params)
-    definitions = active_definitions()
-    if not any(form["step"] in definition.steps for definition in definitions.known.values()):
-        form["step"] = form["step"].strip()
-    return form | {"q": text_to_search(definitions, page_request.actor, form["q"])}
-
-
-def _applied_filters(form: dict[str, Any], page_request: PageRequest) -> dict[str, str]:
-    """Return each filter that narrows the list as the one value that a link or a field of the form gives it."""
-    as_parsed = ("q", "type", "outcome", "step", "finding", "cause", *(_CAUSE_SCOPE if form["cause"] else ()))
-    texts = {name: str(form[name]) for name in as_parsed if form[name] is not None}
-    texts |= {name: iso(form[name]) for name in ("since", "until") if form[name] is not None}
-    texts |= {name: str(page_request.params[name]).strip() for name in ("stuck", "waiting") if form[name] is not None}
-    texts["state"] = ",".join(form["state"])
-    return {name: text for name, text in texts.items() if text}
-
-
 def _ticked_filters(applied: dict[str, str]) -> list[tuple[str, str, str]]:
     """Return the name, value and label of each filter that only a link sets. The form shows it as a ticked box."""
     ticked = [
@@ -147,23 +132,6 @@ def _ticked_filters(applied: dict[str, str]) -> list[tuple[str, str, str]]:
         if name in applied
     ]
     return [*ticked, ("stuck", "false", "Not stuck")] if applied.get("stuck") == "false" else ticked
-
-
-def _saga_filter(form: dict[str, Any]) -> SagaFilter:
-    return SagaFilter(
-        type=form["type"],
-        states=form["state"],
-        outcome=form["outcome"],
-        stuck=form["stuck"],
-        q=form["q"],
-        id_prefix=True,
-        step=form["step"],
-        finding=form["finding"],
-        waiting_for=form["waiting"],
-        started_from=form["since"],
-        started_before=form["until"],
-        cause=CauseFilter(form["cause"], form["group"], form["topic"], form["partition"]) if form["cause"] else None,
-    )
 
 
 def _filter_menus(applied: dict[str, str]) -> list[FilterMenu]:
@@ -196,7 +164,7 @@ def _filter_menus(applied: dict[str, str]) -> list[FilterMenu]:
 def _exported_sagas(request: HttpRequest) -> Iterator[dict[str, Any]]:
     """Return every saga that fits the filters. A wrong filter is refused here, before the download begins."""
     page_request = page_request_of(request)
-    saga_filter = _saga_filter(_parse_filters(page_request))
+    saga_filter = page_filter(page_request)
     return _with_causes(every_saga(active_definitions(), page_request.actor, saga_filter), saga_filter.cause)
 
 
