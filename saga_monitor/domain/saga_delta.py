@@ -16,6 +16,8 @@ ALIAS_FIELD = "$alias"
 
 Terms = dict[str, str]
 """The values by which a saga can be looked up, each with the field in which it was found first."""
+SharedTerms = set[tuple[str, str]]
+"""Each value of some `Terms` that a further field has too, with that field."""
 
 
 class SagaDelta(Struct, gc=False):
@@ -30,6 +32,7 @@ class SagaDelta(Struct, gc=False):
     has_letter: bool = False
     spelling: str = ""
     """The id as all the records spell it, or else folded."""
+    shared_terms: SharedTerms = set()
 
     @classmethod
     def of(cls, key: SagaKey, events: Sequence[Event]) -> Self:
@@ -49,7 +52,7 @@ class SagaDelta(Struct, gc=False):
         if event.original:
             self.has_letter = True
         self.summary.take(event)
-        collect_search_terms(self.terms, event)
+        collect_search_terms(self.terms, event, self.shared_terms)
 
     def needs_history(self, known: Summary) -> bool:
         """Whether it may change the saga's letters, so that `Summary.merge` is not enough."""
@@ -59,18 +62,23 @@ class SagaDelta(Struct, gc=False):
         )
 
 
-def collect_search_terms(terms: Terms, event: Event) -> None:
-    """Add the values of the event's `search` fields, and its alias, to `terms`. A list gives each of its items."""
+def collect_search_terms(terms: Terms, event: Event, shared: SharedTerms | None = None) -> None:
+    """Add the values of the event's `search` fields, and its alias, to `terms`. A list gives each of its items.
+
+    A value that `terms` has for another field goes into `shared`.
+    """
     record = event.record
     value = event.value
     for field in event.definition.search:
         field_value = field.read(record, value)
-        if field_value is None or (type(field_value) is str and field_value in terms):
+        if field_value is None or (type(field_value) is str and terms.get(field_value) == field.path):
             continue
         items = field_value if type(field_value) is list else (field_value,)
         for item in items:
             text = text_of(item)
             if text and len(text) <= LONGEST_TERM:
-                terms.setdefault(shown_spelling([text]), field.path)
+                term = shown_spelling([text])
+                if terms.setdefault(term, field.path) != field.path and shared is not None:
+                    shared.add((term, field.path))
     if event.alias:
         terms.setdefault(shown_spelling([event.alias]), ALIAS_FIELD)

@@ -5,7 +5,7 @@ tracking parameter must do no harm, so only what resembles a known name is refus
 """
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
 
 from saga_monitor.services.errors import MisspeltError
@@ -42,12 +42,12 @@ def refuse_near_misses(given: Iterable[str], known: Collection[str]) -> None:
             raise MisspeltError(f"There is no parameter “{name[:_LONGEST_COMPARED]}”. Did you mean “{meant}”?")
 
 
-def meant_name(name: str, known: Collection[str], synonyms: Mapping[str, str] = _SYNONYMS) -> str | None:
+def meant_name(name: str, known: Collection[str]) -> str | None:
     """Return the known name that this one is a near miss of, if there is one."""
     words = _words(name[:_LONGEST_COMPARED])
     spelling = "_".join(words)
-    if synonyms.get(spelling) in known and spelling not in known:
-        return synonyms[spelling]
+    if _SYNONYMS.get(spelling) in known and spelling not in known:
+        return _SYNONYMS[spelling]
     similar = [each for each in known if _resembles(words, _words(each))]
     return closest(spelling, similar)
 

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from itertools import chain
 
 from django.db.models import DecimalField, Expression, F, Q, QuerySet, Value
-from django.db.models.functions import Cast, Coalesce
+from django.db.models.functions import Cast
 
+from saga_monitor.domain.money import MAX_DIGITS
 from saga_monitor.domain.shape import OPEN_STATES
-from saga_monitor.store.columns import AnyText
 from saga_monitor.store.models import Saga
 from saga_monitor.store.paging import BadCursorError, Page, page
 from saga_monitor.store.saga_search import START
 
 _REST = "rest"
-# The last saga's row id, its amount, and its currency in hexadecimal, since that may be any text.
-_AMOUNT_CURSOR = re.compile(r"([0-9]{1,18})_(-?[0-9]{1,100}(?:\.[0-9]{1,100})?)_((?:[0-9a-f]{2})*)")
+# The last saga's row id, its amount, and its currency.
+_AMOUNT_CURSOR = re.compile(r"([0-9]{1,18})_(-?[0-9]{1,18}(?:\.[0-9]{1,18})?)_([A-Z]{1,10})")
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,10 @@ class Ranking:
 
 def _as_number(amount: Expression | F) -> Cast:
     """Compare an amount as a number. PostgreSQL does so exactly, and SQLite by its first 15 digits."""
-    return Cast(amount, DecimalField(max_digits=200, decimal_places=100))
+    return Cast(amount, DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS))
 
 
-_CURRENCY = Coalesce("currency", Value(""), output_field=AnyText())
-_BY_AMOUNT = (_CURRENCY.asc(), _as_number(F("amount")).desc(), "-id")
+_BY_AMOUNT = ("currency", _as_number(F("amount")).desc(), "-id")
 
 
 def _page_by_amount(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga]:
@@ -72,20 +71,20 @@ def _page_by_amount(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga
         last_id, amount_text, currency = _read_amount_cursor(cursor)
         amount = _as_number(Value(amount_text))
         later_amount = Q(size__lt=amount) | Q(size=amount, id__lt=last_id)
-        sagas = sagas.alias(unit=_CURRENCY, size=_as_number(F("amount")))
-        sagas = sagas.filter(Q(unit__gt=currency) | Q(later_amount, unit=currency))
+        sagas = sagas.alias(size=_as_number(F("amount")))
+        sagas = sagas.filter(Q(currency__gt=currency) | Q(later_amount, currency=currency))
     items = list(sagas.order_by(*_BY_AMOUNT)[: limit + 1])
     if len(items) <= limit:
         return Page(items, None)
     last = items[limit - 1]
-    return Page(items[:limit], f"{last.pk}_{last.amount}_{(last.currency or '').encode().hex()}")
+    return Page(items[:limit], f"{last.pk}_{last.amount}_{last.currency}")
 
 
 def _read_amount_cursor(cursor: str) -> tuple[int, str, str]:
     parts = _AMOUNT_CURSOR.fullmatch(cursor)
     if not parts:
         raise BadCursorError
-    return int(parts[1]), parts[2], bytes.fromhex(parts[3]).decode(errors="replace")
+    return int(parts[1]), parts[2], parts[3]
 
 
 def _page_by_waiting(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga]:

@@ -8,15 +8,18 @@ is fast when many match. Neither planner knows beforehand which case it has, so 
 import re
 from collections.abc import Collection
 
-from django.db.models import F, Func, Q, QuerySet
-from django.db.models.functions import Substr
-from django.db.models.lookups import In
+from django.db.models import Exists, F, Func, OuterRef, Q, QuerySet, Value
+from django.db.models.functions import StrIndex, Substr
+from django.db.models.lookups import GreaterThan, In
 
+from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.spellings import fold_id, spellings_of
 from saga_monitor.domain.states import SagaState
-from saga_monitor.store.columns import escape, join_names
-from saga_monitor.store.models import Finding, Saga, SearchTerm
+from saga_monitor.domain.times import Micros
+from saga_monitor.store.columns import dimension_fragment, escape, join_names
+from saga_monitor.store.models import DeadLetter, Finding, Saga, SearchTerm, StuckPeriod
 from saga_monitor.store.models.sagas import FOLDED_ID
+from saga_monitor.store.search_term_rows import DIMENSION_FIELD
 from saga_monitor.store.sql import is_postgres
 
 START = "start"
@@ -66,6 +69,53 @@ def with_finding(sagas: QuerySet[Saga], kind: str, saga_type: str, *, many: int)
     if findings[many:].exists():
         return sagas.filter(findings__contains=join_names([kind]))
     return sagas.filter(id__in=findings.values("saga"))
+
+
+def without_values_of(terms: QuerySet[SearchTerm], fields: Collection[str]) -> QuerySet[SearchTerm]:
+    """Drop the terms of these fields, and those of other fields that have the same value in the same saga."""
+    own = SearchTerm.objects.filter(saga=OuterRef("saga"), field__in=fields).alias(text=_unindexed("value"))
+    return terms.exclude(field__in=fields).exclude(Exists(own.filter(text=OuterRef("value"))))
+
+
+def has_term(terms: QuerySet[SearchTerm], *, many: int) -> Q:
+    """Build the condition that a saga has one of these terms. Up to `many` such sagas are fetched by id."""
+    if terms[many:].exists():
+        return Q(Exists(terms.filter(saga=OuterRef("id"))))
+    return Q(id__in=terms.values("saga_id"))
+
+
+def has_dimension(name: str, values: Collection[str], *, many: int) -> Q:
+    """Build the condition that a saga's dimension has one of these values. Up to `many` are fetched by id."""
+    fragments = [dimension_fragment(name, value) for value in values]
+    in_column = Q(*(_contains("dimensions", fragment) for fragment in fragments), _connector=Q.OR)
+    terms = SearchTerm.objects.filter(field=DIMENSION_FIELD, value__in=fragments)
+    return in_column if terms[many:].exists() else in_column & Q(id__in=terms.values("saga_id"))
+
+
+def _contains(column: str, text: str) -> Q:
+    """Build the condition that a column holds a text. SQLite's LIKE would ignore the case of its letters."""
+    if is_postgres():
+        return Q(**{f"{column}__contains": escape(text)})
+    return Q(GreaterThan(StrIndex(column, Value(escape(text))), 0))
+
+
+def with_error(sagas: QuerySet[Saga], groups: Collection[str], *, many: int) -> QuerySet[Saga]:
+    """Keep the sagas whose failure, or one of whose waiting letters, has an error of one of these groups."""
+    failed = Saga.objects.filter(error_group__in=groups)
+    letters = DeadLetter.objects.filter(status__in=WAITING_STATUSES, cause__in=groups, saga__isnull=False)
+    if failed[many:].exists():
+        return sagas.filter(Q(error_group__in=groups) | Q(id__in=letters.values("saga_id")))
+    return sagas.filter(id__in=failed.values("id").union(letters.values("saga_id"), all=True))
+
+
+def stuck_between(sagas: QuerySet[Saga], since: Micros | None, until: Micros | None) -> QuerySet[Saga]:
+    """Keep the sagas that were stuck at some time from `since` and before `until`."""
+    periods = StuckPeriod.objects.all()
+    if since is not None:
+        periods = periods.filter(Q(ended__isnull=True) | Q(ended__gte=since))
+    if until is not None:
+        periods = periods.filter(began__lt=until)
+    return sagas.filter(id__in=periods.values("saga_id"))
 
 
 def with_start(sagas: QuerySet[Saga]) -> QuerySet[Saga]:

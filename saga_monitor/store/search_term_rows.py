@@ -3,11 +3,21 @@
 from collections.abc import Sequence
 
 from saga_monitor.store import sql
-from saga_monitor.store.columns import escape
+from saga_monitor.store.columns import dimension_fragment, escape, split_dimensions
 from saga_monitor.store.models import SearchTerm
+
+DIMENSION_FIELD = "$dimension"
+"""The field of the terms that index `Saga.dimensions`. One may be out of date, so the column has the last word."""
 
 TermRow = tuple[int, str, str]
 """A saga's id, one of its search fields, and a value of that field."""
+
+
+def of_dimensions(saga_id: int, column: str | None, earlier: str | None = None) -> list[TermRow]:
+    """Return the terms by which a saga with this `dimensions` column is found, less those of its `earlier` one."""
+    known = split_dimensions(earlier).items()
+    pairs = (pair for pair in split_dimensions(column).items() if pair not in known)
+    return [(saga_id, DIMENSION_FIELD, dimension_fragment(*pair)) for pair in pairs]
 
 
 def insert(terms: Sequence[TermRow]) -> None:

@@ -133,7 +133,8 @@ def test_the_list_its_form_and_its_exports_read_a_query_alike(stocked, query, id
     form = body(page).partition("saga-filters")[2].partition("</form>")[0]
     chosen = re.findall(r'<select name="(\w+)">(?:(?!</select>).)*value="([^"]+)" selected', form, re.DOTALL)
     ticked = re.findall(r'name="(\w+)"\s+value="([^"]+)"\s+checked', form)
-    assert dict(chosen + ticked + re.findall(r'name="(q)"\s+value="([^"]+)"', form)) == shown
+    carried = re.findall(r'type="hidden" name="(\w+)" value="([^"]+)"', form)
+    assert dict(chosen + ticked + carried + re.findall(r'name="(q)"\s+value="([^"]+)"', form)) == shown
 
 
 def test_the_menus_keep_their_order_whatever_is_chosen(stocked):

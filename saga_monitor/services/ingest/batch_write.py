@@ -174,7 +174,7 @@ def _apply_deltas(uow: UnitOfWork, deltas: list[tuple[LoadedSaga, SagaDelta]], m
         saga.row.records += delta.records
         if saga.row.id in merged:
             continue
-        terms.collect(saga, delta.terms)
+        terms.collect(saga, delta.terms, delta.shared_terms)
         if must_compare_versions(uow.definitions, saga, delta.oldest):
             to_compare[saga.row.id] = saga
         elif delta.needs_history(saga.summary):

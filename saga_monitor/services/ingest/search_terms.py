@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from saga_monitor.domain.saga_delta import Terms, collect_search_terms
+from saga_monitor.domain.saga_delta import SharedTerms, Terms, collect_search_terms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.store import search_term_rows
 
@@ -16,14 +16,14 @@ class NewTerms:
     def __init__(self) -> None:
         self._rows: list[search_term_rows.TermRow] = []
 
-    def collect(self, saga: LoadedSaga, terms: Terms) -> None:
+    def collect(self, saga: LoadedSaga, terms: Terms, shared: SharedTerms) -> None:
         """Add those of these terms that the saga is not known to have."""
         remembered = saga.bookkeeping.terms
-        for text, field in terms.items():
-            if text not in remembered:
+        for text, field in (*terms.items(), *sorted(shared)):
+            if (key := f"{field}={text}") not in remembered:
                 self._rows.append((saga.row.id, field, text))
                 if len(remembered) < _MAX_REMEMBERED:
-                    remembered.add(text)
+                    remembered.add(key)
 
     def replace(self, sagas: Iterable[LoadedSaga]) -> None:
         """Delete the stored terms of the sagas that were refolded, and collect them again from all their events."""
@@ -31,10 +31,12 @@ class NewTerms:
         search_term_rows.delete_of_sagas([saga.row.id for saga, _ in refolded])
         for saga, history in refolded:
             terms: Terms = {}
+            shared: SharedTerms = set()
             for event in history.events:
-                collect_search_terms(terms, event)
+                collect_search_terms(terms, event, shared)
             saga.bookkeeping.terms.clear()
-            self.collect(saga, terms)
+            self.collect(saga, terms, shared)
+            self._rows += search_term_rows.of_dimensions(saga.row.id, saga.row.dimensions)
 
     def save(self) -> None:
         search_term_rows.insert(self._rows)

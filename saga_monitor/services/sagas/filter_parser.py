@@ -51,6 +51,7 @@ FILTER_KEYS = (
     "sort",
 )
 
+_PAGING_KEYS = ("limit", "cursor")
 _BOOLEANS = {"true": True, "false": False, "True": True, "False": False, "1": True, "0": False}
 _DURATION_UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND}
 # This is in the year 5138. A later time in a filter can only be a mistake.
@@ -81,7 +82,7 @@ def filter_of_query(definitions: ActiveDefinitions, params: Params, *, match: Ma
     """
     known = _known_keys(definitions)
     for key in params:
-        if key not in known and (advice := _advice(key, known)):
+        if key not in (*known, *_PAGING_KEYS) and (advice := _advice(key, [*known, *_PAGING_KEYS])):
             raise MisspeltError(f"There is no filter {_quoted(key)}. {advice}")
     return _read(definitions, params, match)
 
@@ -285,9 +286,8 @@ def _cause(values: _Values) -> CauseFilter | None:
 
 
 def _fields(params: Params) -> tuple[tuple[str, str], ...]:
-    fields = {
-        (key.removeprefix(FIELD), text) for key in params if key.startswith(FIELD) for text in params[key] if text
-    }
+    keys = [key for key in params if key.startswith(FIELD)]
+    fields = {(key.removeprefix(FIELD), text) for key in keys for text in params[key] if text}
     if len(fields) > _MAX_FIELD_VALUES:
         raise InvalidError(f"A filter takes at most {_MAX_FIELD_VALUES} values of fields.")
     return tuple(sorted(fields))

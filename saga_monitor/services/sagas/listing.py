@@ -1,30 +1,40 @@
 """Lists sagas for the pages: one page with a total, all of them for an export, or those that share a business key."""
 
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from django.db.models import Sum
+from django.db.models import QuerySet, Sum
 
 from saga_monitor.domain.saga_delta import ALIAS_FIELD
-from saga_monitor.domain.spellings import fold_id, shown_spelling, spellings_of
-from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.spellings import spellings_of
+from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.times import HOUR, MINUTE, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.sagas.causes import count_with_cause
 from saga_monitor.services.sagas.counts import SagaCounts
-from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas, hidden_search_fields
+from saga_monitor.services.sagas.particulars import visible_terms
+from saga_monitor.services.sagas.queries import (
+    OUTCOMES,
+    RANKINGS,
+    SagaFilter,
+    SagaSort,
+    filter_sagas,
+    page_of,
+    searchable_terms,
+    with_present_type,
+)
 from saga_monitor.store import clock
-from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label
-from saga_monitor.store.models import Rollup, Saga, SearchTerm
+from saga_monitor.store.metrics import COHORT, FAILURE_KINDS, FAILURES, MINUTES_KEPT, cohort_label
+from saga_monitor.store.models import Rollup, Saga
 from saga_monitor.store.models.sagas import NO_SIGNAL
-from saga_monitor.store.paging import Page, page
-from saga_monitor.store.saga_search import START
+from saga_monitor.store.paging import Page, in_chunks
 
 # Counting reads every row that it counts, so it stops here and the page says "more than".
 _MAX_COUNTED = 200
 # An export of any length holds only this many sagas in memory.
-_SAGAS_PER_QUERY = 1000
+_SAGAS_PER_QUERY = 500
 # A saga's page has room for only a few business keys and related sagas, and each key costs a query.
 _MAX_BUSINESS_KEYS = 8
 _MAX_RELATIVES = 4
@@ -55,18 +65,19 @@ class BusinessKey:
 def list_with_total(
     definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, limit: int, cursor: str | None
 ) -> Listing:
-    """Return one page of the sagas that match, newest first, with as exact a total as can be had cheaply."""
-    known_total = _known_total(saga_filter)
+    """Return one page of the sagas that match, with as exact a total as can be had cheaply."""
+    saga_filter = with_present_type(definitions, saga_filter)
+    total = known_total(saga_filter)
     # The counts of causes trail the sagas by a moment, so a zero among them proves nothing.
-    if known_total == 0 and not saga_filter.cause:
+    if total == 0 and not saga_filter.cause:
         return Listing(Page([], None), 0)
-    sagas = filter_sagas(definitions, actor, saga_filter).defer("bookkeeping")
-    current_page = page(sagas, limit, cursor, START)
+    sagas = filter_sagas(definitions, actor, saga_filter)
+    current_page = page_of(sagas, saga_filter.sort, limit, cursor)
     is_only_page = not cursor and not current_page.next
     if is_only_page:
         return Listing(current_page, len(current_page.items))
-    if known_total:
-        return Listing(current_page, known_total)
+    if total:
+        return Listing(current_page, total)
     # In the page's order, the count can use the page's index. A search by text has an index of its own.
     to_count = sagas if saga_filter.q else sagas.order_by("-started_at")
     counted = to_count.values("id")[: _MAX_COUNTED + 1].count()
@@ -81,26 +92,36 @@ def text_to_search(definitions: ActiveDefinitions, actor: Actor, typed: str) -> 
     return stripped
 
 
-def every_saga(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> Iterator[Saga]:
-    """Yield all the sagas that match, newest first, reading one page at a time."""
-    sagas = filter_sagas(definitions, actor, saga_filter).defer("bookkeeping")
+def every_saga(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> Iterator[list[Saga]]:
+    """Give all the sagas that match in the filter's order, a chunk at a time. No query stays open between two."""
+    sagas = filter_sagas(definitions, actor, saga_filter)
+    if saga_filter.sort not in RANKINGS:
+        return _newest_first(sagas)
+    # No index has these orders, and a saga's place in one may change. So they are sorted once.
+    return _by_ids(sagas.defer("bookkeeping"), array("q", RANKINGS[saga_filter.sort].ids(sagas)))
+
+
+def _newest_first(sagas: QuerySet[Saga]) -> Iterator[list[Saga]]:
     cursor = None
     while True:
-        current_page = page(sagas, _SAGAS_PER_QUERY, cursor, START)
-        yield from current_page.items
+        current_page = page_of(sagas, SagaSort.NEWEST, _SAGAS_PER_QUERY, cursor)
+        yield current_page.items
         cursor = current_page.next
         if not cursor:
             return
 
 
+def _by_ids(sagas: QuerySet[Saga], row_ids: Sequence[int]) -> Iterator[list[Saga]]:
+    for chunk in in_chunks(row_ids, _SAGAS_PER_QUERY):
+        found = {saga.pk: saga for saga in sagas.filter(id__in=list(chunk))}
+        yield [found[row_id] for row_id in chunk if row_id in found]
+
+
 def business_keys(definitions: ActiveDefinitions, saga: Saga) -> list[BusinessKey]:
     """Return the saga's `search` values that are not hidden, each with some of the sagas that share it."""
-    terms = SearchTerm.objects.exclude(field__in=hidden_search_fields(definitions))
-    own_terms = terms.filter(saga=saga).order_by("id").values_list("field", "value")
-    spellings: dict[tuple[str, str], list[str]] = {}
-    for field, value in own_terms[:_MAX_BUSINESS_KEYS]:
-        spellings.setdefault((field, fold_id(value)), []).append(value)
-    keys = [(field, shown_spelling(values)) for (field, _), values in spellings.items()]
+    terms = searchable_terms(definitions, with_hidden=False)
+    own_terms = visible_terms(definitions, [saga.pk])[saga.pk]
+    keys = [(field, value) for field, values in own_terms.items() for value in values][:_MAX_BUSINESS_KEYS]
 
     other_sagas = terms.exclude(saga=saga).values_list("saga_id", flat=True)
     ids_by_value = {
@@ -118,9 +139,10 @@ def business_keys(definitions: ActiveDefinitions, saga: Saga) -> list[BusinessKe
     return [business_key(field, value) for field, value in keys]
 
 
-def _known_total(saga_filter: SagaFilter) -> int | None:
+def known_total(saga_filter: SagaFilter) -> int | None:
     """Return how many sagas match, if the counters or rollups that the overview shows can tell."""
-    by_type_and_state = SagaFilter(saga_filter.type, saga_filter.states, id_prefix=saga_filter.id_prefix)
+    saga_filter = replace(saga_filter, id_prefix=False, sort=SagaSort.NEWEST)
+    by_type_and_state = SagaFilter(saga_filter.type, saga_filter.states)
 
     # The counters also know a saga's step, and how many sagas are stuck. They do not count those that are not stuck.
     if saga_filter == replace(by_type_and_state, step=saga_filter.step, stuck=saga_filter.stuck or None):
@@ -135,25 +157,41 @@ def _known_total(saga_filter: SagaFilter) -> int | None:
 
     # The rollups also know when a saga started.
     since = saga_filter.started_from
-    if since is not None and saga_filter == replace(by_type_and_state, started_from=since, outcome=saga_filter.outcome):
-        return _total_from_rollups(saga_filter, since)
+    rollups = None if since is None else _rollups_since(since, saga_filter.type)
+    if rollups is None:
+        return None
+    if saga_filter == replace(by_type_and_state, started_from=since, outcome=saga_filter.outcome):
+        return _sum(_cohorts(rollups, saga_filter))
+    step, kind = saga_filter.failed_step, saga_filter.failure_kind
+    if saga_filter == SagaFilter(saga_filter.type, started_from=since, failed_step=step, failure_kind=kind):
+        failures = rollups.filter(series=FAILURES, label=step) if step else rollups.filter(series=FAILURES)
+        return _sum(failures.filter(bucket=FAILURE_KINDS.index(kind)) if kind else failures)
     return None
 
 
-def _total_from_rollups(saga_filter: SagaFilter, since: Micros) -> int | None:
-    """Count the sagas that started since then, if that is the beginning of a rollup that is surely still kept."""
+def _rollups_since(since: Micros, saga_type: str) -> QuerySet[Rollup] | None:
+    """Return the rollups from that time on, if it is the beginning of one that is surely still kept."""
     if since % HOUR == 0:
         grain = HOUR
     elif since % MINUTE == 0 and since >= clock.now() - MINUTES_KEPT // 2:
         grain = MINUTE
     else:
         return None
-    cohorts = Rollup.objects.filter(grain=grain, series=COHORT, start__gte=since)
-    if saga_filter.type:
-        cohorts = cohorts.filter(saga_type=saga_filter.type)
+    rollups = Rollup.objects.filter(grain=grain, start__gte=since)
+    return rollups.filter(saga_type=saga_type) if saga_type else rollups
+
+
+def _cohorts(rollups: QuerySet[Rollup], saga_filter: SagaFilter) -> QuerySet[Rollup]:
+    cohorts = rollups.filter(series=COHORT)
     if saga_filter.states:
         labels = [cohort_label(state, outcome) for state in saga_filter.states for outcome in (None, *OUTCOMES)]
         cohorts = cohorts.filter(label__in=labels)
-    if outcome := saga_filter.outcome:
+    if saga_filter.outcome == Resolution.UNKNOWN:
+        cohorts = cohorts.filter(label=SagaState.RESOLVED)
+    elif outcome := saga_filter.outcome:
         cohorts = cohorts.filter(label__in=(outcome, cohort_label(SagaState.RESOLVED, outcome)))
-    return int(cohorts.aggregate(total=Sum("value"))["total"] or 0)
+    return cohorts
+
+
+def _sum(rollups: QuerySet[Rollup]) -> int:
+    return int(rollups.aggregate(total=Sum("value"))["total"] or 0)

@@ -6,6 +6,7 @@ from typing import Any
 
 from django.db.models import F, Q, QuerySet
 
+from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.outages import NO_OUTAGES, Outages
 from saga_monitor.domain.record import Header
@@ -13,13 +14,14 @@ from saga_monitor.domain.redaction import may_hide
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.runs import RUN_HEADER, run_header, with_run
 from saga_monitor.domain.shape import OPEN_STATES
-from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.spellings import spellings_of
+from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict, judge, saga_object
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
-from saga_monitor.services.errors import InvalidError, NotFoundError
+from saga_monitor.services.errors import ForbiddenError, InvalidError, NotFoundError
 from saga_monitor.services.sagas.causes import CauseFilter, with_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.store import clock, outage_rows, saga_search
@@ -27,8 +29,10 @@ from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga, SearchTerm
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, page
+from saga_monitor.store.saga_orders import BY_AMOUNT, BY_WAITING
 from saga_monitor.store.saga_rows import SagaRow, unpack_summary
 from saga_monitor.store.saga_search import START
+from saga_monitor.store.search_term_rows import DIMENSION_FIELD
 
 # Up to this many matches are fetched by id and sorted. With more, reading the newest sagas fills a page sooner.
 _MANY = 10_000
@@ -44,6 +48,9 @@ class SagaSort(StrEnum):
     """By the currency's name, and the largest first within each. Amounts of two currencies are never compared."""
     WAITING = "waiting"
     """The open saga that has made no progress for longest comes first."""
+
+
+RANKINGS = {SagaSort.AMOUNT: BY_AMOUNT, SagaSort.WAITING: BY_WAITING}
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,10 @@ class SagaFilter:
         return self == SagaFilter(id_prefix=self.id_prefix, sort=self.sort)
 
     @property
+    def has_stuck_window(self) -> bool:
+        return self.stuck_since is not None or self.stuck_until is not None
+
+    @property
     def values_by_field(self) -> dict[str, list[str]]:
         values: dict[str, list[str]] = {}
         for name, value in self.fields:
@@ -100,15 +111,19 @@ class SagaFilter:
 
 
 def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> QuerySet[Saga]:
-    """Return the sagas that match, with the annotation `START` to sort them by."""
-    if saga_filter.type not in definitions.known:
-        saga_filter = replace(saga_filter, type=definitions.present_name(saga_filter.type))
+    """Return the sagas that match, with the annotation `START` to sort them by.
+
+    Raises `ForbiddenError` if a viewer filters by a hidden field.
+    """
+    saga_filter = with_present_type(definitions, saga_filter)
     sagas = _filter_by_type_and_state(definitions, saga_filter)
     if any(definition.reused_ids for definition in definitions.known.values()):
         sagas = sagas.prefetch_related("series")
     if saga_filter.stuck is not None:
         sagas = sagas.filter(stuck=saga_filter.stuck)
-    if saga_filter.outcome:
+    if saga_filter.outcome == Resolution.UNKNOWN:
+        sagas = sagas.exclude(outcome__in=OUTCOMES)
+    elif saga_filter.outcome:
         sagas = sagas.filter(Q(state=saga_filter.outcome) | Q(outcome=saga_filter.outcome))
     if saga_filter.step == NO_STEP:
         sagas = sagas.filter(at_steps="")
@@ -119,6 +134,40 @@ def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: Saga
         sagas = with_cause(sagas, saga_filter.cause, saga_filter.step)
     if saga_filter.finding:
         sagas = saga_search.with_finding(sagas, saga_filter.finding, saga_filter.type, many=_MANY)
+    sagas = _filter_by_time(_filter_by_failure(sagas, saga_filter), saga_filter)
+    for name, values in saga_filter.values_by_field.items():
+        sagas = sagas.filter(_has_field(definitions, actor, saga_filter, name, values))
+    if saga_filter.q:
+        terms = searchable_terms(definitions, with_hidden=actor.may(Role.OPERATOR))
+        return saga_search.matching_text(sagas, saga_filter.q, terms, id_prefix=saga_filter.id_prefix, many=_MANY)
+    return saga_search.with_start(sagas)
+
+
+def with_present_type(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> SagaFilter:
+    """Return the filter with its type's present name. Links and scripts may have one from which it was renamed."""
+    if saga_filter.type in definitions.known:
+        return saga_filter
+    return replace(saga_filter, type=definitions.present_name(saga_filter.type))
+
+
+def listed_definitions(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> list[Definition]:
+    """Return the definitions of the types that a filter may select."""
+    name = with_present_type(definitions, saga_filter).type
+    return [definition for definition in definitions.known.values() if name in ("", definition.name)]
+
+
+def _filter_by_failure(sagas: QuerySet[Saga], saga_filter: SagaFilter) -> QuerySet[Saga]:
+    if saga_filter.failed_step:
+        sagas = sagas.filter(failed_step=saga_filter.failed_step)
+    if saga_filter.failure_kind:
+        sagas = sagas.filter(failure_kind=saga_filter.failure_kind)
+    if saga_filter.error:
+        # A link gives the group, and a person pastes an error.
+        sagas = saga_search.with_error(sagas, sorted({saga_filter.error, cause_of(saga_filter.error)}), many=_MANY)
+    return sagas
+
+
+def _filter_by_time(sagas: QuerySet[Saga], saga_filter: SagaFilter) -> QuerySet[Saga]:
     if saga_filter.waiting_for is not None:
         cutoff = clock.now() - saga_filter.waiting_for
         sagas = sagas.filter(progress_at__lte=cutoff, started_at__lte=cutoff)
@@ -126,10 +175,38 @@ def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: Saga
         sagas = sagas.filter(started_at__gte=saga_filter.started_from)
     if saga_filter.started_before is not None:
         sagas = sagas.filter(started_at__lt=saga_filter.started_before)
-    if saga_filter.q:
-        terms = _searchable_terms(definitions, actor)
-        return saga_search.matching_text(sagas, saga_filter.q, terms, id_prefix=saga_filter.id_prefix, many=_MANY)
-    return saga_search.with_start(sagas)
+    if saga_filter.has_stuck_window:
+        sagas = saga_search.stuck_between(sagas, saga_filter.stuck_since, saga_filter.stuck_until)
+    return sagas
+
+
+def _has_field(
+    definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, name: str, values: list[str]
+) -> Q:
+    """Build the condition that a field has one of these values.
+
+    Where a type has it under both `dimensions` and `search`, it is the dimension, by which sagas are counted.
+    """
+    listed = listed_definitions(definitions, saga_filter)
+    as_dimension = [each.name for each in listed if any(field.path == name for field in each.dimensions)]
+    as_term = [
+        each.name
+        for each in listed
+        if each.name not in as_dimension and any(field.path == name for field in each.search)
+    ]
+    conditions = []
+    if as_dimension:
+        conditions.append(saga_search.has_dimension(name, values, many=_MANY))
+    if as_term:
+        if name in hidden_search_fields(definitions) and not actor.may(Role.OPERATOR):
+            raise ForbiddenError(f"The field “{name}” is hidden, so only an operator may filter by it.")
+        spellings = [spelling for value in values for spelling in spellings_of(value)]
+        terms = searchable_terms(definitions, with_hidden=actor.may(Role.OPERATOR)).filter(
+            field=name, value__in=spellings
+        )
+        has_term = saga_search.has_term(terms, many=_MANY)
+        conditions.append(has_term & Q(type__in=as_term) if as_dimension else has_term)
+    return Q(*conditions, _connector=Q.OR) if conditions else Q(id__in=[])
 
 
 def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> QuerySet[Saga]:
@@ -152,26 +229,38 @@ def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaF
         types,
         states,
         any_type=not (saga_filter.type or step),
-        has_narrower_filter=bool(saga_filter.q or saga_filter.finding or saga_filter.stuck or saga_filter.cause),
+        has_narrower_filter=_has_own_index(saga_filter),
     )
+
+
+def _has_own_index(saga_filter: SagaFilter) -> bool:
+    """Whether a condition has an index that finds fewer sagas than that of their type and state."""
+    of_trouble = saga_filter.finding or saga_filter.stuck or saga_filter.cause or saga_filter.has_stuck_window
+    return bool(of_trouble or saga_filter.q or saga_filter.fields or saga_filter.failed_step or saga_filter.error)
 
 
 def list_sagas(
     definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, limit: int, cursor: str | None = None
 ) -> Page[Saga]:
-    """Return one page of the sagas that match, with the one that started last first."""
-    return page(filter_sagas(definitions, actor, saga_filter).defer("bookkeeping"), limit, cursor, START)
+    """Return one page of the sagas that match, in the filter's order."""
+    return page_of(filter_sagas(definitions, actor, saga_filter), saga_filter.sort, limit, cursor)
 
 
-def _searchable_terms(definitions: ActiveDefinitions, actor: Actor) -> QuerySet[SearchTerm]:
-    """Return the search terms that the actor may search.
+def page_of(sagas: QuerySet[Saga], sort: SagaSort, limit: int, cursor: str | None) -> Page[Saga]:
+    """Return one page of what `filter_sagas` gave."""
+    sagas = sagas.defer("bookkeeping")
+    return RANKINGS[sort].page(sagas, limit, cursor) if sort in RANKINGS else page(sagas, limit, cursor, START)
 
-    A viewer may not search a hidden field, since a hit would confirm a guess at its value.
+
+def searchable_terms(definitions: ActiveDefinitions, *, with_hidden: bool) -> QuerySet[SearchTerm]:
+    """Return the search terms that an operator may search, or without the hidden ones those that a viewer may.
+
+    A viewer may not search a hidden field, since a hit would confirm a guess at its value. Nor does a viewer
+    find that value in another field of the saga.
     """
-    terms = SearchTerm.objects.all()
-    if actor.may(Role.OPERATOR):
-        return terms
-    return terms.exclude(field__in=hidden_search_fields(definitions))
+    terms = SearchTerm.objects.exclude(field=DIMENSION_FIELD)
+    hidden_fields = set() if with_hidden else hidden_search_fields(definitions)
+    return saga_search.without_values_of(terms, hidden_fields) if hidden_fields else terms
 
 
 def hidden_search_fields(definitions: ActiveDefinitions) -> set[str]:

@@ -31,7 +31,7 @@ from saga_monitor.services.unit_of_work.finding_writer import FindingWriter
 from saga_monitor.services.unit_of_work.letter_writer import LetterWriter
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, load_saga
 from saga_monitor.services.unit_of_work.stuck_history import StuckHistory
-from saga_monitor.store import clock, outage_rows, run_rows, saga_rows
+from saga_monitor.store import clock, outage_rows, run_rows, saga_rows, search_term_rows
 from saga_monitor.store.columns import join_dimensions, join_names
 from saga_monitor.store.metrics import MetricDeltas
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -72,6 +72,7 @@ class UnitOfWork:
         self._findings = FindingWriter(definitions, now)
         self._failures = FailureWriter(definitions, now)
         self._stuck_history = StuckHistory(definitions, self.metrics)
+        self._dimension_terms: list[search_term_rows.TermRow] = []
         self._opened_under: dict[int, Definition] = {}
         """For each saga that had findings, the definition whose names of steps their proofs have."""
 
@@ -112,6 +113,7 @@ class UnitOfWork:
         self._failures.mask()
         saga_rows.save([saga.row for saga in sagas])
         self._stuck_history.save()
+        search_term_rows.insert(self._dimension_terms)
         if self._findings.save():
             self.subjects.add(Subject.FINDINGS)
         self.metrics.save()
@@ -142,6 +144,8 @@ class UnitOfWork:
         # Until the watermark has passed, an unread record may fill what looks like a long wait.
         if row.stuck or saga.bookkeeping.stuck_periods or row.judged_at >= row.moved_at + SETTLING:
             self._stuck_history.update(saga, verdict)
+        if row.dimensions != before.dimensions:
+            self._dimension_terms += search_term_rows.of_dimensions(row.id, row.dimensions, before.dimensions)
         self.metrics.move_saga(before, row)
         finished = row.due_at is None and not row.dead_letters and row.state not in OPEN_STATES
         row.expires_from = row.stored_at if finished else None

@@ -16,6 +16,7 @@ from saga_monitor.domain.roles import Role
 from saga_monitor.services.access.accounts import token_actor
 from saga_monitor.services.actors import Actor
 from saga_monitor.web.api import audit, bulk_actions, dead_letters, records, resends, sagas, triage
+from saga_monitor.web.api.near_misses import refusing_near_misses
 from saga_monitor.web.api.problems import document_problems, install_problem_handlers, problem_response
 from saga_monitor.web.auth.identity import account_actor
 
@@ -75,6 +76,7 @@ def api_urls() -> tuple[list[Any], str, str]:
     register_converter(_AnyTextConverter, "saga_id")
     api = _JsonApi(title="Saga Monitor", version="1", auth=[Token(), Session()], docs_url=None, openapi_url=None)
     install_problem_handlers(api)
+    api.add_decorator(refusing_near_misses)
     for router in _ROUTERS:
         api.add_router("", router)
 

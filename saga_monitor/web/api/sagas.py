@@ -9,6 +9,7 @@ from saga_monitor.services.dead_letters.warnings import saga_resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas import queries
 from saga_monitor.services.sagas.causes import causes_of
+from saga_monitor.services.sagas.particulars import particulars_of
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.sagas.timeline import timeline
 from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody, RunQuery, SagaFilterQuery
@@ -16,11 +17,11 @@ from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.schemas.sagas import (
     CauseObject,
     EventObject,
+    ListedSaga,
     ResolvedSaga,
     SagaDetail,
     SagaList,
     SagaObject,
-    SagaWithCause,
 )
 
 router = Router(tags=["sagas"])
@@ -45,9 +46,7 @@ def list_sagas(request: HttpRequest, query: Query[SagaFilterQuery], paging: Quer
     saga_filter = query.saga_filter(request)
     definitions = active_definitions()
     sagas = queries.list_sagas(definitions, actor_of(request), saga_filter, paging.limit, paging.cursor)
-    causes = causes_of(sagas.items, first=saga_filter.cause)
-    items = [SagaWithCause.from_causes(definitions, saga, causes[saga.pk]) for saga in sagas.items]
-    return SagaList(items=items, next=sagas.next)
+    return SagaList(items=ListedSaga.from_sagas(definitions, sagas.items, saga_filter.cause), next=sagas.next)
 
 
 @router.post("/sagas/{type}/{saga_id:id}/resolve", response=ResolvedSaga, operation_id="resolve_saga")
@@ -90,10 +89,11 @@ def get_saga(request: HttpRequest, type: str, id: str, query: Query[EventQuery])
     limit = query.limit or _ALL_EVENTS
     saga_timeline = timeline(definitions, actor_of(request), saga, limit, query.cursor, reveal=query.reveal)
     causes = causes_of([saga])[saga.pk]
-    return SagaDetail.from_causes(
+    return SagaDetail.from_parts(
         definitions,
         saga,
         causes,
+        particulars_of(definitions, [saga])[saga.pk],
         causes=[CauseObject.from_cause(cause) for cause in causes],
         started_at=iso(saga.started_at),
         last_progress_at=iso(saga.progress_at),

@@ -5,14 +5,18 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.blame import FailureKind
+from saga_monitor.domain.money import amount_text
+from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.sagas.causes import StepCause
+from saga_monitor.services.sagas.causes import CauseFilter, StepCause, causes_of
+from saga_monitor.services.sagas.particulars import Particulars, particulars_of
 from saga_monitor.services.sagas.queries import stored_saga_object
 from saga_monitor.services.sagas.timeline import TimelineEvent
-from saga_monitor.store.models import Saga
+from saga_monitor.store.columns import split_dimensions, split_names
+from saga_monitor.store.models import Saga, StuckPeriod
 from saga_monitor.web.schemas.base import ResponseSchema, Run, is_absent
 from saga_monitor.web.schemas.records import RecordObject
 
@@ -85,21 +89,70 @@ class CauseObject(ResponseSchema):
         )
 
 
-class SagaWithCause(SagaObject):
-    """Where a saga stands and, if it is stuck, why."""
+class StuckPeriodObject(ResponseSchema):
+    """A time during which a saga was stuck."""
 
-    cause: CauseObject | None = Field(description="The most pressing cause. Null unless the saga is stuck.")
+    steps: list[str]
+    began: str
+    ended: str | None = Field(description="Null while it lasts.")
 
     @classmethod
-    def from_causes(
-        cls, definitions: ActiveDefinitions, saga: Saga, step_causes: Sequence[StepCause], **subclass_fields: Any
+    def from_period(cls, period: StuckPeriod) -> Self:
+        ended = None if period.ended is None else iso(period.ended)
+        return cls(steps=split_names(period.steps), began=iso(period.began), ended=ended)
+
+
+class ListedSaga(SagaObject):
+    """Where a saga stands, what it is about, and what went wrong with it."""
+
+    cause: CauseObject | None = Field(description="The most pressing cause. Null unless the saga is stuck.")
+    amount: str | None = Field(description="An exact decimal, such as `1250.00`.")
+    currency: str | None
+    dimensions: dict[str, str] = Field(description="The value of each of its `dimensions` fields.")
+    search: dict[str, list[str]] = Field(description="The values of each of its `search` fields that is not hidden.")
+    failed_step: str | None = Field(description="The step that its rollback is put down to.")
+    failure_kind: str | None = Field(description=f"How that step failed: one of {', '.join(FailureKind)}.")
+    error: str | None = Field(description="The error of its newest waiting letter, or else that of its failure.")
+    resolved_as: str | None = Field(description=f"The outcome of its resolution: one of {', '.join(Resolution)}.")
+    stuck_periods: list[StuckPeriodObject]
+
+    @classmethod
+    def from_sagas(
+        cls, definitions: ActiveDefinitions, sagas: Sequence[Saga], first_cause: CauseFilter | None = None
+    ) -> list[Self]:
+        causes = causes_of(sagas, first_cause)
+        particulars = particulars_of(definitions, sagas)
+        return [cls.from_parts(definitions, saga, causes[saga.pk], particulars[saga.pk]) for saga in sagas]
+
+    @classmethod
+    def from_parts(
+        cls,
+        definitions: ActiveDefinitions,
+        saga: Saga,
+        step_causes: Sequence[StepCause],
+        particulars: Particulars,
+        **subclass_fields: Any,
     ) -> Self:
-        most_pressing = CauseObject.from_cause(step_causes[0]) if step_causes else None
-        return cls.from_saga(definitions, saga, cause=most_pressing, **subclass_fields)
+        money = saga.money
+        return cls.from_saga(
+            definitions,
+            saga,
+            cause=CauseObject.from_cause(step_causes[0]) if step_causes else None,
+            amount=amount_text(money.amount, money.currency) if money else None,
+            currency=money.currency if money else None,
+            dimensions=split_dimensions(saga.dimensions),
+            search=particulars.search,
+            failed_step=saga.failed_step,
+            failure_kind=saga.failure_kind,
+            error=particulars.error or None,
+            resolved_as=saga.resolved_as,
+            stuck_periods=[StuckPeriodObject.from_period(period) for period in particulars.stuck_periods],
+            **subclass_fields,
+        )
 
 
 class SagaList(ResponseSchema):
-    items: list[SagaWithCause]
+    items: list[ListedSaga]
     next: str | None
 
 
@@ -135,7 +188,7 @@ class EventObject(RecordObject):
         )
 
 
-class SagaDetail(SagaWithCause):
+class SagaDetail(ListedSaga):
     """A saga with its events."""
 
     causes: list[CauseObject] = Field(description="One for each step that it is stuck at, the most pressing first.")

@@ -12,7 +12,7 @@ from saga_monitor.web.views.dead_letters import edit_page, letter_list, letter_p
 from saga_monitor.web.views.definitions import changes, history
 from saga_monitor.web.views.first_run import pages as first_run
 from saga_monitor.web.views.forms import MAX_DIGITS
-from saga_monitor.web.views.sagas import findings, records, saga_list, saga_page
+from saga_monitor.web.views.sagas import findings, records, saga_exports, saga_list, saga_page
 
 
 class _AnyTextConverter(StringConverter):
@@ -44,8 +44,8 @@ _first_run = [
 _sagas = [
     path("find", saga_list.find, name="find"),
     path("sagas", saga_list.sagas, name="sagas"),
-    path("sagas.csv", saga_list.export_csv, name="sagas-csv"),
-    path("sagas.jsonl", saga_list.export_jsonl, name="sagas-jsonl"),
+    path("sagas.csv", saga_exports.export_csv, name="sagas-csv"),
+    path("sagas.jsonl", saga_exports.export_jsonl, name="sagas-jsonl"),
     path("sagas/<str:saga_type>/<text:saga_id>", saga_page.saga, name="saga"),
     # These go by the row's id, since whatever could follow a saga's id in a path could also be a part of that id.
     path("saga/<row:row_id>/resolve", saga_page.resolve, name="saga-resolve"),

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import urlencode
 
-from django.utils.html import format_html
-
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import SagaState
@@ -114,7 +112,9 @@ def filter_bar(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> Filte
         instants=[(name, _TITLES[name], applied.get(name, "")) for name in _INSTANTS],
         orders=[("" if sort == SagaSort.NEWEST else sort, ORDERS[sort]) for sort in orders],
         carried=[
-            pair for pair in pairs if pair[0] not in in_controls and pair not in (("stuck", "true"), ("match", "prefix"))
+            pair
+            for pair in pairs
+            if pair[0] not in in_controls and pair not in (("stuck", "true"), ("match", "prefix"))
         ],
         chips=list(_chips(pairs, options)),
     )
@@ -155,7 +155,7 @@ def _chips(pairs: list[Pair], options: Mapping[str, Mapping[str, str]]) -> Itera
 
 def _label(key: str, text: str) -> str:
     if key in _INSTANTS:
-        return format_html("{}", time_html(parse_instant(text)))
+        return time_html(parse_instant(text))
     if key == "stuck":
         return "yes" if text == "true" else "no"
     if key == "failure_kind":
