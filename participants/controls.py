@@ -11,7 +11,7 @@ from participants.chassis import faults, outbox
 from participants.chassis.database import create_tables, insert_if_absent, metadata
 from participants.chassis.faults import Fault, Kind
 from participants.chassis.idempotency import step_for_item
-from participants.chassis.messages import Message
+from participants.chassis.messages import Fields, Message
 from participants.chassis.saga import Saga
 
 HIGHEST_RATE = 100
@@ -42,15 +42,17 @@ class Controls:
                     if db.execute(table.select().limit(1)).first() is None:
                         db.execute(table.insert(), rows)
 
-    def start(self, saga: Saga, planted: Iterable[Fault] = (), random: Random | None = None) -> str:
-        """Start a saga with a made-up request, and return its id.
+    def start(
+        self, saga: Saga, planted: Iterable[Fault] = (), random: Random | None = None, fields: Fields | None = None
+    ) -> str:
+        """Start a saga with a made-up request, in which `fields` have the values given, and return its id.
 
         `planted` faults strike it alone and, in a step that runs for each item, one of its items.
         """
         random = random or Random()
         saga_id = saga.new_id(random)
         ids = {"saga_id": saga_id, "correlation_id": f"{random.getrandbits(64):016x}"}
-        request = Message("", saga_id, ids | saga.example(random))
+        request = Message("", saga_id, ids | saga.example(random) | (fields or {}))
         if saga.items:
             item = random.choice(saga.items(request.body))
             planted = [_aimed_at(item, saga, fault) for fault in planted]

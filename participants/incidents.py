@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from threading import Event
 
 from sqlalchemy.exc import SQLAlchemyError
 
 from participants.catalog import SAGAS
 from participants.chassis.faults import Fault, Kind
+from participants.chassis.messages import Fields
 from participants.controls import Controls
 
 # Seconds between bystanders: often enough that a consumer which is alive never seems to stand still.
@@ -33,11 +34,19 @@ class Incident:
     """A fault for everyone, which lasts until the incident is ended."""
     bystander: str | None = None
     """The type of the sagas that keep coming while it is under way, to show what still works."""
+    shared: Fields = field(default_factory=dict)
+    """What the victims' requests have in common."""
+    crowd: Sequence[str] = ()
+    """The types of the sagas that it starts beside the victims, with no fault, for them to stand out from."""
 
     def start(self, controls: Controls) -> list[str]:
+        """Start it, and return the ids of its victims."""
         if self.outage:
             controls.switch_on(self.outage)
-        return [controls.start(SAGAS[name], self.planted) for name in self.victims]
+        victims = [controls.start(SAGAS[name], self.planted, fields=self.shared) for name in self.victims]
+        for name in self.crowd:
+            controls.start(SAGAS[name])
+        return victims
 
     def end(self, controls: Controls) -> None:
         if self.outage:
@@ -102,6 +111,24 @@ INCIDENTS = {
             "is stuck on that line alone, whose stock is still held. Retry its letter: no other line is sent again.",
             victims=["basket"] * 3,
             planted=[Fault("payment", Kind.REFUSE), Fault("warehouse", Kind.COMPENSATION_FAILS, step="reserve_line")],
+        ),
+        Incident(
+            "provider-outage",
+            "One provider fails in one country",
+            "Thirty of ninety orders are declined at process_payment, with the same error as any declined card. "
+            "Follow the failures from the overview: their list shows the provider and the country that they share.",
+            victims=["order"] * 30,
+            planted=[Fault("payment", Kind.REFUSE)],
+            shared={"provider": "birch-pay", "country": "DE", "currency": "EUR"},
+            crowd=["order"] * 60,
+        ),
+        Incident(
+            "lost-commands",
+            "A service loses its commands",
+            "After 15 s, forty orders are stuck at process_payment with the cause no_reply, and the overview adds up "
+            "their money. End the outage, and re-send them all from their list: each is charged once.",
+            victims=["order"] * 40,
+            outage=Fault("payment", Kind.LOSE_COMMAND),
         ),
     )
 }

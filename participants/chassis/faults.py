@@ -49,6 +49,7 @@ class Kind(StrEnum):
     IGNORE_IDEMPOTENCY = "ignore-idempotency"
     COMPENSATION_FAILS = "compensation-fails"
     POISON_RECORD = "poison-record"
+    LOSE_COMMAND = "lose-command"
 
 
 MEANINGS = {
@@ -60,6 +61,7 @@ MEANINGS = {
     Kind.IGNORE_IDEMPOTENCY: "A repeated command takes effect again. Shows only with repeats.",
     Kind.COMPENSATION_FAILS: "Its compensations raise, and are dead-lettered after 7 s.",
     Kind.POISON_RECORD: "It fails on its next command again and again. That partition waits, and the others flow.",
+    Kind.LOSE_COMMAND: "It reads its commands and drops them. Nothing takes effect, and no answer is sent.",
 }
 
 KINDS_WITHOUT_SHARE = frozenset({Kind.DOWN, Kind.POISON_RECORD})
@@ -142,6 +144,8 @@ def striking(db: Connection, handler: Handler, message: Message) -> dict[Kind, F
 
 def handle(db: Connection, handler: Handler, message: Message, kinds: Mapping[Kind, Fault]) -> list[Message]:
     """`handler.handle`, as those faults would have it."""
+    if Kind.LOSE_COMMAND in kinds:
+        return []
     service = handler.service
     if isinstance(handler, Step) and Kind.REFUSE in kinds:
         handler = replace(handler, rule=lambda *_: _raise(Refused(service.refusal)))

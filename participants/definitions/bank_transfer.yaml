@@ -2,8 +2,10 @@
 # AccountService.DebitAccount is the first step's command and the third step's compensation.
 version: 1
 saga: bank_transfer
+owner: banking
 id: saga_id
 search: [transfer_id, correlation_id]
+amount: {field: amount, currency: {fixed: EUR}}
 timeout: 15s
 compensation_order: reverse
 completed: BankTransferCompleted

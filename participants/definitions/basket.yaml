@@ -1,7 +1,9 @@
 version: 1
 saga: basket
+owner: orders
 id: saga_id
 search: [customer_id, correlation_id]
+amount: {field: amount, currency: {fixed: EUR}}
 timeout: 15s
 completed: BasketCheckedOut
 failed: {topic: BasketAbandoned, error: reason}

@@ -1,7 +1,11 @@
 version: 1
 saga: order
+owner: orders
+runbook: https://wiki.example.com/runbooks/orders
 id: [saga_id, order_id]
 search: [tracking_number, customer_id, correlation_id]
+amount: {field: total_amount, currency: currency}
+dimensions: [provider, country]
 timeout: 15s
 compensation_order: reverse
 completed: OrderFulfilled
@@ -18,6 +22,9 @@ steps:
     compensated: InventoryReleased
   - name: process_payment
     consumer: participants.payment
+    owner: payments
+    runbook: https://wiki.example.com/runbooks/payments
+    objective: 10s
     started: ProcessPayment
     completed: {topic: PaymentProcessed, result: payment_id}
     failed: {topic: PaymentFailed, error: reason}
@@ -25,6 +32,7 @@ steps:
     compensated: PaymentRefunded
   - name: create_shipment
     consumer: participants.shipping
+    owner: logistics
     started: CreateShipment
     completed: {topic: ShipmentCreated, result: tracking_number}
     failed: {topic: ShipmentFailed, error: reason}

@@ -1,8 +1,12 @@
 # The timeout is shorter than the orchestrator's own, so that a silent step shows as stuck before it is undone.
 version: 1
 saga: order_fulfillment
+owner: orders
+runbook: https://wiki.example.com/runbooks/orders
 id: saga_id
 search: [order_id, customer_id, correlation_id]
+amount: {field: amount, currency: currency}
+dimensions: [provider, country]
 redact: [payment_method, shipping_address]
 timeout: 15s
 compensation_order: reverse
@@ -18,6 +22,9 @@ steps:
     compensated: {topic: SagaCompensationCompleted, where: {step_name: reserve_inventory}}
   - name: process_payment
     consumer: participants.payment
+    owner: payments
+    runbook: https://wiki.example.com/runbooks/payments
+    objective: 10s
     started: {topic: PaymentService.ProcessPayment, where: {step_name: process_payment}}
     completed: {topic: SagaStepCompleted, where: {step_name: process_payment}, result: result.id}
     failed: {topic: SagaStepFailed, where: {step_name: process_payment}, error: error}
@@ -25,6 +32,7 @@ steps:
     compensated: {topic: SagaCompensationCompleted, where: {step_name: process_payment}}
   - name: create_shipment
     consumer: participants.shipping
+    owner: logistics
     started: {topic: ShippingService.CreateShipment, where: {step_name: create_shipment}}
     completed: {topic: SagaStepCompleted, where: {step_name: create_shipment}, result: result.id}
     failed: {topic: SagaStepFailed, where: {step_name: create_shipment}, error: error}

@@ -1,9 +1,12 @@
 # CloudEvents in binary mode on one topic; the three bookings run side by side.
 version: 1
 saga: travel_booking
+owner: travel
 id: $headers.ce_subject
 time: $headers.ce_time
 search: [traveller.reference, correlation_id]
+amount: {field: amount, currency: {fixed: EUR}}
+dimensions: [destination]
 redact: [traveller.email]
 timeout: 15s
 also:

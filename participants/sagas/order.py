@@ -24,11 +24,12 @@ def _event(topic: str, result_as: str | None = None) -> Answer:
 
 
 def _example(random: Random) -> Fields:
-    return {
+    order: Fields = {
         "customer_id": random.choice(payment.CUSTOMERS),
         "items": inventory.example_items(random),
         "total_amount": random.randrange(500, 30_000) / 100,
     }
+    return order | payment.checkout(order["customer_id"], order["total_amount"])
 
 
 saga = Saga(

@@ -46,7 +46,7 @@ plan = Plan(
 
 
 def _example(random: Random) -> Fields:
-    return {
+    order: Fields = {
         "order_id": f"ord-{random.randrange(10**6):06}",
         "customer_id": random.choice(payment.CUSTOMERS),
         "items": inventory.example_items(random),
@@ -54,6 +54,7 @@ def _example(random: Random) -> Fields:
         "payment_method": "card-4242",
         "shipping_address": f"{random.randint(1, 99)} Example Street",
     }
+    return order | payment.checkout(order["customer_id"], order["amount"])
 
 
 saga = orchestrator.saga(plan, _example)

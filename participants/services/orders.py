@@ -33,6 +33,7 @@ class Move(NamedTuple):
     fields: tuple[str, ...]
 
 
+_CHECKOUT = ("total_amount", "currency", "country", "provider")
 _PAYMENT = ("customer_id", "amount", "total_amount", "reservation_id")
 
 MOVES = {
@@ -60,7 +61,8 @@ def create(db: Connection, request: Message) -> list[Message]:
         "amount": order.total_amount,
     }
     is_new = insert_if_absent(db, orders, {"saga_id": request.saga_id, "details": details, "status": "created"})
-    return [_announce("OrderCreated", request, {"items": order.items})] if is_new else []
+    checkout = {name: request.body[name] for name in _CHECKOUT if name in request.body}
+    return [_announce("OrderCreated", request, {"items": order.items, **checkout})] if is_new else []
 
 
 def move_on(db: Connection, event: Message) -> list[Message]:

@@ -1,5 +1,6 @@
 """Payment: every cent is either on a customer's card or in a charge."""
 
+import zlib
 from decimal import Decimal
 
 from msgspec import Struct
@@ -27,6 +28,9 @@ payments = Table(
 )
 
 CUSTOMERS = [f"cus-{number}" for number in range(10, 100)]
+PROVIDERS = ("alder-pay", "birch-pay", "cedar-pay")
+CURRENCIES = {"DE": "EUR", "ES": "EUR", "FR": "EUR", "GB": "GBP", "NL": "EUR"}
+"""By country."""
 
 service = Service(
     "payment",
@@ -39,6 +43,13 @@ service = Service(
 class Charge(Struct):
     customer_id: str
     amount: Decimal
+
+
+def checkout(customer_id: str, amount: object) -> Fields:
+    """Say where a made-up order is paid. It draws no random number, so a seed keeps giving the same sagas."""
+    country = list(CURRENCIES)[CUSTOMERS.index(customer_id) % len(CURRENCIES)]
+    provider = PROVIDERS[zlib.crc32(f"{customer_id} {amount}".encode()) % len(PROVIDERS)]
+    return {"currency": CURRENCIES[country], "country": country, "provider": provider}
 
 
 def charge(db: Connection, command: Message) -> Fields:

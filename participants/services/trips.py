@@ -40,7 +40,7 @@ def request(db: Connection, request: Message) -> Fields:
     bill = {"customer_id": trip.customer_id, "amount": str(trip.amount)}
     db.execute(trips.insert().values(saga_id=request.saga_id, bill=bill, heard=[], status="booking"))
     traveller = {"reference": trip.traveller.reference, "email": trip.traveller.email}
-    return {"traveller": traveller, "destination": trip.destination}
+    return {"traveller": traveller, "destination": trip.destination, "amount": bill["amount"]}
 
 
 def take_note(db: Connection, event: Message) -> Fields | None:

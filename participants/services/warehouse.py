@@ -8,6 +8,7 @@ from sqlalchemy import Column, Connection, Integer, String, Table
 from participants.chassis.database import metadata, new_id
 from participants.chassis.messages import Fields, Message, Refused
 from participants.chassis.service import Service
+from participants.services import inventory
 
 shelves = Table(
     "shelves",
@@ -25,7 +26,7 @@ holds = Table(
     Column("status", String, nullable=False),
 )
 
-SKUS = ["A-1", "A-2", "B-7", "C-3", "D-9"]
+SKUS = inventory.SKUS
 
 service = Service(
     "warehouse",

@@ -53,6 +53,8 @@ class Bookkeeping(Struct, array_like=True, gc=False):
     stuck_periods: list[Period] = []
     error_digest: str = ""
     """Of the text of which its row's `error` is the masked form."""
+    first_version: int = 0
+    """The version of its definition under which it was first stored. Zero stands for the first."""
 
 
 class SagaRow(Struct, gc=False):

@@ -23,7 +23,7 @@ class StuckHistory:
         periods = []
         if verdict:
             periods = stuck_periods(saga.definition, saga.summary, verdict, row.resolved_at, saga.outages)
-            if (periods or earlier) and row.definition_version > 1:
+            if (periods or earlier) and row.definition_version > (saga.bookkeeping.first_version or 1):
                 periods = self._keep_the_past(saga, earlier, periods)
         if periods == earlier:
             return

@@ -75,6 +75,8 @@ class UnitOfWork:
         self._dimension_terms: list[search_term_rows.TermRow] = []
         self._opened_under: dict[int, Definition] = {}
         """For each saga that had findings, the definition whose names of steps their proofs have."""
+        self._opened_with_letters: dict[int, int] = {}
+        """For each saga that had waiting letters, how many. Its row has the new count before it is judged."""
 
     @cached_property
     def _outages(self) -> Outages:
@@ -88,6 +90,10 @@ class UnitOfWork:
             saga = self.sagas[row.id] = load_saga(self.definitions, row, self._outages)
             if row.findings:
                 self._opened_under[row.id] = saga.definition
+            if row.dead_letters:
+                self._opened_with_letters[row.id] = row.dead_letters
+            if not row.records:
+                saga.bookkeeping.first_version = saga.bookkeeping.first_version or row.definition_version
         return saga
 
     def new_saga_id(self) -> int:
@@ -122,7 +128,7 @@ class UnitOfWork:
     def _update_row(self, saga: LoadedSaga, run: int | None) -> None:
         """Judge a saga, put the result into its row, and note what must be counted, logged and published."""
         row = saga.row
-        before = replace(row)
+        before = replace(row, dead_letters=self._opened_with_letters.get(row.id, 0))
         verdict = saga.verdict()
         has_grown = False
         if row.findings or (verdict and verdict.findings):
