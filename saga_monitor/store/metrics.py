@@ -45,7 +45,9 @@ SUM = "sum_ms"
 COHORT = "cohort"  # by `cohort_label`
 AMOUNTS = "amounts"  # by `cohort_label`, a space and the currency. The bucket is the index of one of the `amount_parts`
 FAILURES = "failures"  # by `Saga.failed_step`. The bucket is an index into FAILURE_KINDS
-STUCK_CHANGES = "stuck_changes"  # the sagas that became stuck in that period, less those that ceased to be
+STUCK_CHANGES = "stuck_changes"  # BEGAN: the sagas that became stuck then. ENDED: minus those that ceased to be
+BEGAN = "began"
+ENDED = "ended"
 SERIES = (SAGA_DURATION, STEP_DURATION, COHORT, AMOUNTS, FAILURES, STUCK_CHANGES)
 FAILURE_KINDS: tuple[str, ...] = tuple(FailureKind)
 MINUTES_KEPT = 2 * DAY
@@ -122,9 +124,9 @@ class MetricDeltas:
 
     def adjust_stuck_period(self, saga_type: str, period: Period, amount: int) -> None:
         """Add a time in which a saga was stuck to its rollup or, with -1, take it out."""
-        self._rollups_by_minute[STUCK_CHANGES, period.began // MINUTE, saga_type, "", 0] += amount
+        self._rollups_by_minute[STUCK_CHANGES, period.began // MINUTE, saga_type, BEGAN, 0] += amount
         if period.ended is not None:
-            self._rollups_by_minute[STUCK_CHANGES, period.ended // MINUTE, saga_type, "", 0] -= amount
+            self._rollups_by_minute[STUCK_CHANGES, period.ended // MINUTE, saga_type, ENDED, 0] -= amount
 
     def move_saga(self, before: SagaRow, row: SagaRow) -> None:
         """Move a saga from the gauges of its earlier state to those of its present one."""

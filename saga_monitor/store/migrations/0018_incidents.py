@@ -77,5 +77,13 @@ class Migration(migrations.Migration):
                 'indexes': [models.Index(fields=['ended', 'began'], name='stuck_period_by_end')],
             },
         ),
+        migrations.AddIndex(
+            model_name='saga',
+            index=models.Index(condition=models.Q(('failed_step__isnull', False)), fields=['failed_step', 'started_at'], name='saga_by_failure'),
+        ),
+        migrations.AddIndex(
+            model_name='saga',
+            index=models.Index(condition=models.Q(('error_group__isnull', False)), fields=['error_group', 'started_at'], name='saga_by_error'),
+        ),
         migrations.RunPython(request_rebuild, migrations.RunPython.noop),
     ]

@@ -128,6 +128,12 @@ class Saga(models.Model):
             models.Index(fields=["type", "state", "stuck_from"], name="saga_stuck_longest", condition=Q(stuck=True)),
             models.Index(fields=["type", "due_at"], name="saga_due", condition=Q(due_at__isnull=False)),
             models.Index(fields=["expires_from"], name="saga_expiry", condition=Q(expires_from__isnull=False)),
+            models.Index(
+                fields=["failed_step", "started_at"], name="saga_by_failure", condition=Q(failed_step__isnull=False)
+            ),
+            models.Index(
+                fields=["error_group", "started_at"], name="saga_by_error", condition=Q(error_group__isnull=False)
+            ),
         ]
 
     @property
