@@ -4,7 +4,7 @@ import hmac
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate, product
 from typing import Any
 
@@ -26,8 +26,9 @@ from prometheus_client.utils import floatToGoString
 
 from saga_monitor.domain.durations import HISTOGRAM_SECONDS
 from saga_monitor.domain.findings import FINDINGS
+from saga_monitor.domain.money import Totals
 from saga_monitor.domain.shape import OPEN_STATES
-from saga_monitor.domain.states import LetterStatus, SagaState
+from saga_monitor.domain.states import LetterStatus, Resolution, SagaState
 from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.domain.times import MILLISECOND, SECOND, TimeProblem
 from saga_monitor.services.definitions import active_definitions
@@ -37,7 +38,9 @@ from saga_monitor.services.monitoring.health import health
 from saga_monitor.services.monitoring.retired_types import retired_types, retired_with_traffic
 from saga_monitor.services.sagas.causes import stuck_by_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
+from saga_monitor.services.sagas.findings import finding_counts
 from saga_monitor.store import metrics
+from saga_monitor.store.amounts import AmountGauges
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.web.auth.identity import bearer_token
 
@@ -55,7 +58,8 @@ _BUCKET_BOUNDS = [*map(floatToGoString, HISTOGRAM_SECONDS), "+Inf"]
 class _Exposition:
     """Renders the metrics for one scrape at a time. Scrapes that pile up on a busy process would starve its pages."""
 
-    def __init__(self) -> None:
+    def __init__(self, render: Callable[[], bytes]) -> None:
+        self._render = render
         self._lock = threading.Lock()
         self._begun_at = 0
         self._text = b""
@@ -66,12 +70,12 @@ class _Exposition:
         with self._lock:
             if self._begun_at <= asked_at:
                 begun_at = time.monotonic_ns()
-                self._text = generate_latest(_StoreCollector())
+                self._text = self._render()
                 self._begun_at = begun_at
             return self._text
 
 
-_exposition = _Exposition()
+_exposition = _Exposition(lambda: generate_latest(_StoreCollector()))
 
 
 @login_not_required
@@ -100,6 +104,7 @@ class _StoreCollector(Collector):
     def __init__(self) -> None:
         self._catalog = active_definitions().catalog
         self._saga_types = list(self._catalog.definitions)
+        self._steps = [(name, step) for name, each in self._catalog.definitions.items() for step in each.steps]
         self._counters = metrics.read_counters()
         self._totals: Counter[Labels] = Counter()
         """The counters by name, subject and label, summed over their details."""
@@ -110,9 +115,12 @@ class _StoreCollector(Collector):
         return [
             *self._milestones(),
             *self._durations(),
+            *self._objectives(),
+            self._owners(),
             *self._open_sagas(),
             self._stuck_steps(),
-            self._findings(),
+            *self._amounts(),
+            *self._findings(),
             *self._dead_letters(),
             *self._records(),
             *self._health(),
@@ -122,6 +130,11 @@ class _StoreCollector(Collector):
         for milestone, help_text in _MILESTONES.items():
             counts = {(name,): self._totals[metrics.SAGAS, name, milestone] for name in self._saga_types}
             yield _family(f"saga_{milestone}_total", help_text, ["saga_type"], counts)
+        failures = self._totals_of(metrics.STEP_FAILURES, self._steps)
+        help_text = "Rollbacks, by the step that they are put down to."
+        yield _family("saga_step_failures_total", help_text, ["saga_type", "step"], failures)
+        resolved = self._totals_of(metrics.RESOLVED, product(self._saga_types, Resolution))
+        yield _family("saga_resolved_total", "Sagas that an operator closed.", ["saga_type", "outcome"], resolved)
 
     def _durations(self) -> Iterator[Metric]:
         yield self._histogram(
@@ -136,8 +149,33 @@ class _StoreCollector(Collector):
             "Time from a step's start to its answer.",
             "step",
             metrics.STEP_DURATION,
-            [(name, step) for name, definition in self._catalog.definitions.items() for step in definition.steps],
+            self._steps,
         )
+
+    def _objectives(self) -> Iterator[Metric]:
+        objectives = {
+            (saga_type, step.name): step.objective / SECOND
+            for saga_type, definition in self._catalog.definitions.items()
+            for step in definition.steps.values()
+            if step.objective is not None
+        }
+        help_text = "The time under which a step's p95 should stay."
+        yield _family("saga_step_objective_seconds", help_text, ["saga_type", "step"], objectives)
+        slow = {(*labels, self._owner(*labels)): self._totals[metrics.SLOW_STEPS, *labels] for labels in objectives}
+        help_text = "Answers that took longer than their step's objective."
+        yield _family("saga_step_over_objective_total", help_text, ["saga_type", "step", "owner"], slow)
+
+    def _owners(self) -> Metric:
+        series = {
+            (saga_type, step, definition.owner_of(step), definition.runbook_of(step)): 1
+            for saga_type, definition in self._catalog.definitions.items()
+            for step in ("", *definition.steps)
+        }
+        help_text = "The owner and the runbook of each step and, with the step '', of each saga type."
+        return _family("saga_owner_info", help_text, ["saga_type", "step", "owner", "runbook"], series)
+
+    def _owner(self, saga_type: str, step: str) -> str:
+        return self._catalog.definitions[saga_type].owner_of(step)
 
     def _open_sagas(self) -> Iterator[Metric]:
         label_names = ["saga_type", "state"]
@@ -156,23 +194,54 @@ class _StoreCollector(Collector):
 
     def _stuck_steps(self) -> Metric:
         """Count the stuck sagas by step and cause. Those that wait for no step have the step ''."""
-        owner = ""
         counts: dict[Labels, int] = {
-            (saga_type, step, kind, owner): 0
-            for saga_type, definition in self._catalog.definitions.items()
-            for step, kind in product(definition.steps, CauseKind)
+            (saga_type, step, kind, self._owner(saga_type, step)): 0
+            for (saga_type, step), kind in product(self._steps, CauseKind)
         }
         for stuck in stuck_by_cause(SagaCounts()):
             point = stuck.point
             if point.type in self._saga_types:
-                labels = (point.type, "" if point.step == NO_STEP else point.step, stuck.cause.kind, owner)
+                step = "" if point.step == NO_STEP else point.step
+                labels = (point.type, step, stuck.cause.kind, self._owner(point.type, step))
                 counts[labels] = counts.get(labels, 0) + stuck.sagas
         help_text = "Stuck sagas by the step that they wait for and its cause. Parallel steps count a saga at each."
         return _family("saga_stuck_steps", help_text, ["saga_type", "step", "cause", "owner"], counts)
 
-    def _findings(self) -> Metric:
+    def _amounts(self) -> Iterator[Metric]:
+        amounts = AmountGauges()
+        at_risk: dict[Labels, float] = {}
+        by_state: dict[Labels, float] = {}
+        by_step: dict[Labels, float] = {}
+        omitted: dict[Labels, int] = {}
+        for saga_type, definition in self._catalog.definitions.items():
+            totals = amounts.at_risk(saga_type).totals
+            currencies = gauges.exported_currencies(definition, totals, self._counters)
+            if not (definition.amount or currencies):
+                continue
+            omitted[(saga_type,)] = len(totals.keys() - currencies)
+            at_risk |= _by_currency((saga_type,), totals, currencies)
+            for state in OPEN_STATES:
+                by_state |= _by_currency((saga_type, state), amounts.stuck(saga_type, [state]).totals, currencies)
+            for step in ("", *definition.steps):
+                by_step |= _by_currency((saga_type, step), amounts.stuck(saga_type, step=step).totals, currencies)
+        help_text = "The amounts of the sagas that are stuck or have a letter that is not closed."
+        yield _family("saga_amount_at_risk", help_text, ["saga_type", "currency"], at_risk)
+        help_text = "The amounts of the stuck sagas."
+        yield _family("saga_stuck_amount", help_text, ["saga_type", "state", "currency"], by_state)
+        help_text = (
+            "The amounts of the stuck sagas by the step that they wait for. Parallel steps count a saga at each."
+        )
+        yield _family("saga_stuck_step_amount", help_text, ["saga_type", "step", "currency"], by_step)
+        help_text = f"Currencies with an amount at risk that have no series, since only {gauges.MAX_CURRENCIES} do."
+        yield _family("saga_amount_currencies_omitted", help_text, ["saga_type"], omitted)
+
+    def _findings(self) -> Iterator[Metric]:
+        label_names = ["saga_type", "finding"]
         counts = self._totals_of(metrics.FINDINGS, product(self._saga_types, FINDINGS))
-        return _family("saga_findings_total", "Faults seen in the services' traffic.", ["saga_type", "finding"], counts)
+        yield _family("saga_findings_total", "Faults seen in the services' traffic.", label_names, counts)
+        new: dict[Labels, int] = {(count.type, count.kind): count.new for count in finding_counts()}
+        unacknowledged = {labels: new.get(labels, 0) for labels in counts}
+        yield _family("saga_findings_unacknowledged", "Findings that nobody has seen to.", label_names, unacknowledged)
 
     def _dead_letters(self) -> Iterator[Metric]:
         counts, oldest_ages = gauges.letter_counts()
@@ -247,6 +316,10 @@ def _family(name: str, help_text: str, label_names: list[str], values: Mapping[A
     for labels, value in values.items():
         family.add_metric(labels, value)
     return family
+
+
+def _by_currency(labels: Labels, totals: Totals, currencies: Iterable[str]) -> dict[Labels, float]:
+    return {(*labels, currency): float(totals.get(currency, 0)) for currency in currencies}
 
 
 def _unlabelled(name: str, help_text: str, value: float) -> Metric:

@@ -1,18 +1,26 @@
-"""Reads the gauges that no counter holds. They come from the rows themselves, since they are ages or are few."""
+"""Reads the gauges that no counter holds. They come from the rows themselves, since they are ages or are few.
 
-from collections.abc import Collection
+It also chooses the currencies that the gauges of amounts are given for.
+"""
+
+from collections.abc import Collection, Iterable
 
 from django.db.models import Count, Min
 
+from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.money import Totals
 from saga_monitor.domain.retry_policy import closed_by_failure
 from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import clock
+from saga_monitor.store.metrics import AT_RISK, CounterKey
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga
 
 STEP_FAILED = "step_failed"
 """Counted in place of `recovered` for a letter whose step answered with its failure."""
+MAX_CURRENCIES = 200
+"""More than ISO 4217 has. Currencies come from records, so a wrong field could otherwise make any number of series."""
 
 
 def letter_counts() -> tuple[dict[tuple[str, str], int], dict[str, Micros]]:
@@ -38,6 +46,18 @@ def longest_stuck(types_and_states: Collection[tuple[str, str]]) -> dict[tuple[s
         earliest = stuck.order_by("stuck_from").values_list("stuck_from", flat=True).first()
         longest[saga_type, state] = now - (earliest or now)
     return longest
+
+
+def exported_currencies(definition: Definition, at_risk: Totals, counters: Iterable[CounterKey]) -> list[str]:
+    """Return the currencies in which a type's amounts are exported, those with most at risk first.
+
+    A fixed one is among them from the start, and one that was once at risk stays, so that its series falls to zero.
+    """
+    details = [detail for name, saga_type, _, detail in counters if (name, saga_type) == (AT_RISK, definition.name)]
+    currencies = {*at_risk, *(detail.partition(" ")[0] for detail in details)}
+    if definition.amount and definition.amount.fixed_currency:
+        currencies.add(definition.amount.fixed_currency)
+    return sorted(currencies, key=lambda currency: (-abs(float(at_risk.get(currency, 0))), currency))[:MAX_CURRENCIES]
 
 
 def oldest_outbox_message_age() -> Micros:
