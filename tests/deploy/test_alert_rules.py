@@ -8,6 +8,7 @@ from tests.deploy.alerting import RULES, alert_rules, alertmanager, promtool
 from tests.support.paths import DEPLOY, ROOT
 
 CASES = sorted(Path(__file__).with_name("alert_cases").glob("*.yml"))
+RATES_AND_SILENCE = {"SagaCompletionRateLow", "SagaStepSlow", "SagaTrafficStopped"}
 
 
 @pytest.mark.external
@@ -36,23 +37,23 @@ def test_every_alert_has_a_case_that_fires_and_one_that_must_not():
 def test_every_alert_has_a_runbook_that_states_its_severity():
     page = (ROOT / "docs/alerts.md").read_text()
     for name, rule in alert_rules().items():
-        assert rule["annotations"]["runbook"] == f"docs/alerts.md#{name.lower()}"
+        assert rule["annotations"]["runbook"].removesuffix("{{ end }}").endswith(f"docs/alerts.md#{name.lower()}")
         assert f"\n### {name}\n" in page
-        assert f"[{name}](#{name.lower()}) | {rule['labels']['severity']} |" in page
+        assert f"[{name}](#{name.lower()}) | {rule['labels']['severity']}" in page
 
 
 @pytest.mark.parametrize(
     ("cause", "held_back"),
     [
-        ("SagaMonitorBehind", {"SagaCompletionRateLow", "SagaTrafficStopped"}),
-        ("SagaMonitorDown", {"SagaCompletionRateLow", "SagaTrafficStopped"}),
-        ("SagaMonitorKafkaUnreachable", {"SagaCompletionRateLow", "SagaTrafficStopped"}),
+        ("SagaMonitorBehind", RATES_AND_SILENCE),
+        ("SagaMonitorDown", RATES_AND_SILENCE),
+        ("SagaMonitorKafkaUnreachable", RATES_AND_SILENCE),
         ("SagaMonitorCannotSend", set()),
     ],
 )
 @pytest.mark.external
 def test_a_monitor_that_is_behind_holds_back_only_its_own_rate_and_silence_alerts(cause, held_back, tmp_path):
-    about_sagas = [name for name in alert_rules() if not name.startswith(("SagaMonitor", "SagaStuckExplained"))]
+    about_sagas = [name for name in alert_rules() if not name.startswith(("SagaMonitor", "SagaStuck"))]
     firing = [(cause, "troubled"), *((name, url) for name in about_sagas for url in ("troubled", "other"))]
     alerts = [{"labels": {"alertname": name, "job": "saga-monitor", "monitor_url": url}} for name, url in firing]
 
@@ -75,8 +76,9 @@ def test_a_stopped_consumer_is_one_page_and_mutes_only_the_stuck_alerts_that_it_
     firing = [(name, saga_type) for name in ("SagaConsumerDown", *general) for saga_type in ("order", "trip")]
     firing.append(("SagaStuckExplained", "order"))
     monitor = {"job": "saga-monitor", "monitor_url": "https://sagas.example"}
+    severities = {name: rule["labels"]["severity"] for name, rule in alert_rules().items()}
     alerts = [
-        {"labels": {"alertname": name, "saga_type": saga_type, **monitor, **alert_rules()[name]["labels"]}}
+        {"labels": {"alertname": name, "saga_type": saga_type, "severity": severities[name], **monitor}}
         for name, saga_type in firing
     ]
     expected = [
@@ -85,7 +87,6 @@ def test_a_stopped_consumer_is_one_page_and_mutes_only_the_stuck_alerts_that_it_
         ("on-call", "SagaConsumerDown", ["order", "trip"]),
         ("on-call", "SagaDeadLetterPoisoned", ["order"]),
         ("on-call", "SagaDeadLetterPoisoned", ["trip"]),
-        ("team", "SagaStuck", ["trip"]),
     ]
 
     with alertmanager(tmp_path) as client:

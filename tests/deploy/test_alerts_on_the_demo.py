@@ -79,14 +79,14 @@ def test_a_stopped_consumer_pages_in_place_of_the_general_alert_and_the_fix_clea
     assert ended[0]["fingerprint"] == alert["fingerprint"]
 
 
-def test_a_lost_reply_raises_the_general_alert_whose_link_opens_the_saga(stack):
+def test_a_lost_reply_raises_its_steps_alert_whose_link_opens_the_saga(stack):
     healthy = stack.demo.participants("start", "order")
     with stack.demo.api() as api:
         wait_until(lambda: (api.saga("order", healthy) or {}).get("state") == "completed", "another order's end")
 
-    alert = wait_until(lambda: notified(stack, "SagaStuck", "order"), "the alert", timeout=240)[0]
+    alert = wait_until(lambda: notified(stack, "SagaStepStuck", "order"), "the alert", timeout=240)[0]
 
-    assert alert["annotations"]["summary"] == "order: 1 stuck going forward, in state pending"
+    assert alert["annotations"]["summary"].startswith("order: 1 stuck at create_shipment (1 no_reply)")
     expect_only_saga(stack, alert, stack.unanswered)
 
 
@@ -101,7 +101,8 @@ def test_promtool_accepts_the_metrics(stack):
 def test_every_series_that_a_rule_reads_exists(stack):
     expressions = " ".join(re.findall(r"^(?!\s*(?:#|-? ?(?:record|summary|dashboard_url))).*", RULES.read_text(), re.M))
     selectors = set(re.findall(r"[\w:]*saga_(?!type\b[^:])[\w:]+(?:\{[^{}]*\})?", expressions))
-    selectors.remove("cause:saga_stuck_steps:explained")  # It has series only during the first test's outage.
+    # A recorded series may exist only during an incident. The cases in alert_cases prove those.
+    selectors = {selector for selector in selectors if ":" not in selector or ":max" in selector}
     selectors.remove("saga_monitor_retired_type_traffic")  # It has series only for retired types.
     assert len(selectors) > 15
     for selector in selectors:

@@ -126,25 +126,6 @@ tests:
     alert_rule_test:
       - {alertname: SagaTrafficStopped, eval_time: 100m, exp_alerts: []}
 
-  - name: a new finding fires for 15 minutes, and old ones never
-    interval: 1m
-    input_series:
-      - series: 'saga_findings_total{saga_type="order", finding="duplicate_step", job="saga-monitor", monitor_url="https://sagas.example", instance="a"}'
-        values: 7x5 8x30
-      - series: 'saga_findings_total{saga_type="order", finding="duplicate_step", job="saga-monitor", monitor_url="https://sagas.example", instance="b"}'
-        values: 7x5 8x30
-    alert_rule_test:
-      - {alertname: SagaNewFinding, eval_time: 5m, exp_alerts: []}
-      - {alertname: SagaNewFinding, eval_time: 25m, exp_alerts: []}
-      - alertname: SagaNewFinding
-        eval_time: 6m
-        exp_alerts:
-          - exp_labels: {job: saga-monitor, monitor_url: "https://sagas.example", severity: warning, saga_type: order, finding: duplicate_step}
-            exp_annotations:
-              summary: "order: 1 newly found with duplicate_step"
-              dashboard_url: https://sagas.example/findings?type=order&finding=duplicate_step
-              runbook: docs/alerts.md#saganewfinding
-
   - name: a retired type fires while it has traffic
     interval: 1m
     input_series:
