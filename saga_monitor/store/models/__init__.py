@@ -23,6 +23,7 @@ from saga_monitor.store.models.outbox import OutboxMessage
 from saga_monitor.store.models.previews import StoredPreview
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
 from saga_monitor.store.models.sagas import Alias, Finding, RunSeries, Saga, SearchTerm, StuckPeriod, Tombstone
+from saga_monitor.store.models.troubles import SetAsideRecord, Trouble
 
 __all__ = [
     "Account",
@@ -45,6 +46,7 @@ __all__ = [
     "RunSeries",
     "Saga",
     "SearchTerm",
+    "SetAsideRecord",
     "SignInLink",
     "StoredCounter",
     "StoredDefinition",
@@ -59,4 +61,5 @@ __all__ = [
     "Tombstone",
     "Topic",
     "TopicConsumers",
+    "Trouble",
 ]
