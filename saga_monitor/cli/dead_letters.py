@@ -12,7 +12,7 @@ import requests
 from saga_monitor.cli.progress import printable, warn
 from saga_monitor.config.errors import InputError
 from saga_monitor.domain.retry_policy import SendOutcome, closed_by_failure
-from saga_monitor.domain.states import BulkStatus, LetterStatus
+from saga_monitor.domain.states import BulkStatus, LetterStatus, Resolution
 
 # Starting a bulk retry, or resolving a large group, is one request and can take a while.
 _TIMEOUT_SECONDS = 120
@@ -161,6 +161,11 @@ def retry(
 @_group_option
 @click.option("--reason", help="For the audit log. Required, except with --preview.")
 @click.option("--close-saga", is_flag=True, help="Resolve their sagas too.")
+@click.option(
+    "--outcome",
+    type=click.Choice([each.value for each in Resolution]),
+    help="With --close-saga: what came of the sagas. Default: unknown.",
+)
 @_preview_option
 @_as_of_option
 @_idempotency_option
@@ -177,6 +182,8 @@ def resolve(
 ) -> None:
     """Close letters by hand. Prints the letter, or the counts for several, as JSON."""
     api = _Api(url, token)
+    if body["outcome"] is None:
+        del body["outcome"]  # A monitor of an earlier release refuses the field.
     if preview:
         result = api.call("POST", "/bulk-resolves/preview", json=_bulk_request(ids, as_of, group=group))
     elif body["reason"] is None:

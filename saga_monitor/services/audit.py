@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from uuid import UUID
 
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Count, Q, QuerySet
 
 from saga_monitor.domain.spellings import spellings_of
 from saga_monitor.domain.times import Micros, parse_instant
@@ -107,6 +108,12 @@ def runs_of_entries(entries: Sequence[AuditEntry]) -> dict[int, int]:
     return {each.pk: run for each in entries if (run := numbers.get(row_ids[each.pk], each.saga_run))}
 
 
+def count_parts(entries: Sequence[AuditEntry]) -> dict[UUID, int]:
+    """Count the sagas to which each action on many has been done so far, by its `uid`. Other entries are left out."""
+    parts = AuditEntry.objects.filter(part_of__in=[each.uid for each in entries])
+    return dict(parts.values_list("part_of").annotate(sagas=Count("*")))
+
+
 @dataclass(frozen=True)
 class AuditFilter:
     """A search of the audit log. A field that is left empty does not narrow it."""
@@ -117,11 +124,13 @@ class AuditFilter:
     """A target such as `dead-letters/7`, or a saga's id."""
     since: str = ""
     until: str = ""
+    part_of: str = ""
+    """The id of an action on many sagas."""
     as_typed: bool = False
     """A person typed it, so the actor's letter case does not count, and the start of a saga's id is enough."""
 
     def rows(self) -> QuerySet[AuditEntry]:
-        """Return the matching entries, or refuse a time that cannot be parsed."""
+        """Return the matching entries, or refuse a time or an id that cannot be parsed."""
         entries = AuditEntry.objects.all()
         if self.actor:
             entries = entries.filter(Q(actor__iexact=escape(self.actor)) if self.as_typed else Q(actor=self.actor))
@@ -136,7 +145,16 @@ class AuditFilter:
             entries = entries.filter(time__gte=_parse_time("since", self.since))
         if self.until:
             entries = entries.filter(time__lt=_parse_time("until", self.until))
+        if self.part_of:
+            entries = entries.filter(part_of=_parse_uid(self.part_of))
         return entries
+
+
+def _parse_uid(text: str) -> UUID:
+    try:
+        return UUID(text)
+    except ValueError:
+        raise InvalidError("part_of: must be the id of an audit entry.") from None
 
 
 def _parse_time(parameter: str, text: str) -> Micros:

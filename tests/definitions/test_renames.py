@@ -188,12 +188,13 @@ def test_a_late_record_of_a_removed_saga_finds_it_under_the_types_former_name(sh
 
 def test_without_the_key_the_old_copies_are_not_stuck_and_adding_it_removes_them(shop):
     shop.play(open="pay", closed="pay")
-    shop.app.post("/sagas/order/closed/resolve", 200, reason="by hand")
+    shop.app.post("/sagas/order/closed/resolve", 200, reason="by hand", outcome="completed")
     shop.change(NEW_TYPE)
     assert listed(shop, type="order", stuck="true") == []
     shop.change(RENAMED_TYPE)
     assert listed(shop) == [("purchase", "closed", "resolved"), ("purchase", "open", "started")]
     assert counted(metrics.SAGAS_BY_STATE) == {("purchase", "resolved"), ("purchase", "started")}
+    assert shop.app.get("/sagas/purchase/closed")["resolved_as"] == "completed"
 
 
 def test_a_type_that_is_followed_again_is_stuck_again(shop):

@@ -1,3 +1,4 @@
+from saga_monitor.domain.states import Resolution
 from saga_monitor.domain.times import DAY
 from saga_monitor.services.dead_letters.resolve import resolve_letter, resolve_saga
 from saga_monitor.services.ingest.retention import apply_retention
@@ -59,6 +60,15 @@ def test_a_late_record_of_a_removed_saga_is_no_new_stuck_saga(store):
     store.wait(3600)
     assert [store.saga()[name] for name in ("state", "stuck", "findings")] == ["completed", False, []]
     assert (store.counter(metrics.SAGAS, "started"), store.counter(metrics.SAGAS, "completed")) == (1, 1)
+
+
+def test_a_removed_saga_that_a_late_record_brings_back_has_the_outcome_of_its_resolution(store):
+    store.feed(story("reserve"))
+    resolve_saga(OPERATOR, "order", "a", "by hand", outcome=Resolution.ROLLED_BACK)
+    age(store, 31)
+    assert store.sagas() == {}
+    store.feed(story("reserve"))
+    assert Saga.objects.values_list("state", "resolved_as").get() == ("resolved", "rolled_back")
 
 
 def test_a_late_refund_of_a_removed_saga_is_followed(store):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from saga_monitor.domain.states import Resolution
 from saga_monitor.domain.times import DAY, SECOND
 from saga_monitor.services import audit
 from saga_monitor.services.dead_letters.resend import resend
@@ -85,10 +86,10 @@ def test_runs_that_turn_out_to_be_one_keep_their_resolution_and_send_only_once(s
     store.wait(2)
     for number in (1, 2):
         resend(OPERATOR, run(number), force=True, reason="lost")
-    resolve_saga(OPERATOR, "renewal", "a", "by hand")
+    resolve_saga(OPERATOR, "renewal", "a", "by hand", outcome=Resolution.COMPLETED)
     store.feed(timed("open@50"))
 
-    assert states(store.runs()) == "1:resolved"
+    assert (states(store.runs()), run().resolved_as) == ("1:resolved", "completed")
     assert actions() == ["resend", "resend", "resolve_saga"]
     sends = OutboxMessage.objects.order_by("id").values_list("saga_id", "state")
     assert list(sends) == [(run().pk, "queued"), (run().pk, "cancelled")]
@@ -125,7 +126,7 @@ def test_turning_the_key_on_gives_each_action_to_its_run_and_turning_it_off_join
     store.feed(timed("open@0 open@200"))
     store.wait(2)
     resend(OPERATOR, run(), force=True, reason="lost")
-    resolve_saga(OPERATOR, "renewal", "a", "by hand")
+    resolve_saga(OPERATOR, "renewal", "a", "by hand", outcome=Resolution.ROLLED_BACK)
     store.wait(200)
     store.feed(timed("open@500"))
 
@@ -133,7 +134,7 @@ def test_turning_the_key_on_gives_each_action_to_its_run_and_turning_it_off_join
     store.feed(timed("opened@501"))
     store.rebuild()
     store.wait(2)
-    assert states(store.runs()) == "1:started 2:resolved 3:started"
+    assert (states(store.runs()), run(2).resolved_as) == ("1:started 2:resolved 3:started", "rolled_back")
     assert OutboxMessage.objects.get().saga.run == 2
     assert [actions(number) for number in (1, 2, 3)] == [[], ["resend", "resolve_saga"], []]
     assert store.counter(metrics.SAGAS, "started") == 3
@@ -142,6 +143,7 @@ def test_turning_the_key_on_gives_each_action_to_its_run_and_turning_it_off_join
     store.rebuild()
     store.wait(2)
     assert (store.saga()["state"], run().run, run().records) == ("resolved", None, 4)
+    assert run().resolved_as == "rolled_back"
     assert (OutboxMessage.objects.get().saga, actions()) == (run(), ["resend", "resolve_saga"])
     assert store.counter(metrics.SAGAS, "started") == 3
 

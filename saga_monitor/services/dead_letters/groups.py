@@ -76,6 +76,11 @@ class Triage:
     """Names and counts, the largest first."""
     snoozed: int
 
+    @property
+    def sole_holder(self) -> str:
+        """The person who has claimed every one of them, or ''."""
+        return next((name for name, count in self.claims if count >= self.letters), "")
+
 
 def letter_groups(limit: int, skip: int = 0, *, saga_type: str = "", group: str = "") -> list[LetterGroup]:
     """List the groups, the largest first."""

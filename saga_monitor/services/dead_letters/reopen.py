@@ -46,6 +46,7 @@ def reopen_stored_saga(actor: Actor, saga: Saga, reason: str) -> AuditEntry:
         locked = lock_letters(uow, list(closed_with_it.values_list("id", flat=True)))
         _reopen_letters(uow, [letter for letter, _ in locked.values()])
         row.resolved_at = None
+        loaded.bookkeeping.resolved_as = ""
         row.stored_at = uow.now
         if is_on_earlier_version(uow.definitions, row):
             move_on(uow.definitions, [loaded])

@@ -1,17 +1,18 @@
 """Closes dead letters and sagas by hand."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from django.db.models import Exists, OuterRef, Q
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.letters import CLOSED_STATUSES
+from saga_monitor.domain.money import Totals
 from saga_monitor.domain.retry_policy import SendOutcome, SkipReason, already_closed
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.shape import OPEN_STATES, Shape
-from saga_monitor.domain.states import OutboxState, SagaState, StepStatus
+from saga_monitor.domain.states import OutboxState, Resolution, SagaState, StepStatus
 from saga_monitor.domain.step_rules import Standing
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
@@ -20,13 +21,14 @@ from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.selection import Selection, remember_preview
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.errors import ConflictError, NotFoundError
+from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.outcomes import SendResult, resend_results, retry_results
 from saga_monitor.services.outbox.send_facts import unread_sends
 from saga_monitor.services.sagas.findings import acknowledge_of_saga
 from saga_monitor.services.sagas.queries import find_saga
+from saga_monitor.services.sagas.selection import amounts_of
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import (
     SAGA_REMOVED,
@@ -34,16 +36,19 @@ from saga_monitor.services.unit_of_work.letter_locks import (
     lock_letter,
     lock_letters,
     lock_saga,
+    lock_sagas,
     read_sagas_unlocked,
 )
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.commits import in_parts
+from saga_monitor.store.metrics import RESOLVED
 from saga_monitor.store.models import AuditEntry, DeadLetter, OutboxMessage, Saga
 from saga_monitor.store.models.outbox import UNDER_WAY
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import in_chunks
+from saga_monitor.store.saga_rows import SagaRow
 
 _IN_DOUBT = "has not answered, and may have taken effect"
 _MAX_NAMED_ITEMS = 5
@@ -107,6 +112,8 @@ class ResolvePreview:
     oldest_at: Micros | None
     """When the oldest of them was first dead-lettered."""
     as_of: str
+    amounts: Totals
+    """Of their sagas, each counted once."""
 
 
 def preview_resolve(definitions: ActiveDefinitions, selection: Selection) -> ResolvePreview:
@@ -116,13 +123,15 @@ def preview_resolve(definitions: ActiveDefinitions, selection: Selection) -> Res
     letter_ids = []
     arrivals = []
     in_kafka = set()
+    saga_ids: set[int] = set()
     for chunk in in_chunks(selected):
         letters = list(waiting.filter(id__in=chunk))
         letter_ids += [letter.pk for letter in letters]
+        saga_ids.update(letter.saga_id for letter in letters if letter.saga_id)
         arrivals += [letter.first_at for letter in letters]
         in_kafka |= {result.message.pk for result in sends_in_kafka(definitions, letters=letters)}
     as_of = remember_preview(selected, dict.fromkeys(set(selected) - set(letter_ids), SkipReason.CLOSED))
-    return ResolvePreview(letter_ids, len(in_kafka), min(arrivals, default=None), as_of)
+    return ResolvePreview(letter_ids, len(in_kafka), min(arrivals, default=None), as_of, amounts_of(saga_ids))
 
 
 def sends_in_kafka(
@@ -154,9 +163,12 @@ def resolve_warning(sends: int) -> str:
     )
 
 
-def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: bool = False) -> AuditEntry:
-    """Close one letter by hand, and with `close_saga` its saga too."""
+def resolve_letter(
+    actor: Actor, letter_id: int, reason: str, *, close_saga: bool = False, outcome: Resolution = Resolution.UNKNOWN
+) -> AuditEntry:
+    """Close one letter by hand, and with `close_saga` its saga too, which then has that `outcome`."""
     actor.require(Role.OPERATOR)
+    _refuse_idle_outcome(outcome, close_saga)
     reason = audit.required_reason(reason)
     with unit_of_work() as uow:
         loaded = lock_letter(uow, letter_id)
@@ -166,11 +178,18 @@ def resolve_letter(actor: Actor, letter_id: int, reason: str, *, close_saga: boo
         _close_letters(uow, [loaded])
         entry = audit.record(actor, "resolve", letter, reason, close_saga=close_saga)
         if close_saga and saga and _can_be_closed(saga):
-            _close_saga(uow, actor, saga, reason)
+            _close_saga(uow, actor, saga, reason, outcome)
     return entry
 
 
-def resolve_letters(actor: Actor, selection: Selection, reason: str, *, close_sagas: bool = False) -> tuple[int, int]:
+def resolve_letters(
+    actor: Actor,
+    selection: Selection,
+    reason: str,
+    *,
+    close_sagas: bool = False,
+    outcome: Resolution = Resolution.UNKNOWN,
+) -> tuple[int, int]:
     """Close many letters by hand. Returns how many were resolved, and how many were skipped.
 
     A letter is skipped if it is closed already or was so in the preview, or if its retry is being sent at this moment.
@@ -178,20 +197,37 @@ def resolve_letters(actor: Actor, selection: Selection, reason: str, *, close_sa
     """
     actor.require(Role.OPERATOR)
     reason = audit.required_reason(reason)
+    _refuse_idle_outcome(outcome, close_sagas)
     letter_ids = selection.letter_ids()
     skipped = selection.skipped_by_preview()
     counted = [letter_id for letter_id in letter_ids if skipped.get(letter_id) != SkipReason.CLOSED]
     with in_parts():
-        resolved = sum(_resolve_chunk(actor, selection, chunk, reason, close_sagas) for chunk in in_chunks(counted))
+        chunks = in_chunks(counted)
+        resolved = sum(_resolve_chunk(actor, selection, chunk, reason, close_sagas, outcome) for chunk in chunks)
     return resolved, len(letter_ids) - resolved
 
 
-def resolve_saga(actor: Actor, saga_type: str, saga_id: str, reason: str, run: int | None = None) -> AuditEntry:
+def resolve_saga(
+    actor: Actor,
+    saga_type: str,
+    saga_id: str,
+    reason: str,
+    run: int | None = None,
+    *,
+    outcome: Resolution = Resolution.UNKNOWN,
+) -> AuditEntry:
     """Close a saga and its letters by hand. Of an id's runs, it is the latest unless `run` is given."""
-    return resolve_stored_saga(actor, find_saga(saga_type, saga_id, run), reason)
+    return resolve_stored_saga(actor, find_saga(saga_type, saga_id, run), reason, outcome=outcome)
 
 
-def resolve_stored_saga(actor: Actor, saga: Saga, reason: str, newest_finding: int | None = None) -> AuditEntry:
+def resolve_stored_saga(
+    actor: Actor,
+    saga: Saga,
+    reason: str,
+    newest_finding: int | None = None,
+    *,
+    outcome: Resolution = Resolution.UNKNOWN,
+) -> AuditEntry:
     """Close exactly this saga and its letters, whatever runs its id has gained since it was read.
 
     Its findings are acknowledged. With `newest_finding`, the last id that the operator saw, later ones are not.
@@ -203,18 +239,25 @@ def resolve_stored_saga(actor: Actor, saga: Saga, reason: str, newest_finding: i
         row = loaded.row
         if row.state == NO_SIGNAL:
             raise NotFoundError(SAGA_REMOVED)
-        needs_attention = row.state in OPEN_STATES or row.dead_letters or row.findings
-        if row.state == SagaState.RESOLVED or not needs_attention:
+        if not is_resolvable(row):
             raise ConflictError(f"This saga is {row.state} already, and has nothing left to close.")
         findings = acknowledge_of_saga(actor, row.id, MAX_BIGINT if newest_finding is None else newest_finding)
-        if not findings:
-            return _close_saga(uow, actor, loaded, reason)
-        uow.subjects.add(Subject.FINDINGS)
-        return _close_saga(uow, actor, loaded, reason, acknowledged=findings)
+        return _close_saga(uow, actor, loaded, reason, outcome, findings)
+
+
+def is_resolvable(row: Saga | SagaRow) -> bool:
+    """Say whether a saga has anything left that resolving it would close."""
+    needs_attention = row.state in OPEN_STATES or row.dead_letters or row.findings
+    return row.state != SagaState.RESOLVED and bool(needs_attention)
+
+
+def _refuse_idle_outcome(outcome: Resolution, closes_saga: bool) -> None:
+    if outcome != Resolution.UNKNOWN and not closes_saga:
+        raise InvalidError("An outcome is a saga's. Close the saga too, or leave the outcome unknown.")
 
 
 def _resolve_chunk(
-    actor: Actor, selection: Selection, letter_ids: Collection[int], reason: str, close_sagas: bool
+    actor: Actor, selection: Selection, letter_ids: Collection[int], reason: str, close_sagas: bool, outcome: Resolution
 ) -> int:
     with unit_of_work() as uow:
         locked = lock_letters(uow, letter_ids).values()
@@ -233,7 +276,7 @@ def _resolve_chunk(
             left_open = {*busy_sagas_by_letter.values(), *selection.sagas_with_unseen_letters(uow.sagas)}
             for _, saga in to_close:
                 if saga and _can_be_closed(saga) and saga.row.id not in left_open:
-                    _close_saga(uow, actor, saga, reason)
+                    _close_saga(uow, actor, saga, reason, outcome)
     return len(to_close)
 
 
@@ -253,23 +296,55 @@ def _can_be_closed(saga: LoadedSaga) -> bool:
     return saga.row.state != NO_SIGNAL and saga.row.resolved_at is None
 
 
-def _close_saga(uow: UnitOfWork, actor: Actor, saga: LoadedSaga, reason: str, **details: object) -> AuditEntry:
-    """Resolve a locked saga with its waiting letters. The audit entry records what the saga left unfinished."""
+def _close_saga(
+    uow: UnitOfWork, actor: Actor, saga: LoadedSaga, reason: str, outcome: Resolution, acknowledged: Sequence[str] = ()
+) -> AuditEntry:
+    """Resolve one locked saga with its waiting letters, and save its audit entry."""
+    waiting = lock_waiting_letters(uow, [saga.row.id])[saga.row.id]
+    entry = close_saga_and_letters(uow, actor, saga, waiting, reason, outcome, acknowledged)
+    audit.save_all([entry])
+    return entry
+
+
+def lock_waiting_letters(uow: UnitOfWork, saga_ids: Collection[int]) -> dict[int, list[LoadedLetter]]:
+    """Lock these sagas and their letters, and give each saga's letters that are not closed."""
+    lock_sagas(uow, set(saga_ids))
+    letter_ids = list(DeadLetter.objects.filter(saga_id__in=saga_ids).order_by("id").values_list("id", flat=True))
+    waiting: dict[int, list[LoadedLetter]] = defaultdict(list)
+    for loaded in lock_letters(uow, letter_ids).values() if letter_ids else ():
+        if loaded.letter.status not in CLOSED_STATUSES:
+            waiting[loaded.letter.saga_id or 0].append(loaded)
+    return waiting
+
+
+def close_saga_and_letters(
+    uow: UnitOfWork,
+    actor: Actor,
+    saga: LoadedSaga,
+    waiting: Collection[LoadedLetter],
+    reason: str,
+    outcome: Resolution,
+    acknowledged: Sequence[str] = (),
+) -> AuditEntry:
+    """Resolve a locked saga with its waiting letters, and return the audit entry that the caller must save.
+
+    The entry records what the saga left unfinished, and the kinds of findings that the caller has `acknowledged`.
+    """
     row = saga.row
     verdict = saga.verdict()
-    letter_ids = DeadLetter.objects.filter(saga_id=row.id).order_by("id").values_list("id", flat=True)
-    locked = lock_letters(uow, list(letter_ids)).values()
-    waiting = [loaded for loaded in locked if loaded.letter.status not in CLOSED_STATUSES]
-    _close_letters(uow, waiting)
+    if waiting:
+        _close_letters(uow, waiting)
     row.resolved_at = uow.now
     row.stored_at = uow.now
-    return audit.record(
-        actor,
-        "resolve_saga",
-        row,
-        reason,
-        state=row.state,
-        owed=list(dict.fromkeys(debt.step for debt in debts(saga.definition, verdict))) if verdict else [],
-        letters=[letter.pk for letter, _ in waiting],
-        **details,
-    )
+    saga.bookkeeping.resolved_as = outcome.value
+    uow.metrics.count(RESOLVED, row.type, outcome.value)
+    details: dict[str, object] = {
+        "state": row.state,
+        "owed": list(dict.fromkeys(debt.step for debt in debts(saga.definition, verdict))) if verdict else [],
+        "letters": [letter.pk for letter, _ in waiting],
+        "outcome": outcome.value,
+    }
+    if acknowledged:
+        uow.subjects.add(Subject.FINDINGS)
+        details["acknowledged"] = list(acknowledged)
+    return audit.entry(actor, "resolve_saga", row, reason, **details)

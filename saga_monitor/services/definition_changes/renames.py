@@ -26,6 +26,7 @@ from saga_monitor.store.models import (
 from saga_monitor.store.models.outbox import UNDER_WAY
 from saga_monitor.store.models.sagas import FOLDED_ID
 from saga_monitor.store.paging import in_chunks
+from saga_monitor.store.saga_rows import SagaRow, pack, unpack_bookkeeping
 
 
 def follow_renames(change: Change) -> None:
@@ -65,11 +66,19 @@ def _remove_copies(old: str, new: str) -> None:
         for row in saga_rows.lock_by_id(ids):
             gauges.adjust_saga_gauges(row, -1)
             if row.resolved_at:
-                # The rebuild that follows judges it again.
-                Saga.objects.filter(id=heirs[row.id], resolved_at=None).update(resolved_at=row.resolved_at)
+                _hand_on_resolution(row, heirs[row.id])
         _move_resends({saga_id: heirs[saga_id] for saga_id in ids})
         saga_rows.delete(list(ids))
     gauges.save()
+
+
+def _hand_on_resolution(row: SagaRow, heir_id: int) -> None:
+    """Resolve the heir as this saga was, unless it has a resolution of its own. The rebuild then judges it again."""
+    for heir in saga_rows.lock_by_id([heir_id]):
+        if heir.resolved_at is None:
+            bookkeeping = unpack_bookkeeping(heir.bookkeeping)
+            bookkeeping.resolved_as = unpack_bookkeeping(row.bookkeeping).resolved_as
+            Saga.objects.filter(id=heir_id).update(resolved_at=row.resolved_at, bookkeeping=pack(bookkeeping))
 
 
 def _move_resends(heirs: Mapping[int, int]) -> None:

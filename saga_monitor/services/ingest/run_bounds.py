@@ -329,7 +329,9 @@ class _StretchWriter:
             records = records_by_start[run.start]
             if run.start <= resolved_at and any(record.stored_at <= resolved_at for record in records):
                 row.resolved_at = None
-                self._uow.sagas[self._destinations[records[0].id]].row.resolved_at = resolved_at
+                heir = self._uow.sagas[self._destinations[records[0].id]]
+                heir.row.resolved_at = resolved_at
+                heir.bookkeeping.resolved_as = self._uow.open(row).bookkeeping.resolved_as
                 return
 
 

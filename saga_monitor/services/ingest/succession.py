@@ -24,7 +24,9 @@ _JOINED = "its saga turned out to be part of another, which had a re-send under 
 def hand_over(uow: UnitOfWork, pairs: Sequence[tuple[LoadedSaga, LoadedSaga]]) -> None:
     """Give the second saga of each pair all that the first had, since the two are one. Refold both afterwards."""
     for earlier, heir in pairs:
-        heir.row.resolved_at = heir.row.resolved_at or earlier.row.resolved_at
+        if heir.row.resolved_at is None:
+            heir.row.resolved_at = earlier.row.resolved_at
+            heir.bookkeeping.resolved_as = earlier.bookkeeping.resolved_as
         # So that a saga which only changes its id stays stuck, and keeps the findings that need a timeout.
         heir.row.judged_at = max(heir.row.judged_at, earlier.row.judged_at)
         _merge_bookkeeping(earlier, heir)

@@ -38,11 +38,11 @@ def lock_letters(uow: UnitOfWork, ids: Collection[int], other_sagas: Collection[
     `letter_transitions` does to a letter. Save the columns that `store.letter_snapshots` leaves out yourself.
     """
     saga_ids = DeadLetter.objects.filter(id__in=ids, saga_id__isnull=False).values_list("saga_id", flat=True)
-    _lock_sagas(uow, {*saga_ids, *other_sagas})
+    lock_sagas(uow, {*saga_ids, *other_sagas})
     uow.letters.lock(Q(id__in=ids))
     letters = [uow.letters.by_id[id_] for id_ in ids if id_ in uow.letters.by_id]
     # A letter may have found its saga in the meantime.
-    _lock_sagas(uow, {letter.saga_id for letter in letters if letter.saga_id})
+    lock_sagas(uow, {letter.saga_id for letter in letters if letter.saga_id})
     return {letter.pk: LoadedLetter(letter, uow.sagas.get(letter.saga_id or 0)) for letter in letters}
 
 
@@ -57,7 +57,7 @@ def lock_letter(uow: UnitOfWork, letter_id: int) -> LoadedLetter:
 
 def lock_saga(uow: UnitOfWork, row_id: int) -> LoadedSaga:
     """Lock one saga and add it to the unit of work, or raise `NotFoundError`."""
-    _lock_sagas(uow, {row_id})
+    lock_sagas(uow, {row_id})
     if row_id not in uow.sagas:
         raise NotFoundError(SAGA_REMOVED)
     return uow.sagas[row_id]
@@ -90,7 +90,7 @@ def read_sagas_unlocked(definitions: ActiveDefinitions, ids: Collection[int]) ->
     return {row.id: load_saga(definitions, row, outages) for row in (SagaRow(*values) for values in rows)}
 
 
-def _lock_sagas(uow: UnitOfWork, ids: set[int]) -> None:
+def lock_sagas(uow: UnitOfWork, ids: set[int]) -> None:
     """Lock those of these sagas that the unit of work does not hold yet, and add them to it."""
     if unopened := ids - uow.sagas.keys():
         for row in saga_rows.lock_by_id(unopened):

@@ -4,6 +4,7 @@ from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.db import models
 from django.utils.crypto import salted_hmac
 
+from saga_monitor.domain.times import Micros, from_datetime
 from saga_monitor.store.columns import AnyText
 
 
@@ -31,6 +32,10 @@ class Account(AbstractBaseUser):
         if not self.session_generation:
             return of_password
         return salted_hmac(f"session generation {self.session_generation}", of_password, algorithm="sha256").hexdigest()
+
+    @property
+    def last_login_at(self) -> Micros | None:
+        return from_datetime(self.last_login) if self.last_login else None
 
     @property
     def signs_in_by(self) -> str:

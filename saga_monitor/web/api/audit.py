@@ -20,6 +20,7 @@ class AuditQuery(Schema):
     target: str = Field("", description="A target such as `dead-letters/7`, or a saga's id.")
     since: str = Field("", description="An ISO 8601 time.")
     until: str = ""
+    part_of: str = Field("", description="The id of an action on many sagas. It gives that action's entry for each.")
 
 
 @router.get("/audit", response=AuditEntryList, operation_id="list_audit")

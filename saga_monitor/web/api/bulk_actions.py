@@ -21,7 +21,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_once
-from saga_monitor.web.api.inputs import Paging, RequestBody, Selected
+from saga_monitor.web.api.inputs import Paging, RequestBody, Selected, WithOutcome
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.schemas.bulk_actions import (
     BulkDetail,
@@ -48,7 +48,7 @@ class Resumption(RequestBody):
     rate: float | None = None
 
 
-class BulkResolution(Selected):
+class BulkResolution(Selected, WithOutcome):
     reason: str
     close_saga: bool = False
 
@@ -138,7 +138,9 @@ def resolve_dead_letters(request: HttpRequest, body: BulkResolution) -> HttpResp
     def resolve() -> Resolved:
         selection = body.selection()
         letter_ids = selection.letter_ids()
-        resolved, skipped = resolve_letters(actor_of(request), selection, body.reason, close_sagas=body.close_saga)
+        resolved, skipped = resolve_letters(
+            actor_of(request), selection, body.reason, close_sagas=body.close_saga, outcome=body.outcome
+        )
         warning = resolution_warning(active_definitions(), letter_ids)
         return Resolved(resolved=resolved, skipped=skipped, warning=warning or None)
 

@@ -21,7 +21,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.store.paging import BadCursorError, page
 from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_once
-from saga_monitor.web.api.inputs import ExportFormat, Paging, RequestBody, Retry
+from saga_monitor.web.api.inputs import ExportFormat, Paging, RequestBody, Retry, WithOutcome
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.rendering.exports import export_letters
 from saga_monitor.web.schemas.dead_letters import (
@@ -72,7 +72,7 @@ class EditedRetry(Retry):
             raise InvalidError("value: is not valid base64.") from None
 
 
-class LetterResolution(RequestBody):
+class LetterResolution(WithOutcome):
     reason: str
     close_saga: bool = False
 
@@ -184,7 +184,7 @@ def resolve_dead_letter(request: HttpRequest, id: int, body: LetterResolution) -
     """Close a letter by hand, and its saga too with `close_saga`."""
 
     def resolve() -> ResolvedLetter:
-        resolve_letter(actor_of(request), id, body.reason, close_saga=body.close_saga)
+        resolve_letter(actor_of(request), id, body.reason, close_saga=body.close_saga, outcome=body.outcome)
         warning = resolution_warning(active_definitions(), [id])
         return ResolvedLetter.from_letter(find_letter(id), warning=warning or None)
 

@@ -7,6 +7,7 @@ from ninja import Field, Schema
 from pydantic import BeforeValidator, ConfigDict
 
 from saga_monitor.domain.blame import FailureKind
+from saga_monitor.domain.states import Resolution
 from saga_monitor.domain.stuck_causes import CauseKind
 from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.definitions import active_definitions
@@ -67,6 +68,14 @@ class RequestBody(Schema):
     """
 
     model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class WithOutcome(RequestBody):
+    """The part of a body that says what came of the sagas that it resolves."""
+
+    outcome: Resolution = Field(
+        Resolution.UNKNOWN, strict=False, description="`unknown` counts for neither side of the success rate."
+    )
 
 
 class Retry(RequestBody):

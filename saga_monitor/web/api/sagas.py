@@ -12,7 +12,7 @@ from saga_monitor.services.sagas.causes import causes_of
 from saga_monitor.services.sagas.particulars import particulars_of
 from saga_monitor.services.sagas.queries import find_saga
 from saga_monitor.services.sagas.timeline import timeline
-from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody, RunQuery, SagaFilterQuery
+from saga_monitor.web.api.inputs import MAX_PAGE_SIZE, Paging, RequestBody, RunQuery, SagaFilterQuery, WithOutcome
 from saga_monitor.web.auth.identity import actor_of
 from saga_monitor.web.schemas.sagas import (
     CauseObject,
@@ -36,7 +36,11 @@ class EventQuery(RunQuery):
     reveal: bool = Field(False, description="Show the fields under `redact`. It is for operators, and is audited.")
 
 
-class Resolution(RequestBody):
+class Resolution(WithOutcome):
+    reason: str
+
+
+class Reopening(RequestBody):
     reason: str
 
 
@@ -53,7 +57,7 @@ def list_sagas(request: HttpRequest, query: Query[SagaFilterQuery], paging: Quer
 def resolve_saga(request: HttpRequest, type: str, id: str, body: Resolution, query: Query[RunQuery]) -> ResolvedSaga:
     """Close a saga and its letters by hand. It stays `resolved`, and later records still show among its events."""
     saga = find_saga(type, id, query.run)
-    resolve.resolve_stored_saga(actor_of(request), saga, body.reason)
+    resolve.resolve_stored_saga(actor_of(request), saga, body.reason, outcome=body.outcome)
     saga.refresh_from_db()
     definitions = active_definitions()
     warning = saga_resolution_warning(definitions, saga)
@@ -67,7 +71,7 @@ def get_saga_named_resolve(request: HttpRequest, type: str, id: str, query: Quer
 
 
 @router.post("/sagas/{type}/{saga_id:id}/reopen", response=SagaObject, operation_id="reopen_saga")
-def reopen_saga(request: HttpRequest, type: str, id: str, body: Resolution, query: Query[RunQuery]) -> SagaObject:
+def reopen_saga(request: HttpRequest, type: str, id: str, body: Reopening, query: Query[RunQuery]) -> SagaObject:
     """Undo a saga's resolution, and reopen the letters that it closed."""
     saga = find_saga(type, id, query.run)
     reopen.reopen_stored_saga(actor_of(request), saga, body.reason)

@@ -29,6 +29,7 @@ class AuditEntryObject(ResponseSchema):
     run: Run = None
     saga_type: str | None = Field(description="With `saga_id`: the saga that it acted on, or that of its letter.")
     saga_id: str | None
+    part_of: str | None = Field(description="The id of the action on many sagas that did this to one of them.")
 
     @classmethod
     def from_entries(cls, definitions: ActiveDefinitions, entries: Sequence[AuditEntry]) -> list[Self]:
@@ -54,6 +55,7 @@ class AuditEntryObject(ResponseSchema):
             run=run or entry.saga_run,
             saga_type=entry.saga_type or None,
             saga_id=entry.saga_external_id or None,
+            part_of=str(entry.part_of) if entry.part_of else None,
         )
 
 

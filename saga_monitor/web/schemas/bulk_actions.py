@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field
 
+from saga_monitor.domain.money import totals_text
 from saga_monitor.domain.states import BulkStatus
 from saga_monitor.domain.times import iso
 from saga_monitor.services.bulk_actions.plan import Plan
@@ -152,6 +153,7 @@ class ResolvePreviewObject(ResponseSchema):
     sends_in_kafka: int = Field(description="The retries and re-sends for their sagas that may yet be handled.")
     warning: str | None = Field(description="The same, as a sentence.")
     as_of: str = Field(description=_AS_OF)
+    amounts: dict[str, str] = Field(description="The amounts of their sagas by currency, each saga counted once.")
 
     @classmethod
     def from_preview(cls, preview: ResolvePreview) -> Self:
@@ -161,6 +163,7 @@ class ResolvePreviewObject(ResponseSchema):
             sends_in_kafka=preview.sends_in_kafka,
             warning=resolve_warning(preview.sends_in_kafka) or None,
             as_of=preview.as_of,
+            amounts=totals_text(preview.amounts),
         )
 
 

@@ -12,6 +12,7 @@ from django import forms
 from django.core.exceptions import ValidationError
 from django.http import QueryDict
 
+from saga_monitor.domain.states import Resolution
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.web.auth.redirects import safe_redirect_target
 
@@ -140,6 +141,18 @@ class ReasonForm(PageForm):
     """Parses the reason that an operator gives for the audit log."""
 
     reason = TypedTextField()
+
+
+class ResolutionForm(PageForm):
+    """Parses what an operator says came of the sagas that they resolve."""
+
+    outcome = TextField()
+
+    def clean_outcome(self) -> Resolution:
+        try:
+            return Resolution(self.cleaned_data["outcome"] or Resolution.UNKNOWN)
+        except ValueError:
+            raise ValidationError(f"The outcome must be one of {', '.join(Resolution)}.") from None
 
 
 class BackForm(PageForm):

@@ -12,7 +12,7 @@ from saga_monitor.web.views.dead_letters import edit_page, letter_list, letter_p
 from saga_monitor.web.views.definitions import changes, history
 from saga_monitor.web.views.first_run import pages as first_run
 from saga_monitor.web.views.forms import MAX_DIGITS
-from saga_monitor.web.views.sagas import findings, records, saga_exports, saga_list, saga_page
+from saga_monitor.web.views.sagas import findings, records, resolve_set, saga_exports, saga_list, saga_page
 
 
 class _AnyTextConverter(StringConverter):
@@ -52,6 +52,9 @@ _sagas = [
     path("saga/<row:row_id>/reopen", saga_page.reopen, name="saga-reopen"),
     path("saga/<row:row_id>/reveal", records.reveal, name="saga-reveal"),
     path("saga/<row:row_id>/dump", records.dump, name="saga-dump"),
+    path("saga-resolutions/new", resolve_set.preview, name="sagas-resolve"),
+    path("saga-resolutions", resolve_set.confirm, name="sagas-resolve-confirm"),
+    path("old-sagas/dismiss", resolve_set.dismiss_old, name="sagas-dismiss-old"),
     path("records/<row:row_id>", records.record, name="record"),
     path("findings", findings.findings, name="findings"),
     path("findings/acknowledge", findings.acknowledge_all, name="findings-acknowledge"),

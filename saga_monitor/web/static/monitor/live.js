@@ -1,6 +1,7 @@
 // Keeps the page's live regions current over a websocket, and says so when it cannot.
 import { keepingPointedRow, morph } from "./morph.js";
 import { describeInstant, setServerTime, showTimes } from "./times.js";
+import { hideWhatIsNotForViewer } from "./viewer.js";
 
 /** The server sends a heartbeat every 5 s, so this much silence means that the connection is lost. */
 const SILENCE_MS = 15_000;
@@ -51,6 +52,7 @@ function applyPendingRegions() {
     const template = document.createElement("template");
     template.innerHTML = html;
     showTimes(template.content);
+    hideWhatIsNotForViewer(template.content);
     const heldBack = region && morph(region, template.content);
     if (!heldBack) pendingRegions.delete(name);
   }

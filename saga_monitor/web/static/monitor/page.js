@@ -6,6 +6,7 @@ import { forgetPost, restoreHeldForm } from "./forms.js";
 import { goLive, isUpdating } from "./live.js";
 import { offerPreferences } from "./preferences.js";
 import { showTimePickers, showTimes } from "./times.js";
+import { hideWhatIsNotForViewer } from "./viewer.js";
 
 /** A span such as "5 s ago" changes once a second. */
 const TICK_MS = 1000;
@@ -20,6 +21,7 @@ function tick() {
 }
 
 applyTimeZone();
+hideWhatIsNotForViewer(document);
 offerPreferences(applyTimeZone);
 attachControls();
 attachFilters();

@@ -5,6 +5,7 @@ from typing import Any
 
 from django.core.exceptions import ValidationError
 
+from saga_monitor.domain.states import Resolution
 from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.web.views.actions import NOTHING_TICKED
 from saga_monitor.web.views.forms import (
@@ -15,6 +16,7 @@ from saga_monitor.web.views.forms import (
     OptionalTypedTextField,
     PageForm,
     ReasonForm,
+    ResolutionForm,
     TextField,
     TextListField,
     TypedTextField,
@@ -65,14 +67,24 @@ class SnoozeForm(SelectionForm):
     hours = WholeNumberField("The number of hours", if_absent="1")
 
 
+class CloseSagaForm(ResolutionForm):
+    """Parses whether to close a letter's saga too. The outcome is asked only then, and counts only then."""
+
+    close_saga = FlagField()
+
+    def clean(self) -> dict[str, Any]:
+        if not self.cleaned_data["close_saga"]:
+            self.cleaned_data["outcome"] = Resolution.UNKNOWN
+        return self.cleaned_data
+
+
 class ResolveSelectionForm(SelectionForm):
     reason = OptionalTypedTextField()
     """It is absent until the operator has seen the page that asks for it."""
-    close_saga = FlagField()
 
 
-class ResolveForm(ReasonForm):
-    close_saga = FlagField()
+class ResolveForm(ReasonForm, CloseSagaForm):
+    """Parses the resolution of one letter."""
 
 
 class RetryForm(ReasonForm):

@@ -78,7 +78,7 @@ def retry(actor: Actor, data: QueryDict, letter_id: int) -> Done:
 @page_action("letter")
 def resolve(actor: Actor, data: QueryDict, letter_id: int) -> Done:
     form = ResolveForm.parse(data)
-    resolve_letter(actor, letter_id, form["reason"], close_saga=form["close_saga"])
+    resolve_letter(actor, letter_id, form["reason"], close_saga=form["close_saga"], outcome=form["outcome"])
     return Done("The letter is resolved.", resolution_warning(active_definitions(), [letter_id]))
 
 

@@ -16,7 +16,13 @@ from saga_monitor.web.live.page import renders_refusals
 from saga_monitor.web.rendering.links import link
 from saga_monitor.web.rendering.text import counted
 from saga_monitor.web.views.actions import Done, confirms_by_get, page_action, report, require_role
-from saga_monitor.web.views.dead_letters.forms import ClaimForm, ResolveSelectionForm, SelectionForm, SnoozeForm
+from saga_monitor.web.views.dead_letters.forms import (
+    ClaimForm,
+    CloseSagaForm,
+    ResolveSelectionForm,
+    SelectionForm,
+    SnoozeForm,
+)
 
 
 @page_action("letters")
@@ -63,6 +69,7 @@ def resolve(request: HttpRequest) -> HttpResponse:
             "selection": selection,
             "as_of": preview.as_of,
             "count": len(preview.letter_ids),
+            "amounts": preview.amounts,
             "oldest_at": preview.oldest_at,
             "first": find_letter(preview.letter_ids[0]) if preview.letter_ids else None,
             "resolve_warning": resolve_warning(preview.sends_in_kafka),
@@ -70,7 +77,10 @@ def resolve(request: HttpRequest) -> HttpResponse:
         return render(request, "dead_letters/resolve_selection.html", context)
 
     letter_ids = selection.letter_ids()
-    resolved, skipped = resolve_letters(actor, selection, form["reason"], close_sagas=form["close_saga"])
+    sagas = CloseSagaForm.parse(request.POST)
+    resolved, skipped = resolve_letters(
+        actor, selection, form["reason"], close_sagas=sagas["close_saga"], outcome=sagas["outcome"]
+    )
     message = f"You resolved {counted(resolved, 'letter')}."
     if skipped:
         message += f" {skipped:,} skipped: closed already, or being sent just now."

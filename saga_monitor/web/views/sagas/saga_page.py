@@ -8,16 +8,15 @@ from django.views.decorators.http import require_POST
 
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.roles import Role
-from saga_monitor.domain.shape import OPEN_STATES
+from saga_monitor.domain.shape import ENDED_STATES
 from saga_monitor.domain.spellings import fold_id
-from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.reopen import reopen_stored_saga
-from saga_monitor.services.dead_letters.resolve import debts, resolve_stored_saga
+from saga_monitor.services.dead_letters.resolve import debts, is_resolvable, resolve_stored_saga
 from saga_monitor.services.dead_letters.warnings import late_answer_warning, saga_resolution_warning
 from saga_monitor.services.definition_changes.versions import is_being_rebuilt
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
@@ -35,8 +34,9 @@ from saga_monitor.web.live.page import Concern, PageRequest, live_page, renders_
 from saga_monitor.web.live.params import with_params
 from saga_monitor.web.rendering.links import ID_IN_QUERY, link, url_of_saga
 from saga_monitor.web.views.actions import Done, report, report_refusal
-from saga_monitor.web.views.forms import ReasonForm
+from saga_monitor.web.views.forms import ReasonForm, ResolutionForm
 from saga_monitor.web.views.sagas.blockage import Blockage, blockage_of
+from saga_monitor.web.views.sagas.facts import saga_facts
 from saga_monitor.web.views.sagas.findings import ExplainedFinding, explain_finding
 from saga_monitor.web.views.sagas.flow_map import saga_map
 from saga_monitor.web.views.sagas.forms import ResolveSagaForm, SagaPageForm
@@ -101,13 +101,14 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
 
     keys = business_keys(definitions, stored)
     findings = _findings(stored)
-    has_loose_ends = stored.state in OPEN_STATES or stored.dead_letters or stored.findings
-    resolvable = stored.state != SagaState.RESOLVED and has_loose_ends
+    resolvable = is_resolvable(stored)
     may_resolve = resolvable and actor.may(Role.OPERATOR)
     return {
         **_staying_on_run(page_request, stored),
         **_version_of(definitions, stored),
         "saga": stored,
+        "facts": saga_facts(definitions, stored, verdict),
+        "ended_as": stored.state if stored.state in ENDED_STATES else "",
         "runs": runs_around(stored),
         "verdict": verdict,
         "story": saga_story(situation, waiting_letters, _resolution(stored)),
@@ -140,7 +141,9 @@ def resolve(request: HttpRequest, row_id: int) -> HttpResponse:
     """Resolve a saga and go back to its page, which says how that went."""
 
     def act(stored: Saga, reason: str) -> Done:
-        resolve_stored_saga(actor_of(request), stored, reason, ResolveSagaForm.parse(request.POST)["newest"])
+        newest_finding = ResolveSagaForm.parse(request.POST)["newest"]
+        outcome = ResolutionForm.parse(request.POST)["outcome"]
+        resolve_stored_saga(actor_of(request), stored, reason, newest_finding, outcome=outcome)
         return Done("The saga is resolved.", saga_resolution_warning(active_definitions(), stored))
 
     return _act_on_saga(request, row_id, act)

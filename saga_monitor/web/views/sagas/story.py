@@ -7,7 +7,7 @@ from saga_monitor.domain.definition import Definition, slot
 from saga_monitor.domain.findings import rollback_began
 from saga_monitor.domain.item_signals import was_undone
 from saga_monitor.domain.shape import ENDED_STATES
-from saga_monitor.domain.states import LetterStatus, SagaState
+from saga_monitor.domain.states import LetterStatus, Resolution, SagaState
 from saga_monitor.domain.times import CLOCK_TOLERANCE, Micros, describe_span
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.sagas.signal_records import SignalKey
@@ -18,6 +18,7 @@ from saga_monitor.web.views.sagas.blockage import Blockage
 from saga_monitor.web.views.sagas.progress import OUTSTANDING, Forward, Progress, SagaProgress, Undo
 
 _SAGA_FAILED = SignalKey("", "failed")
+_STATED_OUTCOMES: dict[str, str] = {Resolution.COMPLETED: "completed", Resolution.ROLLED_BACK: "rolled back"}
 
 _LETTER_PHRASES: dict[str, str] = {
     LetterStatus.RETRYING: "is being retried",
@@ -119,6 +120,8 @@ def _signal_of_first_item(name: str, signal: str, step: Progress) -> SignalKey:
 def _resolved_story(situation: Situation, resolution: AuditEntry | None) -> Story:
     lead = f"Resolved by {resolution.actor}" if resolution else "Resolved"
     rest = f"{_in_brackets(resolution.reason)}." if resolution else "."
+    if resolution and (outcome := _STATED_OUTCOMES.get(resolution.details.get("outcome", ""))):
+        lead += f" as {outcome}"
     if resolution and resolution.details.get("state") in ENDED_STATES:
         rest += f" It had {resolution.details['state']} before that."
     owed = [step_with_items(name, situation.progress[name].undoing(*OUTSTANDING)) for name in _owed(situation)[::-1]]
