@@ -1,4 +1,4 @@
-"""Puts counts and names into English, for the sentences of every layer."""
+"""Writes counts, names and text from records for people to read. Every layer may use it."""
 
 from collections.abc import Iterable
 
@@ -14,3 +14,10 @@ def listed(names: Iterable[str], conjunction: str = "and") -> str:
     if len(names) > 1:
         return f"{', '.join(names[:-1])} {conjunction} {names[-1]}"
     return "".join(names)
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would obey in text from a record."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)

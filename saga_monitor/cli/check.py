@@ -10,8 +10,7 @@ from saga_monitor.cli.options import CLUSTER, READING, catalog_and_files, curren
 from saga_monitor.cli.progress import dumps_with_progress
 from saga_monitor.cli.traffic import checked_connection, limit_flag, print_report, sample_cluster, topics_flag
 from saga_monitor.discovery.coverage import Coverage
-from saga_monitor.discovery.coverage_report import Section
-from saga_monitor.discovery.near_misses import closest
+from saga_monitor.discovery.coverage_report import Section, missing_topics
 from saga_monitor.discovery.report import check_report
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.record import Record
@@ -55,7 +54,8 @@ def check(
     if from_cluster:
         sample = _sample_topics(catalog, topics, limit, now)
         records = sample.records
-        sections += _missing_topics(catalog, set(sample.topics))
+        if missing := missing_topics(catalog, set(sample.topics)):
+            sections.append(Section("Topics that the cluster does not have, or does not show", missing))
     else:
         records = dumps_with_progress(dumps, now)
     report = check_report(Coverage(catalog, records, now), files, sections)
@@ -73,14 +73,3 @@ def _sample_topics(catalog: Catalog, extra_topics: re.Pattern[str] | None, limit
         return topic in catalog.topics or bool(extra_topics and extra_topics.search(topic))
 
     return sample_cluster(current_settings("KAFKA"), is_selected, limit, now)
-
-
-def _missing_topics(catalog: Catalog, cluster_topics: set[str]) -> list[Section]:
-    """Report the definitions' topics that the cluster lacks, each with a similar topic that it has."""
-    unknown_topics = cluster_topics - catalog.topics
-    lines = []
-    for topic in sorted(catalog.topics - cluster_topics):
-        with_prefix = (other for other in sorted(unknown_topics) if other.endswith(topic))
-        suggestion = closest(topic, unknown_topics) or next(with_prefix, None)
-        lines.append(f"{topic}. Did you mean {suggestion}?" if suggestion else topic)
-    return [Section("Topics that the cluster does not have, or does not show", lines)] if lines else []

@@ -25,6 +25,7 @@ COMMANDS = {
     "apply": "cli.definitions:apply",
     "rebuild": "cli.store:rebuild",
     "check": "cli.check:check",
+    "verify": "cli.verify:verify",
     "discover": "cli.discover:discover",
     "schema": "cli.schema:schema",
     "dead-letters": "cli.dead_letters:dead_letters",
@@ -55,7 +56,7 @@ def cli() -> None:
 
 
 def main() -> None:
-    """Run the command. It exits with 2 for an error that the user can put right, and with 1 where the store fails."""
+    """Run the command. It exits with 2 for an error that the user can put right, and 1 for a failure."""
     try:
         cli(prog_name="saga-monitor")
     except (InputError, SettingError, RefusalError, DecoderUnavailableError) as error:
@@ -64,6 +65,9 @@ def main() -> None:
     except DatabaseError as error:
         first_line, _, _ = str(error).partition("\n")
         click.echo(f"Error: the store failed: {first_line}", err=True)
+        sys.exit(1)
+    except MemoryError:
+        click.echo("Error: out of memory: use a smaller dump, or `import`, which reads any size", err=True)
         sys.exit(1)
     except BrokenPipeError:
         # The reader of a pipe has closed it, as `head` does. Python would complain again when it flushes.

@@ -37,8 +37,11 @@ READING = ("DEFINITIONS", "TOPIC_PREFIX", "SCHEMA_REGISTRY_URL")
 CLUSTER = ("KAFKA", "KAFKA_CONFIG")
 
 
-def setting_flags(*names: str) -> Callable[[Command], Command]:
-    """Return a decorator that adds a flag for each of these settings. The command gets no parameter for them."""
+def setting_flags(*names: str, **own_help: str) -> Callable[[Command], Command]:
+    """Return a decorator that adds a flag for each of these settings. The command gets no parameter for them.
+
+    `own_help` replaces the help text of a setting that means something else to this command.
+    """
 
     def export(_: click.Context, parameter: click.Parameter, value: str | None) -> None:
         if value is not None:
@@ -49,6 +52,7 @@ def setting_flags(*names: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for name in reversed(names):
             metavar, help_text = _FLAGS[name]
+            help_text = own_help.get(name, help_text)
             option = click.option(_flag(name), metavar=metavar, help=help_text, callback=export, expose_value=False)
             command = option(command)
         return command

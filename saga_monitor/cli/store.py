@@ -82,7 +82,7 @@ def import_(dumps: tuple[str, ...]) -> None:
             added = import_records(
                 active_definitions(fresh=True),
                 digest,
-                dumps_with_progress([str(path)], clock.now(), "Importing", quiet=True),
+                dumps_with_progress([str(path)], clock.now(), "Importing", on_warning=lambda _: None),
             )
         click.echo(f"{dump}: {added:,} new records of {total:,}")
     finish_rebuild()

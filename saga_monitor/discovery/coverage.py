@@ -16,10 +16,12 @@ from saga_monitor.domain.definition import Match
 from saga_monitor.domain.event import Event, MatchResult
 from saga_monitor.domain.fields import Field, first_single
 from saga_monitor.domain.fold import fold
+from saga_monitor.domain.letters import FoldedLetter
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.replay import Replay
 from saga_monitor.domain.shape import ENDED_STATES
 from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import text_of
 from saga_monitor.domain.verdict import Verdict, judge
@@ -49,6 +51,8 @@ RecordGroups = dict[tuple[str, str], RecordGroup]
 class JudgedSaga:
     history: History
     verdict: Verdict
+    summary: Summary
+    letters: list[FoldedLetter]
 
     @property
     def has_ended(self) -> bool:
@@ -73,6 +77,8 @@ class Coverage:
         """How many records of each topic have a binary key or value that could not be decoded."""
         self.undecoded_outcomes: Counter[str] = Counter()
         """What became of those records. One whose key is enough can still be matched."""
+        self.letter_records: list[Record] = []
+        """Every record that is a dead letter, whether or not it fits a saga."""
         self.last_time: Micros = 0
         """When the traffic ends."""
         self._matched_examples: dict[str, list[FlatRecord]] = defaultdict(list)
@@ -88,8 +94,8 @@ class Coverage:
         self.replay = Replay(catalog, map(self._observe, records))
         self.histories: dict[str, list[History]] = {name: [] for name in catalog.definitions}
         """By saga type, the oldest first. It includes the ids that have records but no signal, and so no saga yet."""
-        for (saga_type, saga_id), _, events in self.replay.runs():
-            self.histories[saga_type].append(History(saga_id, events))
+        for (saga_type, saga_id), run, events in self.replay.runs():
+            self.histories[saga_type].append(History(saga_id, events, run))
         for histories in self.histories.values():
             histories.sort(key=lambda history: (history.first_time, history.saga_id))
         self.sagas = {name: list(_judged(histories, now)) for name, histories in self.histories.items()}
@@ -134,6 +140,8 @@ class Coverage:
         self.topic_counts[record.topic] += 1
         self.last_time = max(self.last_time, record.time)
         self._count_undecoded(result)
+        if result.original:
+            self.letter_records.append(record)
         examples = self._matched_examples if result.outcome == "matched" else self._other_examples
         if len(examples[record.topic]) < _MAX_EXAMPLES:
             examples[record.topic].append(flatten(record, self.catalog.decode))
@@ -182,9 +190,9 @@ class Coverage:
 
 def _judged(histories: list[History], now: Micros) -> Iterator[JudgedSaga]:
     for history in histories:
-        summary, _ = fold(history.definition, history.saga_id, history.events)
+        summary, letters = fold(history.definition, history.saga_id, history.events)
         if verdict := judge(history.definition, summary, now):
-            yield JudgedSaga(history, verdict)
+            yield JudgedSaga(history, verdict, summary, letters)
 
 
 def _add_to_group(groups: RecordGroups, record: Record, key: str, description: str) -> None:

@@ -3,16 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from saga_monitor.discovery import near_misses
 from saga_monitor.discovery.coverage import Coverage, RecordGroup
-from saga_monitor.discovery.histories import Examples
+from saga_monitor.discovery.histories import Examples, History
 from saga_monitor.discovery.records import FlatRecord, flatten
+from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.definition import Definition, Match
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import Field, first_present
+from saga_monitor.domain.money import amount_of, currency_of
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import TimeProblem
+from saga_monitor.domain.values import text_of
 from saga_monitor.wording import counted
 
 # This keeps a section to one screen.
@@ -71,6 +75,7 @@ def definition_problems(coverage: Coverage) -> list[Section]:
     return _not_empty(
         section("Matches that never fire", _unused_matches),
         section("Fields that never appear", _absent_fields),
+        section("Amounts and dimensions that cannot be used", _unusable_values),
         section("Ids that tie nothing together", _unlinked_ids),
     )
 
@@ -84,10 +89,21 @@ def unassigned_records(coverage: Coverage) -> list[Section]:
         advice = "check each source's format, and that a match fits the original"
         orphan_lines.append(f"{counted(orphans, 'letter')}: {advice}")
     return _not_empty(
-        Section("Records that nothing matches", _group_lines(unmatched)),
-        Section("Unreadable records", _group_lines(unreadable)),
+        Section("Records that nothing matches", group_lines(unmatched)),
+        Section("Unreadable records", group_lines(unreadable)),
         Section("Dead letters that fit no saga", orphan_lines),
     )
+
+
+def missing_topics(catalog: Catalog, cluster_topics: set[str]) -> list[str]:
+    """Name the definitions' topics that the cluster lacks, each with a similar topic that it has."""
+    unknown_topics = cluster_topics - catalog.topics
+    lines = []
+    for topic in sorted(catalog.topics - cluster_topics):
+        with_prefix = (other for other in sorted(unknown_topics) if other.endswith(topic))
+        suggestion = near_misses.closest(topic, unknown_topics) or next(with_prefix, None)
+        lines.append(f"{topic}. Did you mean {suggestion}?" if suggestion else topic)
+    return lines
 
 
 def _not_empty(*sections: Section) -> list[Section]:
@@ -105,7 +121,7 @@ def _explain_unmatched(coverage: Coverage, group: RecordGroup) -> str:
     return "no definition names this topic"
 
 
-def _group_lines(explained: list[tuple[RecordGroup, str]]) -> list[str]:
+def group_lines(explained: list[tuple[RecordGroup, str]]) -> list[str]:
     """Write a line for each group and its explanation, the largest groups first."""
     ordered = sorted(explained, key=lambda pair: (-pair[0].count, pair[0].first.topic, pair[1]))
     lines = [
@@ -180,7 +196,16 @@ def _absent_saga_fields(coverage: Coverage, definition: Definition) -> Iterator[
         return
     examples = [record for topic in sorted(definition.topics) for record in coverage.examples(topic)]
     example_paths = {path for record in examples for path in record.fields}
-    for key, fields in (("time", definition.time), ("search", definition.search), ("redact", definition.redact)):
+    amount = definition.amount
+    fields_by_key = {
+        "time": definition.time,
+        "search": definition.search,
+        "redact": definition.redact,
+        "amount": [amount.field] if amount else [],
+        "amount, currency": [amount.currency] if amount and amount.currency else [],
+        "dimensions": definition.dimensions,
+    }
+    for key, fields in fields_by_key.items():
         for field in fields:
             # A field under `redact` applies at any depth.
             if key == "redact" and any(near_misses.is_redacted(path, [field.path]) for path in example_paths):
@@ -212,6 +237,47 @@ def _absent_dead_letter_fields(coverage: Coverage, definition: Definition) -> It
 def _report_if_absent(location: str, field: Field, events: list[Event], examples: list[FlatRecord]) -> Iterator[str]:
     if all(field.read(event.record, event.value) is None for event in events):
         yield f"{location}: no matched record has {field.path}.{near_misses.suggest_field(field, examples)}"
+
+
+def _unusable_values(coverage: Coverage, definition: Definition) -> Iterator[str]:
+    """Report the sagas that have an amount, a currency or a dimension, but in a form that the monitor passes over."""
+    tests: list[tuple[str, Field, Callable[[Any], object], str]] = []
+    if amount := definition.amount:
+        tests.append(("amount", amount.field, amount_of, "a number"))
+        if amount.currency:
+            tests.append(("amount, currency", amount.currency, currency_of, "a currency's code such as EUR"))
+    tests += [("dimensions", field, text_of, "a single value") for field in definition.dimensions]
+    histories = coverage.histories[definition.name]
+    for key, field, read, expected in tests:
+        found = {history: values for history in histories if (values := _values_in(history, field))}
+        unusable = [history for history, values in found.items() if all(read(value) is None for value in values)]
+        if unusable:
+            example = _describe_value(coverage, unusable[0], found[unusable[0]][0])
+            yield (
+                f"{definition.name}: {key}: {field.path} is not {expected} in {len(unusable):,} of "
+                f"{counted(len(found), 'saga')}. In {unusable[0].saga_id} it is {example}."
+            )
+        if read is amount_of and (late := [history for history, values in found.items() if _begins_at_zero(values)]):
+            yield (
+                f"{definition.name}: amount: {field.path} is 0 at first and is worked out later in {len(late):,} of "
+                f"{counted(len(found), 'saga')}, such as {late[0].saga_id}. The earliest record gives the amount."
+            )
+
+
+def _values_in(history: History, field: Field) -> list[Any]:
+    values = (field.read_one(event.record, event.value) for event in history.events if not event.original)
+    return [value for value in values if value is not None]
+
+
+def _begins_at_zero(values: list[Any]) -> bool:
+    amounts = [amount for value in values if (amount := amount_of(value)) is not None]
+    return any(amounts) and not amounts[0]
+
+
+def _describe_value(coverage: Coverage, history: History, value: Any) -> str:
+    if isinstance(value, dict | list):
+        return "an object: name a field inside it" if isinstance(value, dict) else "a list"
+    return Examples.of(coverage.catalog, history).value(text_of(value) or "")
 
 
 def _unlinked_ids(coverage: Coverage, definition: Definition) -> Iterator[str]:

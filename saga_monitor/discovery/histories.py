@@ -16,8 +16,10 @@ from saga_monitor.domain.times import Micros
 class History:
     """The events of one saga, oldest first and with no record twice. It has at least one."""
 
-    def __init__(self, saga_id: str, events: Iterable[Event]) -> None:
+    def __init__(self, saga_id: str, events: Iterable[Event], run: int | None = None) -> None:
         self.saga_id = saga_id
+        self.run = run
+        """Its number among the sagas of its id. None for a type without `reused_ids`."""
         distinct = {event.record.identity: event for event in events}
         self.events = sorted(distinct.values(), key=_cause_before_effect)
         self._flattened: dict[int, FlatRecord] = {}
@@ -66,6 +68,10 @@ class Examples:
     def masked(self, text: str) -> str:
         """Mask the hidden values in a text. A field's name needs this too: it can be the key of a map."""
         return self._redactor.text(text)
+
+    def error(self, error: str) -> str:
+        """Mask an error, or withhold it where it may quote a value that cannot be read."""
+        return self._redactor.error(error)
 
     def value(self, text: str, path: str = "") -> str:
         """Quote a value. `path` is its field, where it has one."""

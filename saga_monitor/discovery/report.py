@@ -44,7 +44,7 @@ class Report:
 def check_report(coverage: Coverage, files: Files, cluster_problems: Sequence[Section] = ()) -> Report:
     """Report on definitions that someone has written. They may leave a value undecoded, or a topic out, on purpose."""
     with_unreadable = {topic for topic, _ in coverage.unreadable}
-    lines = _undecoded_lines(coverage, coverage.catalog.topics, topics_of_keys=with_unreadable)
+    lines = undecoded_lines(coverage, coverage.catalog.topics, topics_of_keys=with_unreadable)
     undecoded = _undecoded(lines, is_problem=False)
     details = [*cluster_problems, *definition_problems(coverage), *unassigned_records(coverage)]
     return _report(coverage, files, [undecoded], summary(coverage), details)
@@ -57,7 +57,7 @@ def discover_report(coverage: Coverage, files: Files, left_out: Sequence[Record]
     if lines:
         lines.append("A step, a failure or a dead letter may be missing from the drafts: add these to --topics.")
     first = [
-        _undecoded(_undecoded_lines(coverage, coverage.topic_counts), is_problem=True),
+        _undecoded(undecoded_lines(coverage, coverage.topic_counts), is_problem=True),
         Section("Topics outside --topics that hold the same ids", lines),
     ]
     counts = summary(coverage, undecoded_are_unreadable=True)
@@ -66,7 +66,7 @@ def discover_report(coverage: Coverage, files: Files, left_out: Sequence[Record]
 
 def no_draft_causes(coverage: Coverage, left_out: Sequence[Record]) -> Iterator[str]:
     """Say what may have kept some traffic from giving a draft: records that were not decoded, or topics left out."""
-    yield from _undecoded_lines(coverage, coverage.topic_counts)
+    yield from undecoded_lines(coverage, coverage.topic_counts)
     sagas, subjects = likely_sagas([record for topic in coverage.topic_counts for record in coverage.examples(topic)])
     for topic in related_topics(sagas, subjects, _flattened(coverage, left_out)):
         yield f"{_related_line(coverage, topic, 'the same ids')} Add it to --topics."
@@ -121,7 +121,7 @@ def _undecoded(found: Iterator[str], *, is_problem: bool) -> Section:
     return Section("Records that could not be decoded", lines, is_problem)
 
 
-def _undecoded_lines(
+def undecoded_lines(
     coverage: Coverage, topics: Collection[str], topics_of_keys: Collection[str] | None = None
 ) -> Iterator[str]:
     """Say what could not be decoded on these topics. `topics_of_keys` narrows those whose keys matter."""

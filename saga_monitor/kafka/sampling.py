@@ -15,7 +15,7 @@ from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.reader import headers_of
 
 # The timeout of a request. Reading gives up after twice this long with no progress.
-_PATIENCE_SECONDS = 15
+PATIENCE_SECONDS = 15
 _POLL_RECORDS = 1000
 _POLL_SECONDS = 0.2
 # The whole sample is held in memory.
@@ -53,11 +53,11 @@ def sample(
     They cover one span of time on all topics, so that sagas come whole. `on_progress` gets the number of records of
     each poll.
     """
-    with _reader(connection) as consumer:
-        topics = _partitions_by_topic(consumer)
-        bounds = _bounds(consumer, {name: numbers for name, numbers in topics.items() if is_chosen(name)})
-        starts = _start_offsets(bounds, limit)
-        records = _read(consumer, starts, bounds, now, on_progress)
+    with read_only_consumer(connection) as consumer:
+        topics = partitions_by_topic(consumer)
+        bounds = bounds_of(consumer, {name: numbers for name, numbers in topics.items() if is_chosen(name)})
+        starts = start_offsets(bounds, limit)
+        records = read_to_ends(consumer, starts, bounds, now, on_progress)
     # The sample is complete only from the latest start of a partition that was not read from its beginning.
     first_times = {(record.topic, record.partition): record.time for record in reversed(records)}
     truncated = {partition for partition, start in starts.items() if start > bounds[partition][0]}
@@ -77,15 +77,15 @@ def newest_records(
 
     Unlike `sample`, it lets no busy topic cut the others short, and it passes over those that it may not read.
     """
-    with _reader(connection) as consumer:
-        chosen = {name: numbers for name, numbers in _partitions_by_topic(consumer).items() if is_chosen(name)}
+    with read_only_consumer(connection) as consumer:
+        chosen = {name: numbers for name, numbers in partitions_by_topic(consumer).items() if is_chosen(name)}
         share = max(1, _MAX_PARTITIONS_GLANCED_AT // max(1, len(chosen)))
-        bounds = _bounds(consumer, {name: numbers[:share] for name, numbers in chosen.items()})
-        return _read(consumer, _start_offsets(bounds, limit), bounds, now, on_progress, skip_refused=True)
+        bounds = bounds_of(consumer, {name: numbers[:share] for name, numbers in chosen.items()})
+        return read_to_ends(consumer, start_offsets(bounds, limit), bounds, now, on_progress, skip_refused=True)
 
 
 @contextmanager
-def _reader(connection: Connection) -> Iterator[Consumer]:
+def read_only_consumer(connection: Connection) -> Iterator[Consumer]:
     """Give a consumer that leaves no trace, and turn its errors into an `InputError` that says why."""
     # The client insists on a group's name, though nothing here uses it.
     config, diagnosis = connection.client_settings({**_READ_ONLY, "group.id": f"saga-monitor-sample-{uuid.uuid4()}"})
@@ -99,22 +99,22 @@ def _reader(connection: Connection) -> Iterator[Consumer]:
         consumer.close()
 
 
-def _partitions_by_topic(consumer: Consumer) -> dict[str, list[int]]:
+def partitions_by_topic(consumer: Consumer) -> dict[str, list[int]]:
     # Asking for one topic by name could create it.
-    topics = consumer.list_topics(timeout=_PATIENCE_SECONDS).topics
+    topics = consumer.list_topics(timeout=PATIENCE_SECONDS).topics
     return {name: sorted(topic.partitions) for name, topic in topics.items()}
 
 
-def _bounds(consumer: Consumer, partitions: dict[str, list[int]]) -> dict[PartitionId, tuple[int, int]]:
+def bounds_of(consumer: Consumer, partitions: dict[str, list[int]]) -> dict[PartitionId, tuple[int, int]]:
     """Return the first and the end offset of each of these topics' partitions."""
     return {
-        (topic, number): consumer.get_watermark_offsets(TopicPartition(topic, number), _PATIENCE_SECONDS)
+        (topic, number): consumer.get_watermark_offsets(TopicPartition(topic, number), PATIENCE_SECONDS)
         for topic, numbers in partitions.items()
         for number in numbers
     }
 
 
-def _start_offsets(bounds: dict[PartitionId, tuple[int, int]], limit: int) -> dict[PartitionId, int]:
+def start_offsets(bounds: dict[PartitionId, tuple[int, int]], limit: int) -> dict[PartitionId, int]:
     """Return the offset from which to read each partition that has records.
 
     Each gets an equal share of the limit, and what a small one leaves goes to the others.
@@ -131,7 +131,7 @@ def _start_offsets(bounds: dict[PartitionId, tuple[int, int]], limit: int) -> di
     return starts
 
 
-def _read(
+def read_to_ends(
     consumer: Consumer,
     starts: dict[PartitionId, int],
     bounds: dict[PartitionId, tuple[int, int]],
@@ -139,8 +139,12 @@ def _read(
     on_progress: Callable[[int], None],
     *,
     skip_refused: bool = False,
+    too_large: str = "the sample is larger than 512 MB: lower --limit, or choose fewer topics",
 ) -> list[Record]:
-    """Read each partition from its start offset to the end that it had in `bounds`."""
+    """Read each partition from its start offset to the end that it had in `bounds`.
+
+    `too_large` is the error for more records than memory should hold.
+    """
     records: list[Record] = []
     unread = set(starts)
     size = 0
@@ -164,10 +168,10 @@ def _read(
                 size += len(message)
         on_progress(len(records) - records_before)
         if size > _MAX_BYTES:
-            raise InputError("the sample is larger than 512 MB: lower --limit, or choose fewer topics")
+            raise InputError(too_large)
         if len(records) != records_before or len(unread) != unread_before:
             progress_at = time.monotonic()
-        elif time.monotonic() - progress_at > 2 * _PATIENCE_SECONDS:
+        elif time.monotonic() - progress_at > 2 * PATIENCE_SECONDS:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"no record came from {min(unread)[0]}"))
     return records
 

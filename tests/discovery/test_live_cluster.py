@@ -70,7 +70,7 @@ def test_a_bounded_sample_is_the_newest_span_of_time_on_every_topic(kafka, prefi
 
 
 def test_a_cluster_that_is_unavailable_is_named(monkeypatch, dead_address):
-    monkeypatch.setattr(sampling, "_PATIENCE_SECONDS", 2)
+    monkeypatch.setattr(sampling, "PATIENCE_SECONDS", 2)
     address = dead_address
 
     with pytest.raises(InputError, match=f"Kafka at {address} does not answer"):
