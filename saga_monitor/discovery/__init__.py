@@ -19,6 +19,7 @@ activities, and an *event log* is all the traces of one saga type.
    `forward_steps` arranges the forward ones as steps, and `compensations` gives the rest to the steps that they undo.
    `failed_compensations`, `outcome_tests` and `step_options` then add to the steps.
 8. `draft_writer` writes the model as a definition file, with the names, timeouts and fields from `suggestions`.
+   `amounts` and `dimensions` choose among the `saga_values`, the fields that describe a saga as a whole.
 
 `kinds` sorts records roughly for the early stages, and `time_ties` orders those of equal time. `keywords`, `stats` and
 `yaml_text` are helpers for all the stages. `previews` puts drafts and their report together for the first-run page.

@@ -2,18 +2,23 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
-from saga_monitor.discovery import suggestions
+from saga_monitor.discovery import keywords, suggestions
+from saga_monitor.discovery.amounts import suggest_amount
 from saga_monitor.discovery.correlation import Correlation
 from saga_monitor.discovery.dead_letter_topics import DeadLetterTopic, find_error_field
+from saga_monitor.discovery.dimensions import suggest_dimensions
 from saga_monitor.discovery.event_log import Activity, EventLog
+from saga_monitor.discovery.near_misses import is_redacted
 from saga_monitor.discovery.process_model import ProcessModel, StageModel, StepModel
 from saga_monitor.discovery.record_types import FieldCondition, RecordType, generalise
-from saga_monitor.discovery.records import paths_of
+from saga_monitor.discovery.records import FlatRecord, Saga, paths_of
+from saga_monitor.discovery.saga_values import saga_values
 from saga_monitor.discovery.yaml_text import Value, flow, one_or_list
 from saga_monitor.domain.definition import SIGNALS
 from saga_monitor.domain.fields import KEY
-from saga_monitor.domain.times import describe_span
+from saga_monitor.domain.times import Micros, describe_span
 
 UNSURE = "# Unsure: "
 # A signal with this few records may be an accident, so the draft says how few.
@@ -29,6 +34,7 @@ class DraftWriter:
         log: EventLog,
         correlation: Correlation,
         *,
+        sagas: list[Saga],
         time_path: str | None,
         reused_ids: bool,
         informational: list[RecordType],
@@ -38,6 +44,7 @@ class DraftWriter:
         self._model = model
         self._log = log
         self._correlation = correlation
+        self._sagas = sagas
         self._time_path = time_path
         self._reused_ids = reused_ids
         self._informational = informational
@@ -63,6 +70,7 @@ class DraftWriter:
             f"saga: {flow(name)}",
             *self._id_and_time_lines(),
             *self._search_and_redact_lines(),
+            *self._operations_lines(),
             *self._timeout_lines("timeout", self._log.activities if self._reused_ids else model.completed),
             *self._timeout_lines("compensation_timeout", [*compensations, *model.failed]),
             *self._signal_lines("completed", model.completed, of_step=False),
@@ -95,7 +103,8 @@ class DraftWriter:
         scope_path = self._correlation.scope_path
         return one_or_list([{"join": [scope_path, path]} if scope_path else path for path in paths])
 
-    def _search_and_redact_lines(self) -> Iterator[str]:
+    @cached_property
+    def _hidden_paths(self) -> list[str]:
         compared_paths = [
             condition.path
             for record_type in _record_types_of(self._log.activities)
@@ -104,7 +113,10 @@ class DraftWriter:
         ]
         needed_paths = [*self._id_paths, *self._correlation.alias_paths.values(), *compared_paths, *self._item_paths]
         needed_paths += filter(None, [self._correlation.scope_path])
-        redact = suggestions.personal_fields(self._records, needed_paths)
+        return suggestions.personal_fields(self._records, needed_paths)
+
+    def _search_and_redact_lines(self) -> Iterator[str]:
+        redact = self._hidden_paths
         search = [
             path
             for path in suggestions.search_fields(self._log, self._id_paths)
@@ -114,6 +126,19 @@ class DraftWriter:
             yield f"search: {flow(search)}"
         if redact:
             yield f"redact: {flow(redact)}  # these look personal; add any others"
+
+    def _operations_lines(self) -> Iterator[str]:
+        values = saga_values(self._sagas, self._hidden_paths)
+        if amount := suggest_amount(values):
+            if amount.doubt:
+                yield UNSURE + amount.doubt
+            yield amount.line
+        if dimensions := suggest_dimensions(values, self._log, self._id_paths):
+            yield f"dimensions: {flow(dimensions)}  # to break failures down by"
+        if amount:
+            # Where money is at stake, someone is paged. No record says who.
+            yield "# owner: your-team  # alerts carry these two"
+            yield "# runbook: https://wiki.example.com/this-saga"
 
     def _timeout_lines(self, key: str, awaited: list[Activity]) -> Iterator[str]:
         if waits := self._log.waits_before(awaited):
@@ -151,6 +176,8 @@ class DraftWriter:
         if step.optional:
             lines.append("optional: true  # some sagas ended well without it")
         lines += self._timeout_lines("timeout", step.forward)
+        if step.has_command and (objective := suggestions.objective_for(self._durations(step))):
+            lines.append(f"# objective: {objective}  # alerts if its p95 exceeds this; the sample's is at most half")
         if step.retriable:
             lines.append("retriable: true  # its failures were tried again, and none led to a rollback")
         if step.each:
@@ -163,17 +190,33 @@ class DraftWriter:
                 lines.append(f"failed: {flow(one_or_list([self._match(each, {}) for each in step.unseen_failures]))}")
         yield from _indent(2, lines)
 
+    def _durations(self, step: StepModel) -> list[Micros]:
+        """Return how long the step took from its command to its success, in each saga that has both."""
+        return [
+            trace.activities[success].time - trace.activities[command].time
+            for trace in self._log.traces
+            for command in step.activities("started")
+            for success in step.activities("completed")
+            if command in trace and success in trace
+        ]
+
+    def _error_path(self, signal: str, records: list[FlatRecord]) -> str | None:
+        """Find where these records say what went wrong. A compensation may give the reason for its rollback."""
+        opening = (record for activity in self._model.steps[0].forward for record in activity.records)
+        known = {path for record in opening for path in record.fields if record.is_filled(path)}
+        paths = [path for path in paths_of(records) if path not in known and not is_redacted(path, self._hidden_paths)]
+        if signal in ("compensating", "compensated"):
+            paths = [path for path in paths if keywords.ERROR_FIELD.match(path)]
+        return find_error_field(records, paths)
+
     def _signal_lines(self, signal: str, activities: list[Activity], *, of_step: bool) -> Iterator[str]:
         """Yield a signal's matches, after a warning if they are ambiguous or rest on very few records."""
         if not activities:
             return
         records = [record for activity in activities for record in activity.records]
         extra_keys: dict[str, Value] = {}
-        if signal in ("failed", "compensation_failed"):
-            opening = self._model.steps[0].forward
-            opening_paths = set(paths_of(record for activity in opening for record in activity.records))
-            new_paths = [path for path in paths_of(records) if path not in opening_paths]
-            if error_path := find_error_field(records, new_paths):
+        if signal not in ("started", "completed"):
+            if error_path := self._error_path(signal, records):
                 extra_keys["error"] = error_path
         elif signal == "completed" and of_step:
             result_path = suggestions.result_field(activities[0], self._log)

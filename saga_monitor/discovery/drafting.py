@@ -113,6 +113,7 @@ def _mine_saga_types(
             model,
             log,
             _own_correlation(sagas_of_type, correlation),
+            sagas=sagas_of_type,
             time_path=suggestions.time_field(sagas_of_type),
             reused_ids=any(saga[0] in of_later_runs for saga in sagas_of_type),
             informational=informational,

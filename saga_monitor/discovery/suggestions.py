@@ -1,4 +1,4 @@
-"""Suggests the smaller keys of a draft: names, timeouts, and the fields for `time`, `search`, `redact` and `result`."""
+"""Suggests the smaller keys of a draft: names, durations, and fields for `time`, `search`, `redact` and `result`."""
 
 import re
 from collections import Counter
@@ -27,6 +27,12 @@ _TIMEOUTS = ("30s", "1m", "2m", "5m", "10m", "15m", "30m", "1h", "2h", "6h", "12
 # The percentile ignores the few sagas that really were stuck, and the headroom allows for a slower day.
 _TIMEOUT_PERCENTILE = 99
 _TIMEOUT_HEADROOM = 3
+
+_OBJECTIVES = ("1s", "2s", "5s", "10s", *_TIMEOUTS)
+# An objective bounds a step's p95. That takes this many durations to estimate, and is given room to double.
+_OBJECTIVE_PERCENTILE = 95
+_MIN_DURATIONS_FOR_OBJECTIVE = 100
+_OBJECTIVE_HEADROOM = 2
 
 # A search should find few sagas, so a field needs this many distinct values to a saga. Short values are mostly
 # quantities. Each search field costs storage, so only a few are suggested.
@@ -64,8 +70,19 @@ def time_field(sagas: list[Saga]) -> str | None:
 def timeout_for(waits: list[Micros]) -> str:
     """Return a round duration that is well above nearly all these waits, which must be sorted."""
     needed = _TIMEOUT_HEADROOM * waits[len(waits) * _TIMEOUT_PERCENTILE // 100]
-    long_enough = (timeout for timeout in _TIMEOUTS if int(timeout[:-1]) * _UNITS[timeout[-1]] >= needed)
-    return next(long_enough, _TIMEOUTS[-1])
+    return _rounded_up(needed, _TIMEOUTS)
+
+
+def objective_for(durations: list[Micros]) -> str | None:
+    """Return a round `objective` that a step with these durations meets with ease, if they are enough to tell."""
+    if len(durations) < _MIN_DURATIONS_FOR_OBJECTIVE:
+        return None
+    usual = sorted(durations)[len(durations) * _OBJECTIVE_PERCENTILE // 100]
+    return _rounded_up(_OBJECTIVE_HEADROOM * usual, _OBJECTIVES)
+
+
+def _rounded_up(span: Micros, choices: tuple[str, ...]) -> str:
+    return next((choice for choice in choices if int(choice[:-1]) * _UNITS[choice[-1]] >= span), choices[-1])
 
 
 def search_fields(log: EventLog, id_paths: Iterable[str]) -> list[str]:
