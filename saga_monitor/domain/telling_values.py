@@ -26,7 +26,7 @@ _FALSE_REPORT_RATE = 0.005
 _MIN_EXCESS = 0.1
 _MIN_ODDS_RATIO = 2
 # Two sagas with one value are a coincidence, or one customer who tried again.
-_MIN_SAGAS = 3
+MIN_SAGAS = 3
 # A saga is compared with the others that started within this time of it or, if those are too few, with the nearest.
 _SAME_PERIOD = 30 * MINUTE
 _MIN_NEIGHBOURS = 100
@@ -34,6 +34,8 @@ _MIN_NEIGHBOURS = 100
 _PAIRED_VALUES = 3
 # The rest of a sum of probabilities no longer matters once a term is this small a part of it.
 _NEGLIGIBLE = 1e-9
+# A sum of weights is rounded, so that none of the sagas is exactly 0.
+_DECIMALS = 9
 
 
 class Observation(NamedTuple):
@@ -154,13 +156,13 @@ def _count_testable(comparison: Comparison) -> int:
     """
     sagas = chain(comparison.selected, comparison.others)
     counts = Counter(chain.from_iterable(saga.values.items() for saga in sagas))
-    return sum(count >= _MIN_SAGAS and field in comparison.fields for (field, _), count in counts.items())
+    return sum(count >= MIN_SAGAS and field in comparison.fields for (field, _), count in counts.items())
 
 
 def _candidates(comparison: Comparison, fields: tuple[str, ...]) -> Iterator[_Candidate]:
     """Yield the values of one field, or the pairs of two, that are far more common in the set, however unlikely."""
     times, keys = _keys(comparison.selected, fields)
-    fewest = max(_MIN_SAGAS, _MIN_EXCESS * len(keys))
+    fewest = max(MIN_SAGAS, _MIN_EXCESS * len(keys))
     frequent = {key: count for key, count in Counter(keys).items() if count >= fewest}
     if not frequent:
         return
@@ -247,7 +249,7 @@ def _with_shares(candidate: _Candidate) -> Telling | None:
         [saga.started_at for saga in comparison.selected], [saga.started_at for saga in comparison.others]
     )
     weighed = zip(comparison.others, weights, strict=True)
-    baseline_share = max(0.0, sum(weight for saga, weight in weighed if wanted <= saga.values.items()))
+    baseline_share = round(sum(weight for saga, weight in weighed if wanted <= saga.values.items()), _DECIMALS)
     share = count / len(comparison.selected)
     if not is_far_more_common(share, baseline_share):
         return None

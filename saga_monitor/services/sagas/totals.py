@@ -1,0 +1,148 @@
+"""Counts the sagas that a filter finds and adds up their amounts, exactly, and from the counters where they can tell."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal, localcontext
+from typing import NamedTuple
+
+from django.db.models import Sum
+
+from saga_monitor.domain.money import EXACT, Totals, add_totals
+from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.times import HOUR, MINUTE, Micros
+from saga_monitor.services.actors import Actor
+from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.query_cache import cache_large_results
+from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
+from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas
+from saga_monitor.store import clock
+from saga_monitor.store.amount_parts import AmountSum
+from saga_monitor.store.amounts import AmountGauges, cohort_amounts, sum_amounts
+from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label, outcome_in
+from saga_monitor.store.models import Rollup
+from saga_monitor.store.saga_samples import SampledSaga
+from saga_monitor.store.snapshots import read_snapshot
+
+# Reading more sagas than this takes too long to do for each request, so the result is kept for a while.
+_MAX_SCANNED_EACH_TIME = 20_000
+_SCAN_LIFETIME_FACTOR = 100
+
+
+@dataclass(frozen=True)
+class SetTotals:
+    """How many sagas a set has, and how much money."""
+
+    count: int
+    amounts: Totals
+    without_amount: int
+    """How many of them have no amount, and so are in no total."""
+    counted_at: Micros
+
+
+class _Period(NamedTuple):
+    """The sagas that started from `since` to before `until`. None leaves a side open."""
+
+    grain: Micros | None
+    """That of the rollups which cover exactly this period, if any do."""
+    since: Micros | None
+    until: Micros | None
+
+
+def totals_of(sagas: Sequence[SampledSaga]) -> SetTotals:
+    """Add up a set whose sagas have all been read."""
+    texts = defaultdict(list)
+    for saga in sagas:
+        if saga.amount and saga.currency:
+            texts[saga.currency].append(saga.amount)
+    with localcontext(EXACT):
+        amounts = {currency: sum(map(Decimal, texts[currency]), Decimal()) for currency in sorted(texts)}
+    return _totals(len(sagas), AmountSum(amounts, sum(map(len, texts.values()))))
+
+
+def counted_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals | None:
+    """Return a set's totals if the counters or the rollups can tell them, which is cheap for a set of any size."""
+    saga_type = saga_filter.type if saga_filter.type in definitions.known else definitions.present_name(saga_filter.type)
+    saga_filter = replace(saga_filter, type=saga_type)
+    if saga_filter.stuck and replace(saga_filter, type="", states=(), step="", stuck=None).is_empty:
+        return _stuck_totals(saga_filter)
+    rest = replace(saga_filter, type="", states=(), outcome="", started_from=None, started_before=None)
+    if rest.is_empty and saga_filter.outcome in ("", *OUTCOMES):
+        with read_snapshot():
+            parts = [_period_totals(definitions, actor, saga_filter, period) for period in _periods(saga_filter)]
+        return _added(parts)
+    return None
+
+
+@cache_large_results(_SCAN_LIFETIME_FACTOR, size=lambda totals: totals.count, larger_than=_MAX_SCANNED_EACH_TIME)
+def scanned_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals:
+    """Return a set's totals by reading each of its sagas. Those of a very large set may be up to a minute old."""
+    with read_snapshot():
+        return _scan(definitions, actor, saga_filter)
+
+
+def _scan(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals:
+    sagas = filter_sagas(definitions, actor, saga_filter)
+    return _totals(sagas.count(), sum_amounts(sagas))
+
+
+def _stuck_totals(saga_filter: SagaFilter) -> SetTotals:
+    step = "" if saga_filter.step == NO_STEP else saga_filter.step or None
+    with read_snapshot():
+        count = SagaCounts().count(saga_filter.type, saga_filter.states, saga_filter.step, stuck=True)
+        return _totals(count, AmountGauges().stuck(saga_filter.type, saga_filter.states, step))
+
+
+def _periods(saga_filter: SagaFilter) -> Iterator[_Period]:
+    """Part a filter's period into whole hours, the whole minutes beside those, and the seconds that are left."""
+    # Older rollups by the minute may be removed at any moment.
+    minutes_from = clock.now() - MINUTES_KEPT + HOUR
+    for period in _parted(saga_filter.started_from, saga_filter.started_before, HOUR):
+        if period.grain is None and period.since is not None and period.since >= minutes_from:
+            yield from _parted(period.since, period.until, MINUTE)
+        else:
+            yield period
+
+
+def _parted(since: Micros | None, until: Micros | None, grain: Micros) -> Iterator[_Period]:
+    """Yield the part of a period that rollups of this grain cover, and what is left on each side."""
+    first = None if since is None else since + -since % grain
+    past = None if until is None else until - until % grain
+    if first is not None and past is not None and first >= past:
+        yield _Period(None, since, until)
+        return
+    yield _Period(grain, first, past)
+    yield from (_Period(None, start, end) for start, end in ((since, first), (past, until)) if start != end)
+
+
+def _period_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, period: _Period) -> SetTotals:
+    if period.grain is None:
+        return _scan(definitions, actor, replace(saga_filter, started_from=period.since, started_before=period.until))
+    labels = _cohort_labels(saga_filter)
+    cohorts = Rollup.objects.filter(grain=period.grain, series=COHORT, label__in=labels)
+    if period.since is not None:
+        cohorts = cohorts.filter(start__gte=period.since)
+    if period.until is not None:
+        cohorts = cohorts.filter(start__lt=period.until)
+    if saga_filter.type:
+        cohorts = cohorts.filter(saga_type=saga_filter.type)
+    count = int(cohorts.aggregate(total=Sum("value"))["total"] or 0)
+    return _totals(count, cohort_amounts(period.grain, period.since, period.until, saga_filter.type, labels))
+
+
+def _cohort_labels(saga_filter: SagaFilter) -> list[str]:
+    """Return the labels of the cohorts that have the filter's states and outcome."""
+    states = saga_filter.states or tuple(SagaState)
+    labels = (cohort_label(state, outcome) for state in states for outcome in (None, *OUTCOMES))
+    return [label for label in labels if saga_filter.outcome in ("", outcome_in(label))]
+
+
+def _totals(count: int, amounts: AmountSum) -> SetTotals:
+    return SetTotals(count, amounts.totals, count - amounts.sagas, clock.now())
+
+
+def _added(parts: Iterable[SetTotals]) -> SetTotals:
+    parts = list(parts)
+    amounts = add_totals(*(part.amounts for part in parts))
+    without_amount = sum(part.without_amount for part in parts)
+    return SetTotals(sum(part.count for part in parts), amounts, without_amount, clock.now())
