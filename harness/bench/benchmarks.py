@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import httpx
+
 from harness.bench import baseline_runner, page_times
 from harness.bench.environment import (
     STORED_RECORDS,
@@ -41,6 +43,7 @@ _BACKLOGS_IN_SMALL_STORE = 5
 # This many of the open pages show a single saga.
 _SAGA_PAGES = 20
 _LONG_SAGA_SECONDS = 900
+_SLOWEST_ROUTES = 5
 _DUE_SAGAS = "SELECT count(*) FROM monitor_saga WHERE due_at IS NOT NULL"
 
 
@@ -134,6 +137,18 @@ class Benchmarks:
                 times = f"{result['large_seconds'] * 1000:.2f} ms against {result['small_seconds'] * 1000:.2f} ms"
                 self._report.at_most(f"{name} ({times})", result["ratio"], 1.3, "{:.2f}×")
 
+    def routes(self) -> None:
+        """Measure only how fast a large store's routes answer. It ingests less than `scale`, and copies more."""
+        with self._environment.monitor() as monitor, store_of(monitor) as store:
+            self._ingest(monitor, self._backlog)
+            self._sweep(monitor)
+            scale_up(store, SCALE_FACTOR * _BACKLOGS_IN_SMALL_STORE, all_records=False)
+            self._note_size(store)
+            monitor.start_roles()
+            monitor.wait_until_ready()
+            with signed_in(monitor) as browser:
+                self._measure_routes(browser, store, [], noted=None)
+
     def scale(self) -> None:
         """Measure a large store: ingest, pages, latency and retention.
 
@@ -156,10 +171,8 @@ class Benchmarks:
             report.at_most("An ingest process's peak memory", max(self._peak_megabytes), 300, "{:.0f} MB")
             long_saga = _measure_long_saga(monitor, "records")
             report.at_most("Cost of a record in a saga of 20,000 records", long_saga["ratio"], 1.3, "{:.2f}×")
-            sagas = scalar(store, "SELECT count(*) FROM monitor_saga")
-            letters = scalar(store, "SELECT count(*) FROM monitor_letter")
-            report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
-            self._measure_running_monitor(monitor, page_times.routes(store, long_saga["page"]))
+            self._note_size(store)
+            self._measure_running_monitor(monitor, store, long_saga["page"])
             for process in monitor.processes:
                 process.stop()
             report.at_least("Retention, against ingest", removal_rate(monitor) / large_store_rate, 1, "{:.1f}×")
@@ -167,18 +180,37 @@ class Benchmarks:
             waits = latencies(self._environment, self._traffic, arrived, seconds=10)
         report.note("Produce to a bare consumer, with no monitor running, p99", f"{percentile(waits, 0.99):.0f} ms")
 
-    def _measure_running_monitor(self, monitor: Monitor, routes: list[str]) -> None:
+    def _note_size(self, store: Any) -> None:
+        sagas = scalar(store, "SELECT count(*) FROM monitor_saga")
+        letters = scalar(store, "SELECT count(*) FROM monitor_letter")
+        self._report.note("The large store", f"{sagas:,} sagas, {letters:,} letters")
+
+    def _measure_routes(self, browser: httpx.Client, store: Any, more_routes: list[str], noted: int | None) -> None:
+        """Time every route, and give a row to the `noted` slowest, or to all."""
+        report = self._report
+        summaries = page_times.summary_routes(store)
+        # The summaries come first, so that no page has filled a cache before their first request.
+        routes = [*summaries, *page_times.routes(store), *more_routes]
+        times = {route: page_times.time_route(browser, route) for route in routes}
+        p95 = {route: each.p95 for route, each in times.items()}
+        for route in sorted(p95, key=p95.__getitem__, reverse=True)[:noted]:
+            report.note(
+                f"p95 of `{route[:90]}`", f"{p95[route]:.0f} ms (the first request {times[route].first:.0f} ms)"
+            )
+        report.note(f"Median p95 of {len(p95)} routes", f"{statistics.median(p95.values()):.0f} ms")
+        report.at_most("Slowest page, list or search, p95", max(p95.values()), 100, "{:.0f} ms")
+        slowest_summary = max(p95[route] for route in summaries)
+        report.at_most(f"Slowest summary of {len(summaries)} filters, p95", slowest_summary, 100, "{:.0f} ms")
+        report.note("Slowest first request of a summary", f"{max(times[route].first for route in summaries):.0f} ms")
+        report.at_most("`/metrics`, p95", page_times.time_route(browser, "/metrics").p95, 200, "{:.0f} ms")
+
+    def _measure_running_monitor(self, monitor: Monitor, store: Any, long_saga: str) -> None:
         """Measure how fast pages answer and live updates arrive, with all the monitor's roles running."""
         report = self._report
         monitor.start_roles()
         monitor.wait_until_ready()
         with signed_in(monitor) as browser:
-            times = {route: page_times.p95_milliseconds(browser, route) for route in routes}
-            for route in sorted(times, key=times.__getitem__, reverse=True)[:5]:
-                report.note(f"p95 of `{route[:60]}`", f"{times[route]:.0f} ms")
-            report.note(f"Median p95 of {len(times)} routes", f"{statistics.median(times.values()):.0f} ms")
-            report.at_most("Slowest page, list or search, p95", max(times.values()), 100, "{:.0f} ms")
-            report.at_most("`/metrics`, p95", page_times.p95_milliseconds(browser, "/metrics"), 200, "{:.0f} ms")
+            self._measure_routes(browser, store, [long_saga], noted=_SLOWEST_ROUTES)
             with pages_open(monitor, browser, self._pages(monitor)), websocket_arrivals(monitor) as arrived:
                 waits = latencies(self._environment, self._traffic, arrived, seconds=10 * self._rounds)
         measure = f"Produce to websocket at {RECORDS_A_SECOND:,} records/s with {PAGES} pages open"

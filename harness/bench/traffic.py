@@ -1,10 +1,12 @@
 """Generates the demo's mix of sagas straight from its definitions, far faster than its services could."""
 
+import hashlib
 import heapq
 import json
 import uuid
 import zlib
 from collections.abc import Iterator
+from itertools import cycle
 from random import Random
 from typing import Any, NamedTuple
 
@@ -24,6 +26,12 @@ RECORDS_A_SAGA = 7.6
 # These are percentages. Five letters to a hundred give the 50,000 that a million sagas are measured with.
 _OUTCOME_WEIGHTS = {"completes": 79, "rolls back": 15, "hangs": 1, "is dead-lettered": 5}
 _ERRORS = ("503 from the provider", "Connection to db-{0}:5432 timed out after 30{0} ms", "Account {0} is locked")
+_FAILURES = ("Refused by the provider", "Refused by the provider", "Limit of {0} exceeded", "Account {0} is closed")
+_CURRENCIES = ("EUR", "EUR", "USD", "GBP")
+# How many values each of a definition's dimensions has, in turn. The second has very many, as a merchant's id does.
+_DIMENSION_SIZES = (8, 20_000, 12)
+# This share of the sagas that do not complete has one value of the first dimension, so summaries have a cause to find.
+_SHARE_WITH_CAUSE = 0.5
 
 
 class Message(NamedTuple):
@@ -40,6 +48,22 @@ class Message(NamedTuple):
     def size(self) -> int:
         """The bytes of its key, value and headers."""
         return len(self.key) + len(self.value) + sum(len(name) + len(value or b"") for name, value in self.headers)
+
+
+def _drawn(saga_id: str, purpose: str, choices: int) -> int:
+    """Draw a number below `choices` that is the same for all of a saga's records."""
+    return int.from_bytes(hashlib.blake2s(f"{purpose} {saga_id}".encode(), digest_size=4).digest()) % choices
+
+
+def _attributes(definition: Definition, saga_id: str) -> Iterator[tuple[Field | None, str]]:
+    """Yield a saga's dimensions, amount and currency, each after its field."""
+    for field, size in zip(definition.dimensions, cycle(_DIMENSION_SIZES)):
+        if field not in definition.search:
+            yield field, f"{field.path.rpartition('.')[2]}-{_drawn(saga_id, field.path, size)}"
+    if source := definition.amount:
+        cents = _drawn(saga_id, "amount", 100_000)
+        yield source.field, str(cents) if source.minor_units else f"{cents // 100}.{cents % 100:02}"
+        yield source.currency, _CURRENCIES[_drawn(saga_id, "currency", len(_CURRENCIES))]
 
 
 class Traffic:
@@ -80,10 +104,12 @@ class Traffic:
         set_field(next(iter(definition.time), None), iso(time))
         for index, field in enumerate((*definition.search, *definition.redact)):
             set_field(field, f"{field.path[:3]}{index}-{saga_id[::-1]}")
+        for attribute in _attributes(definition, saga_id):
+            set_field(*attribute)
         for condition in match.where:
             set_field(condition.field, min(condition.values))
         set_field(match.result, self._uuid())
-        set_field(match.error, "Refused by the provider")
+        set_field(match.error, _FAILURES[_drawn(saga_id, "error", len(_FAILURES))].format(_drawn(saga_id, "n", 1000)))
         key = saga_id.encode()
         pairs = tuple((name, text.encode()) for name, text in headers.items())
         return Message(time, match.topic, zlib.crc32(key) % PARTITIONS, key, json.dumps(value).encode(), pairs)
@@ -91,6 +117,9 @@ class Traffic:
     def _saga(self, definition: Definition, time: Micros) -> list[Message]:
         [outcome] = self._random.choices(list(_OUTCOME_WEIGHTS), list(_OUTCOME_WEIGHTS.values()))
         saga_id = self._uuid()
+        if outcome != "completes" and definition.dimensions and self._random.random() < _SHARE_WITH_CAUSE:
+            while _drawn(saga_id, definition.dimensions[0].path, _DIMENSION_SIZES[0]):
+                saga_id = self._uuid()
         messages = []
         script = self._script(definition, outcome)
         for match in script:
