@@ -16,10 +16,12 @@ _MAX_LIFETIME_SECONDS = 60.0
 _MAX_ENTRIES = 200
 
 
-def cache_large_results(lifetime_factor: int, size: Callable[[Any], int], larger_than: int = _LARGE_RESULT) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def cache_large_results(
+    lifetime_factor: int, size: Callable[[Any], int], larger_than: int = _LARGE_RESULT
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Cache a query's result in this process for `lifetime_factor` times as long as the query took.
 
-    `size` says how many things a result is about. Only one `larger_than` that is cached, so a small one is always exact.
+    `size` says how many things a result is about. Up to `larger_than` it is never cached, and so always exact.
 
     Threads share the cache without a lock. Each use of the dict is atomic, and a race only repeats a query.
     """

@@ -13,7 +13,6 @@ from saga_monitor.domain.telling_values import (
     find_telling_values,
     is_far_more_common,
 )
-from saga_monitor.domain.times import Micros
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.sagas.queries import SagaFilter
@@ -91,8 +90,7 @@ def find_in_common(definitions: ActiveDefinitions, saga_set: SagaSet) -> InCommo
     if counts.count(saga_set.saga_filter.type) <= saga_set.count:
         return InCommon(Compared.NO_OTHERS)
     neighbours = {
-        name: _neighbours(saga_set, by_type[name], counts.count(name), len(by_type[name]) / len(sample))
-        for name in saga_types
+        name: _neighbours(saga_set, name, counts.count(name), len(by_type[name]) / len(sample)) for name in saga_types
     }
     in_set = saga_set.find_members([saga.id for sagas in neighbours.values() for saga in sagas])
     others = {name: [saga for saga in sagas if saga.id not in in_set] for name, sagas in neighbours.items()}
@@ -127,30 +125,26 @@ def _open_fields(
     return [field.path for field in definition.dimensions if field.path not in fixed]
 
 
-def _neighbours(saga_set: SagaSet, sagas: Sequence[SampledSaga], type_size: int, share: float) -> list[Neighbour]:
-    """Return sagas of these sagas' type that started at about the same times. Some may be in the set too.
+def _neighbours(saga_set: SagaSet, saga_type: str, type_size: int, share: float) -> list[Neighbour]:
+    """Return sagas of a type that started at about the same times as the set's. Some may be in the set too.
 
-    `share` is these sagas' part of the set, and so of the rows that may be read.
+    `share` is the type's part of the set, and so of the rows that may be read.
     """
-    saga_type = sagas[0].type
     if type_size <= _SMALL_TYPE:
         return saga_samples.started_before(saga_type, MAX_BIGINT, _SMALL_TYPE)
-    times = sorted(saga.started_at for saga in sagas)
+    times = sorted(saga.started_at for saga in saga_set.sagas if saga.type == saga_type)
     runs = max(1, round(_RUNS * share))
     starts = {times[len(times) * (2 * run + 1) // (2 * runs)] for run in range(runs)}
     # In a full outage every saga of its time is in the set, which leaves only those before and after it.
-    first, last = _bounds(saga_set, [saga.started_at for saga in saga_set.sagas if saga.type == saga_type])
-    found = saga_samples.started_before(saga_type, first, _RUN_LENGTH)
-    for start in (*starts, last + 1):
-        found += saga_samples.started_from(saga_type, start, _RUN_LENGTH)
-    return sorted(set(found))
-
-
-def _bounds(saga_set: SagaSet, times: list[Micros]) -> tuple[Micros, Micros]:
-    """Return the first and the last start in a set or, from those of a sample, times that are likely beyond them."""
-    times.sort()
     gaps = min(_GAPS_BEYOND_SAMPLE, len(times) - 1) if saga_set.is_sample else 0
-    return times[0] - (times[gaps] - times[0]), times[-1] + (times[-1] - times[-1 - gaps])
+    earliest = times[0] - (times[gaps] - times[0])
+    latest = times[-1] + (times[-1] - times[-1 - gaps])
+    found: set[Neighbour] = set()
+    for end in {earliest, times[0]}:
+        found.update(saga_samples.started_before(saga_type, end, _RUN_LENGTH))
+    for start in starts | {times[-1] + 1, latest + 1}:
+        found.update(saga_samples.started_from(saga_type, start, _RUN_LENGTH))
+    return sorted(found)
 
 
 def _observed(sagas: Iterable[SampledSaga | Neighbour]) -> list[Observation]:

@@ -1,4 +1,4 @@
-"""Counts the sagas that a filter finds and adds up their amounts, exactly, and from the counters where they can tell."""
+"""Counts the sagas that a filter finds and adds up their amounts: exactly, and from counters where possible."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +15,7 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.query_cache import cache_large_results
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
-from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas
+from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas, with_present_type
 from saga_monitor.store import clock
 from saga_monitor.store.amount_parts import AmountSum
 from saga_monitor.store.amounts import AmountGauges, cohort_amounts, sum_amounts
@@ -62,8 +62,7 @@ def totals_of(sagas: Sequence[SampledSaga]) -> SetTotals:
 
 def counted_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals | None:
     """Return a set's totals if the counters or the rollups can tell them, which is cheap for a set of any size."""
-    saga_type = saga_filter.type if saga_filter.type in definitions.known else definitions.present_name(saga_filter.type)
-    saga_filter = replace(saga_filter, type=saga_type)
+    saga_filter = with_present_type(definitions, saga_filter)
     if saga_filter.stuck and replace(saga_filter, type="", states=(), step="", stuck=None).is_empty:
         return _stuck_totals(saga_filter)
     rest = replace(saga_filter, type="", states=(), outcome="", started_from=None, started_before=None)

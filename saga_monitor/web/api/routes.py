@@ -15,7 +15,17 @@ from ninja.security import HttpBearer, SessionAuth
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.access.accounts import token_actor
 from saga_monitor.services.actors import Actor
-from saga_monitor.web.api import audit, bulk_actions, dead_letters, records, resends, saga_sets, sagas, triage
+from saga_monitor.web.api import (
+    audit,
+    bulk_actions,
+    dead_letters,
+    records,
+    resends,
+    saga_sets,
+    saga_summary,
+    sagas,
+    triage,
+)
 from saga_monitor.web.api.near_misses import refusing_near_misses
 from saga_monitor.web.api.problems import document_problems, install_problem_handlers, problem_response
 from saga_monitor.web.auth.identity import account_actor
@@ -25,6 +35,7 @@ View = Callable[..., HttpResponse]
 _ROUTERS = (
     sagas.router,
     saga_sets.router,
+    saga_summary.router,
     dead_letters.router,
     bulk_actions.router,
     resends.router,

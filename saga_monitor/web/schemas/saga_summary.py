@@ -72,7 +72,9 @@ class SagaSummaryObject(ResponseSchema):
     more_errors: int = Field(description="How many smaller groups `errors` leaves out.")
     dimensions: list[TellingValue] = Field(description="The most telling first.")
     pair: TellingPair | None
-    comparison: Compared = Field(description="Only with `compared` does an empty `dimensions` mean that none stands out.")
+    comparison: Compared = Field(
+        description="Only with `compared` does an empty `dimensions` mean that none stands out."
+    )
     sample_size: int | None = Field(
         description=f"Above {MAX_EXACT:,} sagas: from how many of them `errors`, `dimensions` and `pair` are estimated."
     )
