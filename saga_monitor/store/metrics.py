@@ -10,7 +10,6 @@ from django.db.models import QuerySet
 from saga_monitor.domain.blame import FailureKind
 from saga_monitor.domain.durations import fine_bucket, histogram_bucket
 from saga_monitor.domain.letters import WAITING_STATUSES
-from saga_monitor.domain.stuck_periods import Period
 from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, Micros
 from saga_monitor.store import sql
 from saga_monitor.store.amount_parts import parts_of
@@ -45,10 +44,7 @@ SUM = "sum_ms"
 COHORT = "cohort"  # by `cohort_label`
 AMOUNTS = "amounts"  # by `cohort_label`, a space and the currency. The bucket is the index of one of the `amount_parts`
 FAILURES = "failures"  # by `Saga.failed_step`. The bucket is an index into FAILURE_KINDS
-STUCK_CHANGES = "stuck_changes"  # BEGAN: the sagas that became stuck then. ENDED: minus those that ceased to be
-BEGAN = "began"
-ENDED = "ended"
-SERIES = (SAGA_DURATION, STEP_DURATION, COHORT, AMOUNTS, FAILURES, STUCK_CHANGES)
+SERIES = (SAGA_DURATION, STEP_DURATION, COHORT, AMOUNTS, FAILURES)
 FAILURE_KINDS: tuple[str, ...] = tuple(FailureKind)
 MINUTES_KEPT = 2 * DAY
 """How long rollups by the minute are kept. Older periods have only rollups by the hour."""
@@ -121,12 +117,6 @@ class MetricDeltas:
                 self._counters[AT_RISK, row.type, HAS_LETTER if row.dead_letters else "", detail] += sign * part
                 if row.stuck:
                     self._counters[STUCK_AMOUNT, row.type, f"{row.state} {row.at_steps}", detail] += sign * part
-
-    def adjust_stuck_period(self, saga_type: str, period: Period, amount: int) -> None:
-        """Add a time in which a saga was stuck to its rollup or, with -1, take it out."""
-        self._rollups_by_minute[STUCK_CHANGES, period.began // MINUTE, saga_type, BEGAN, 0] += amount
-        if period.ended is not None:
-            self._rollups_by_minute[STUCK_CHANGES, period.ended // MINUTE, saga_type, ENDED, 0] -= amount
 
     def move_saga(self, before: SagaRow, row: SagaRow) -> None:
         """Move a saga from the gauges of its earlier state to those of its present one."""

@@ -37,7 +37,7 @@ def assert_gauges_match_rows():
     assert cohort_amounts(HOUR) == sum_amounts(sagas)
     assert cohort_amounts(HOUR, labels=["completed"]) == sum_amounts(sagas.filter(state="completed"))
     assert rollup(metrics.FAILURES) == Counter(filter(None, sagas.values_list("failed_step", flat=True)))
-    assert sum(rollup(metrics.STUCK_CHANGES).values()) == sagas.filter(stuck=True).count()
+    assert StuckPeriod.objects.filter(ended=None).count() == sagas.filter(stuck=True).count()
 
 
 def check_gauges_through_any_history(shop):

@@ -102,7 +102,6 @@ def _what_stays(saga: LoadedSaga) -> Bookkeeping:
         inherited=signals,
         ended_under=saga.row.definition_version,
         resolved_as=saga.bookkeeping.resolved_as,
-        stuck_periods=saga.bookkeeping.stuck_periods,
     )
 
 

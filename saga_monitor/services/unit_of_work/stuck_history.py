@@ -1,19 +1,17 @@
-"""Keeps the periods in which each saga was stuck, and the rollup from which the stuck count is charted."""
+"""Keeps the periods in which each saga was stuck."""
 
 from saga_monitor.domain.stuck_periods import Period, stuck_periods
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.store import stuck_period_rows
-from saga_monitor.store.metrics import MetricDeltas
 
 
 class StuckHistory:
     """Collects the sagas whose periods one unit of work changes."""
 
-    def __init__(self, definitions: ActiveDefinitions, metrics: MetricDeltas) -> None:
+    def __init__(self, definitions: ActiveDefinitions) -> None:
         self._definitions = definitions
-        self._metrics = metrics
         self._changed: dict[tuple[int, str], list[Period]] = {}
 
     def update(self, saga: LoadedSaga, verdict: Verdict | None) -> None:
@@ -25,13 +23,8 @@ class StuckHistory:
             periods = stuck_periods(saga.definition, saga.summary, verdict, row.resolved_at, saga.outages)
             if (periods or earlier) and row.definition_version > (saga.bookkeeping.first_version or 1):
                 periods = self._keep_the_past(saga, earlier, periods)
-        if periods == earlier:
-            return
-        for period in earlier:
-            self._metrics.adjust_stuck_period(row.type, period, -1)
-        for period in periods:
-            self._metrics.adjust_stuck_period(row.type, period, 1)
-        saga.bookkeeping.stuck_periods = self._changed[row.id, row.type] = periods
+        if periods != earlier:
+            saga.bookkeeping.stuck_periods = self._changed[row.id, row.type] = periods
 
     def _keep_the_past(self, saga: LoadedSaga, earlier: list[Period], periods: list[Period]) -> list[Period]:
         """Leave as they were the periods that ended before the latest change of definition.

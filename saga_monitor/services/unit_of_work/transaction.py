@@ -71,7 +71,7 @@ class UnitOfWork:
         self._transitions: list[Transition] = []
         self._findings = FindingWriter(definitions, now)
         self._failures = FailureWriter(definitions, now)
-        self._stuck_history = StuckHistory(definitions, self.metrics)
+        self._stuck_history = StuckHistory(definitions)
         self._dimension_terms: list[search_term_rows.TermRow] = []
         self._opened_under: dict[int, Definition] = {}
         """For each saga that had findings, the definition whose names of steps their proofs have."""
