@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from saga_monitor.config.yaml_nodes import Node
 from saga_monitor.domain.conditions import AllOf, Condition, Empty, Not, Range, Test
 from saga_monitor.domain.fields import Field
+from saga_monitor.domain.patterns import limited
 from saga_monitor.domain.satisfiability import can_pass
 from saga_monitor.domain.values import number_of, text_of
 
@@ -19,9 +20,11 @@ _MAX_BOUND_DIGITS = 100
 
 def pattern(node: Node) -> re.Pattern[str]:
     try:
-        return re.compile(node.text())
+        compiled = re.compile(node.text())
+        limited(compiled)
     except (re.error, RecursionError, OverflowError) as error:
         node.refuse(f"{node.name} is not a regular expression: {error}")
+    return compiled
 
 
 def condition(field: Field, allowed: Node) -> Condition:

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 from saga_monitor.domain.fields import Field, is_blank
+from saga_monitor.domain.patterns import LimitedPattern, limited
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.values import number_of, text_of
 
@@ -76,7 +77,7 @@ class Condition:
     tests: frozenset["Test"] = frozenset()
 
     def holds(self, record: Record, value: Any) -> bool:
-        """Say whether a record, with its opened value, meets the condition."""
+        """Say whether a record, with its opened value, meets the condition. It may raise `PatternTimeoutError`."""
         found = self.field.read(record, value)
         if found is None:
             return self._holds_if_absent
@@ -109,12 +110,16 @@ class Condition:
         texts = (*self.values, *self.prefixes, *self.suffixes, *(pattern.pattern for pattern in self.patterns))
         return not self.field.in_value and not self.tests and any('"' in text or r"\x22" in text for text in texts)
 
+    @cached_property
+    def _limited_patterns(self) -> tuple[LimitedPattern, ...]:
+        return tuple(map(limited, self.patterns))
+
     def _fits_text(self, text: str | None) -> bool:
         return text is not None and (
             text in self.values
             or text.startswith(self.prefixes)
             or text.endswith(self.suffixes)
-            or (bool(self.patterns) and any(pattern.search(text) for pattern in self.patterns))
+            or (bool(self.patterns) and any(pattern.is_in(text) for pattern in self._limited_patterns))
         )
 
 

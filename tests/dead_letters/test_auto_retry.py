@@ -54,6 +54,16 @@ def test_it_sends_only_errors_that_match(bare_app):
     assert [record.key for record in bare_app.kafka.sent] == [b"k1"]
 
 
+def test_an_error_that_cannot_be_judged_in_time_is_left_to_a_person_who_is_told_why(bare_app):
+    bare_app.install("auto_retry: {attempts: 3, backoff: 1s, errors: '^(a|aa)+$'}")
+    bare_app.failed_refunds(1, "a" * 80 + "!")
+    bare_app.failed_refunds(1, "aaa")
+    bare_app.run_for(2)
+    assert [record.key for record in bare_app.kafka.sent] == [b"k1"]
+    [entry] = bare_app.get("/audit", action="skip_auto_retry")["items"]
+    assert "the pattern ^(a|aa)+$ ran out of time" in entry["reason"]
+
+
 @pytest.mark.parametrize(
     ("more", "topics"), [("", []), (", idempotent: true", ["paid"]), (", retry_to: for-shipping", ["for-shipping"])]
 )

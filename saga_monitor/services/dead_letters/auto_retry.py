@@ -11,6 +11,7 @@ from django.db.models import F
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.definition import AutoRetry
 from saga_monitor.domain.frameworks import ACTION_HEADER
+from saga_monitor.domain.patterns import PatternTimeoutError, limited
 from saga_monitor.domain.roles import ActorKind, Role
 from saga_monitor.domain.states import LetterStatus
 from saga_monitor.domain.times import SECOND
@@ -84,7 +85,7 @@ def _schedule(letter_ids: list[int]) -> None:
         for letter in letters:
             letter.auto_planned_for = letter.attempts
             letter.auto_due_at = None
-            rule = _rule_for(contents.get(letter.pk))
+            rule = _rule_for(letter, contents.get(letter.pk))
             if rule and not letter.imported and letter.first_at >= store_created_at:
                 has_attempts_left = letter.auto_retries < rule.attempts
                 backoff = rule.backoff * 2**letter.auto_retries if has_attempts_left else 0
@@ -105,7 +106,7 @@ def _retry_or_poison(letter_ids: list[int]) -> None:
             letter = loaded.letter
             letter.auto_due_at = None
             content = contents.get(letter.pk)
-            rule = _rule_for(content)
+            rule = _rule_for(letter, content)
             is_as_planned = letter.status == LetterStatus.OPEN and letter.attempts == letter.auto_planned_for
             if not (content and rule and is_as_planned):
                 continue
@@ -116,14 +117,21 @@ def _retry_or_poison(letter_ids: list[int]) -> None:
         _save(uow, letters)
 
 
-def _rule_for(content: LetterContent | None) -> AutoRetry | None:
-    """Give the `auto_retry` of the letter's source, unless its `errors` leave this letter out."""
+def _rule_for(letter: DeadLetter, content: LetterContent | None) -> AutoRetry | None:
+    """Give the `auto_retry` of the letter's source, unless its `errors` leave this letter out.
+
+    Where that cannot be decided in time, the letter is left to a person, and its audit entry says why.
+    """
     if content is None:
         return None
     rule = content.original.source.auto_retry
-    if rule and rule.errors and not rule.errors.search(content.original.error):
+    if rule is None or rule.errors is None:
+        return rule
+    try:
+        return rule if limited(rule.errors).is_in(content.original.error) else None
+    except PatternTimeoutError as error:
+        audit.record(AUTO_RETRY, "skip_auto_retry", letter, f"Its error could not be judged, since {error}.")
         return None
-    return rule
 
 
 def _retry_if_allowed(
