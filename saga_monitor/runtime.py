@@ -191,6 +191,7 @@ def _web_server() -> uvicorn.Server:
         # Compressing the same message once for each socket would cost more than all the rest.
         ws_per_message_deflate=False,
         ws_max_size=64 * 1024,
+        ws="saga_monitor.web.live.protocol:SocketProtocol",
         timeout_graceful_shutdown=3,
     )
     return _Server(config)

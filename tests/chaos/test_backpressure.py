@@ -8,11 +8,10 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from harness.servers import wait_until
+from saga_monitor.web.live.protocol import STALL_SECONDS
 from tests.chaos.deployment import trapped_deployment
 
 PAST_THE_SESSION_TIMEOUT = 12
-# uvicorn pings after 20 s, and closes a socket that has not answered 20 s later.
-KEEPALIVE_SECONDS = 40
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +88,8 @@ def test_a_client_that_never_reads_gets_resync_and_holds_up_no_other(deployment)
             try:
                 message = json.loads(deaf.recv(120))
             except ConnectionClosed:
-                # Right too, on a machine so busy that the client has been deaf to a ping for that long.
-                assert time.monotonic() - connected_at > KEEPALIVE_SECONDS
+                # Right too, on a machine so busy that the client has been deaf for that long.
+                assert time.monotonic() - connected_at > STALL_SECONDS
                 break
             heard |= {saga["id"] for saga in message.get("sagas", ())}
             resyncs += message == {"resync": True}

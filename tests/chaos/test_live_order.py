@@ -48,3 +48,14 @@ def test_a_saga_that_is_older_than_a_lost_message_never_follows_the_resync(heard
 
 def test_a_process_that_wakes_late_does_not_undo_a_newer_state(heard):
     assert heard(Envelope("one", 1, saga(2)), Envelope("zombie", 1, saga(1))) == [{"sagas": [{"version": 2}]}]
+
+
+def test_a_client_that_is_behind_gets_several_changes_in_one_message(heard):
+    messages = heard(*(Envelope("ingest", number, saga(number)) for number in (1, 2, 3)))
+    assert messages == [{"sagas": [{"version": 1}, {"version": 2}, {"version": 3}]}]
+
+
+def test_a_queue_is_bounded_by_its_bytes(heard, monkeypatch):
+    monkeypatch.setattr(saga_socket, "_MAX_QUEUED_BYTES", 20)
+    messages = heard(*(Envelope("ingest", number, saga(number)) for number in (1, 2, 3)))
+    assert messages == [{"resync": True}, {"sagas": [{"version": 3}]}]

@@ -117,6 +117,37 @@ def test_a_change_goes_before_pages_that_only_want_refreshing():
     asyncio.run(scenario())
 
 
+def test_pages_that_nobody_reads_do_not_go_before_one_that_is_read():
+    async def scenario():
+        lane, order, viewer = Lane(share=1, burst=60, pause=0), [], asyncio.Event()
+        with ExitStack() as stack:
+            for n in range(500):
+                feed = Feed(lambda n=n: order.append(n) or {}, bool)
+                stack.enter_context(lane.watching(n, feed, viewer, is_reading=lambda n=n: n == 499))
+            while len(order) < 3:
+                await next_render(viewer)
+        assert order[:3] == [499, 0, 1]
+
+    asyncio.run(scenario())
+
+
+def test_viewers_that_are_held_up_cost_their_lane_nothing(monkeypatch):
+    monkeypatch.setattr("saga_monitor.web.live.feeds._SECONDS_PER_MESSAGE", 3600)
+
+    async def scenario():
+        lane, renders, held_up = Lane(share=1, burst=60, pause=0), [], [asyncio.Event() for _ in range(500)]
+        with ExitStack() as stack:
+            for each in held_up:
+                each.set()
+                stack.enter_context(lane.watching("crowded", counting_feed(renders), each))
+            viewer = asyncio.Event()
+            stack.enter_context(lane.watching("other", Feed(dict, bool), viewer))
+            await next_render(viewer)
+        assert len(renders) == 1
+
+    asyncio.run(scenario())
+
+
 def test_the_page_of_a_saga_heeds_only_that_saga():
     concerned = saga_page.saga.live_page.concern(
         PageRequest("/sagas/shop/-", "id=..", Role.VIEWER), saga_type="shop", saga_id="-"

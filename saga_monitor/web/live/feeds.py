@@ -25,9 +25,11 @@ logger = logging.getLogger(__name__)
 
 STORE_TROUBLE = "The monitor could not read its store, and keeps trying."
 
-# Roughly what it costs to compress and send an update to one viewer.
+# Roughly what it costs to send an update to one viewer.
 _SECONDS_PER_MESSAGE = 1e-4
-_SECONDS_PER_BYTE = 1.5e-8
+_SECONDS_PER_BYTE = 2e-9
+# Sending may take this share of the time. At a lane's own share, a crowd on one page would hold up every other page.
+_SENDING_SHARE = 0.2
 # A render costs at least this part of its wall time: a wait may be the database at work, or only another thread's turn.
 _WALL_TIME_WEIGHT = 0.1
 # However long one render has waited, that costs at most this part of the burst.
@@ -38,6 +40,8 @@ _REFRESH_BURST_SHARE = 0.25
 _MAX_MISSED_REFRESHES = 12
 # A render that failed is tried again after this long.
 _RETRY_SECONDS = 1.0
+# Nothing wakes a lane when a viewer turns out to be reading, so it looks at least this often.
+_MAX_SLEEP_SECONDS = 0.5
 
 
 @dataclass(eq=False)
@@ -50,7 +54,8 @@ class Feed:
     """Says whether these changes may alter the page."""
     refresh: float = 10.0
     """Changes are only hints, so the page is also rendered after this many seconds without one."""
-    viewers: set[asyncio.Event] = field(default_factory=set)
+    viewers: dict[asyncio.Event, Callable[[], bool]] = field(default_factory=dict)
+    """Each viewer's event, with the function that says whether that viewer is known to read what it is sent."""
     regions: dict[str, msgspec.Raw] = field(default_factory=dict)
     """Each region's HTML as a JSON string. A region that has not changed stays the same object."""
     trouble: str = ""
@@ -94,13 +99,16 @@ class Lane:
         """When the lane's share of the time will have paid for all the work that it has done."""
 
     @contextlib.contextmanager
-    def watching(self, key: Hashable, new_feed: Feed, viewer: asyncio.Event) -> Iterator[Feed]:
+    def watching(
+        self, key: Hashable, new_feed: Feed, viewer: asyncio.Event, is_reading: Callable[[], bool] = lambda: True
+    ) -> Iterator[Feed]:
         """Watch the feed with this key for the length of the block, and set `viewer` after each render.
 
-        `new_feed` is used only if nobody watches that key yet.
+        `new_feed` is used only if nobody watches that key yet. A feed none of whose viewers `is_reading` gets only
+        the time that the others leave.
         """
         feed = self._feeds.setdefault(key, new_feed)
-        feed.viewers.add(viewer)
+        feed.viewers[viewer] = is_reading
         feed.dirty = True
         if self._running is None:
             wake = asyncio.Event()
@@ -111,7 +119,7 @@ class Lane:
         try:
             yield feed
         finally:
-            feed.viewers.discard(viewer)
+            del feed.viewers[viewer]
             if not feed.viewers:
                 del self._feeds[key]
             if not self._feeds:
@@ -135,11 +143,11 @@ class Lane:
                 delay = self._turn(feed, now).starts_at - now
                 if delay > 0:
                     with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout(delay):
+                        async with asyncio.timeout(min(delay, _MAX_SLEEP_SECONDS)):
                             await wake.wait()
                 else:
-                    cost = await self._refresh(feed)
-                    self._paid_off_at = max(self._paid_off_at, time.monotonic()) + cost / self._share
+                    debt = await self._refresh(feed)
+                    self._paid_off_at = max(self._paid_off_at, time.monotonic()) + debt
 
     def _next_feed(self, now: float) -> Feed:
         return min(self._feeds.values(), key=lambda feed: self._turn(feed, now))
@@ -155,12 +163,14 @@ class Lane:
             due_at = feed.rendered_at + self._pause
         else:
             due_at = feed.rendered_at + feed.refresh
+        is_read = any(is_reading() for is_reading in feed.viewers.values())
+        if not (is_read and (is_urgent or feed.trouble == STORE_TROUBLE)):
             credit *= _REFRESH_BURST_SHARE
         affordable_at = self._paid_off_at - credit
-        return _Turn(max(now, due_at, affordable_at), not is_urgent, due_at)
+        return _Turn(max(now, due_at, affordable_at), not (is_urgent and is_read), due_at)
 
     async def _refresh(self, feed: Feed) -> float:
-        """Render a feed and wake its viewers. Return the seconds of work that it costs, sending included."""
+        """Render a feed and wake its viewers. Return how long it takes the lane to pay for that."""
         feed.dirty = False
         started_at = time.monotonic()
         render = await asyncio.get_running_loop().run_in_executor(self._executor, _render, feed)
@@ -168,17 +178,19 @@ class Lane:
         feed.regions |= changed
         feed.trouble = render.trouble
         feed.rendered_at = started_at
-        for viewer in feed.viewers:
+        # A viewer whose event is still set is held up by its client, and will be sent nothing now.
+        woken = [viewer for viewer in feed.viewers if not viewer.is_set()]
+        for viewer in woken:
             viewer.set()
 
         wall_seconds = time.monotonic() - started_at
         # A wait for a store that was away is no work, and must not keep the lane idle long after its return.
         waiting_cost = 0 if render.trouble else min(wall_seconds * _WALL_TIME_WEIGHT, self._burst * _MAX_WAIT_SHARE)
-        cost = max(render.cpu_seconds, waiting_cost)
+        debt = max(render.cpu_seconds, waiting_cost) / self._share
         if changed:
             changed_bytes = sum(map(len, changed.values()))
-            cost += (_SECONDS_PER_MESSAGE + _SECONDS_PER_BYTE * changed_bytes) * len(feed.viewers)
-        return cost
+            debt += (_SECONDS_PER_MESSAGE + _SECONDS_PER_BYTE * changed_bytes) * len(woken) / _SENDING_SHARE
+        return debt
 
 
 def _render(feed: Feed) -> _Render:
@@ -204,7 +216,7 @@ def _to_json(html: str) -> msgspec.Raw:
     return msgspec.Raw(msgspec.json.encode(str.__str__(html)))
 
 
-# Together the lanes take at most 8% of the time. Each kind of page has its own, so none queues behind another kind.
+# Together the lanes render for at most 8% of the time. Each kind of page has its own, so none queues behind another.
 lists = Lane(share=0.04, burst=0.5, pause=0.5)
 """Renders the pages about many things, which change all the time."""
 details = Lane(share=0.035, burst=1, pause=0.05)

@@ -18,6 +18,7 @@ from saga_monitor.web.live import feeds
 from saga_monitor.web.live.feeds import Feed, Lane
 from saga_monitor.web.live.guarded_socket import GuardedSocket
 from saga_monitor.web.live.page import LivePage, PageRequest, status_html
+from saga_monitor.web.live.protocol import watch_reading
 from saga_monitor.web.rendering.links import SOCKET_PATH
 
 # A message goes out at least this often, so that the browser can tell a quiet page from a dead connection.
@@ -45,6 +46,7 @@ class PageSocket(GuardedSocket):
     async def connect(self) -> None:
         # The socket is accepted before any check, since a browser is not told why a handshake was refused.
         await self.accept()
+        self._is_reading = watch_reading(self.scope)
         self.start_guard()
 
     async def access_confirmed(self, actor: Actor) -> None:
@@ -72,7 +74,8 @@ class PageSocket(GuardedSocket):
         sent_at = connected_at
         with ExitStack() as stack, suppress(OSError, RuntimeError):
             watched = [
-                stack.enter_context(lane.watching(key, feed, rendered)) for lane, key, feed in self._subscriptions(role)
+                stack.enter_context(lane.watching(key, feed, rendered, self._is_reading))
+                for lane, key, feed in self._subscriptions(role)
             ]
             while True:
                 rendered.clear()

@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import parse_qs
 
 from saga_monitor.domain.spellings import spellings_of
@@ -13,18 +13,49 @@ from saga_monitor.services.errors import STORE_UNAVAILABLE
 from saga_monitor.web.live.access_checks import StoreUnavailableError, socket_actor
 from saga_monitor.web.live.guarded_socket import GuardedSocket
 
-_RESYNC_FRAME = '{"resync": true}'
-# A client that falls this many sagas behind is told to resync, so that its queue cannot fill the memory.
+# A client that falls this far behind is told to resync, so that its queue cannot fill the memory.
 _MAX_QUEUED_SAGAS = 20_000
-# Clients' libraries refuse a message over 1 MB by default.
-_MAX_FRAME_BYTES = 500_000
+_MAX_QUEUED_BYTES = 32_000_000
+# Queues share their sagas, but each client that does not read holds a copy or two of one frame.
+_MAX_FRAME_BYTES = 32_000
+
+
+class _Filter(NamedTuple):
+    """The sagas that a client asked for. An empty set does not narrow them."""
+
+    types: frozenset[str]
+    ids: frozenset[str]
+
+
+class _Frame(NamedTuple):
+    """The sagas of one message, each as JSON. With none, it stands for `resync`."""
+
+    sagas: list[bytes]
+    size: int
+
+    def text(self) -> str:
+        return f'{{"sagas": [{b",".join(self.sagas).decode()}]}}' if self.sagas else '{"resync": true}'
+
+
+_RESYNC = _Frame([], 0)
 
 
 class _LatestFrames:
-    """The frames that were built last. Sockets with no filter all send the same text, so it is built only once."""
+    """The frames of the latest changes. Sockets with the same filter share them, so they are built only once."""
 
-    sagas: list[SagaChange] | None = None
-    frames: list[str] = []
+    def __init__(self) -> None:
+        self._sagas: list[SagaChange] = []
+        self._by_filter: dict[_Filter, list[_Frame]] = {}
+
+    def of(self, sagas: list[SagaChange], wanted: _Filter) -> list[_Frame]:
+        if sagas is not self._sagas:
+            self._sagas, self._by_filter = sagas, {}
+        if wanted not in self._by_filter:
+            self._by_filter[wanted] = _build_frames(_matching(sagas, wanted))
+        return self._by_filter[wanted]
+
+
+_latest_frames = _LatestFrames()
 
 
 class LiveSocket(GuardedSocket):
@@ -40,11 +71,12 @@ class LiveSocket(GuardedSocket):
             await self.close()
             return
         query = parse_qs(self.scope["query_string"].decode("latin-1"))
-        self._types = set(query.get("type", ()))
-        self._ids = {spelling for saga_id in query.get("id", ()) for spelling in spellings_of(saga_id)}
-        self._queue: deque[list[SagaChange]] = deque()
-        """An empty list stands for `resync`. It keeps its place, so no older saga follows the client's new read."""
+        ids = frozenset(spelling for saga_id in query.get("id", ()) for spelling in spellings_of(saga_id))
+        self._filter = _Filter(frozenset(query.get("type", ())), ids)
+        self._queue: deque[_Frame] = deque()
+        """A `resync` keeps its place, so that no older saga follows the client's new read."""
         self._queued_sagas = 0
+        self._queued_bytes = 0
         self._wake = asyncio.Event()
         self.start_pushing(self._push())
 
@@ -59,27 +91,18 @@ class LiveSocket(GuardedSocket):
 
     def _enqueue(self, changes: Changes) -> None:
         """Queue the changes that this client asked for. The hub calls this, so it must never wait."""
-        sagas = self._filter(changes.sagas)
-        if self._queued_sagas > _MAX_QUEUED_SAGAS:
-            self._queue = deque([[]])
-            self._queued_sagas = 0
-        if sagas:
-            self._queue.append(sagas)
-            self._queued_sagas += len(sagas)
-        if changes.resync:
-            ends_with_resync = self._queue and not self._queue[-1]
-            if not ends_with_resync:
-                self._queue.append([])
+        if self._queued_sagas > _MAX_QUEUED_SAGAS or self._queued_bytes > _MAX_QUEUED_BYTES:
+            self._queue = deque([_RESYNC])
+            self._queued_sagas = self._queued_bytes = 0
+        for frame in _latest_frames.of(changes.sagas, self._filter):
+            self._queue.append(frame)
+            self._queued_sagas += len(frame.sagas)
+            self._queued_bytes += frame.size
+        ends_with_resync = self._queue and self._queue[-1] is _RESYNC
+        if changes.resync and not ends_with_resync:
+            self._queue.append(_RESYNC)
         if self._queue:
             self._wake.set()
-
-    def _filter(self, sagas: list[SagaChange]) -> list[SagaChange]:
-        """Keep the sagas that match. With no filter the list itself is returned, so that its frames are shared."""
-        if self._types:
-            sagas = [saga for saga in sagas if saga.type in self._types]
-        if self._ids:
-            sagas = [saga for saga in sagas if saga.id in self._ids]
-        return sagas
 
     async def _push(self) -> None:
         """Accept the connection and send what is queued, until it closes. A slow client blocks this task alone."""
@@ -89,27 +112,45 @@ class LiveSocket(GuardedSocket):
             while await self._wake.wait():
                 self._wake.clear()
                 while self._queue:
-                    for frame in self._dequeue_frames():
-                        await self.send(frame)
+                    await self.send(self._dequeue().text())
+                    # A send that need not wait lets nobody else run, so a long queue would hold up every other client.
+                    await asyncio.sleep(0)
 
-    def _dequeue_frames(self) -> list[str]:
-        sagas = self._queue.popleft()
-        if not sagas:
-            return [_RESYNC_FRAME]
+    def _dequeue(self) -> _Frame:
+        """Take the next frame, joined with those after it that fit, so that a client that is behind catches up."""
+        frame = self._queue.popleft()
+        if frame is _RESYNC:
+            return frame
+        sagas, size = list(frame.sagas), frame.size
+        while self._queue and self._queue[0] is not _RESYNC and size + self._queue[0].size <= _MAX_FRAME_BYTES:
+            following = self._queue.popleft()
+            sagas += following.sagas
+            size += following.size
         self._queued_sagas -= len(sagas)
-        if _LatestFrames.sagas is not sagas:
-            _LatestFrames.frames = _build_frames(sagas)
-            _LatestFrames.sagas = sagas
-        return _LatestFrames.frames
+        self._queued_bytes -= size
+        return _Frame(sagas, size)
 
 
-def _build_frames(sagas: list[SagaChange]) -> list[str]:
-    """Put the sagas into one frame, or halve the list until each frame is small enough."""
-    body = b",".join([saga.json for saga in sagas])
-    if len(body) > _MAX_FRAME_BYTES and len(sagas) > 1:
-        middle = len(sagas) // 2
-        return _build_frames(sagas[:middle]) + _build_frames(sagas[middle:])
-    return [f'{{"sagas": [{body.decode()}]}}']
+def _matching(sagas: list[SagaChange], wanted: _Filter) -> list[SagaChange]:
+    if wanted.types:
+        sagas = [saga for saga in sagas if saga.type in wanted.types]
+    if wanted.ids:
+        sagas = [saga for saga in sagas if saga.id in wanted.ids]
+    return sagas
+
+
+def _build_frames(sagas: list[SagaChange]) -> list[_Frame]:
+    """Fill one frame after another. A saga that is too large for any has one to itself."""
+    frames = []
+    filling: list[bytes] = []
+    size = 0
+    for saga in sagas:
+        if filling and size + len(saga.json) > _MAX_FRAME_BYTES:
+            frames.append(_Frame(filling, size))
+            filling, size = [], 0
+        filling.append(saga.json)
+        size += len(saga.json)
+    return [*frames, _Frame(filling, size)] if filling else frames
 
 
 async def refuse_socket(scope: object, receive: object, send: Any) -> None:
