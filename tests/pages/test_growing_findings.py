@@ -160,10 +160,10 @@ def test_resolving_an_ended_saga_acknowledges_its_findings_and_keeps_its_outcome
 def test_a_saga_that_was_resolved_unfinished_or_rolls_back_afterwards_is_no_success(site):
     site.load(shop.double_charge("a"), shop.saga("b", ["reserve"]), shop.saga("c"))
     resolve(site, "a")
-    assert "counts against the success rate" in resolve(site, "b")
-    assert figures(site)[0] == "66.7%"
+    assert "counts for neither side of the success rate" in resolve(site, "b")
+    assert figures(site)[0] == "100%"
     site.load(shop.saga("a", ["refund"]))
-    assert figures(site)[0] == "33.3%"
+    assert figures(site) == ("100%", {"completed": (1, 1), "failed": (0, 0)})
 
 
 def test_resolving_leaves_a_finding_new_that_grew_after_the_page_was_seen(site):

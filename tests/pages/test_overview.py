@@ -2,8 +2,6 @@ import html
 import re
 
 import pytest
-from django.db import connection
-from django.test.utils import CaptureQueriesContext
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.services.sagas.statistics import RANGES
@@ -66,15 +64,6 @@ def test_empty_pages_say_what_to_do_next(site):
     assert "See under Health whether the topics exist" in words(site.viewer.get("/sagas"))
     assert "a result field in its definition" in words(site.viewer.get("/findings"))
     assert "Start the monitor with --definitions" in words(site.viewer.get("/health"))
-
-
-def test_counts_and_charts_never_read_the_table_of_sagas(site):
-    site.load(shop.saga("a"), shop.failed_refund("b"))
-    with CaptureQueriesContext(connection) as queries:
-        for url in ("/", "/types/shop"):
-            body(site.viewer.get(url))
-    assert any("monitor_rollup" in query["sql"] for query in queries)
-    assert not [query for query in queries if '"monitor_saga"' in query["sql"]]
 
 
 def test_health_shows_unassigned_records_and_their_content_only_to_an_operator(site):

@@ -2,13 +2,17 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 from django.db.models import BigIntegerField, ExpressionWrapper, F, QuerySet, Sum
 
-from saga_monitor.domain.durations import percentile
-from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
-from saga_monitor.services.errors import InvalidError
+from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.durations import fine_bucket, percentile
+from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros, iso
+from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.errors import InvalidError, NotFoundError
 from saga_monitor.services.query_cache import cache_large_results
 from saga_monitor.store import clock
 from saga_monitor.store.metrics import COHORT, SAGA_DURATION, STEP_DURATION, outcome_in
@@ -51,7 +55,25 @@ class Window:
 
     @property
     def end(self) -> Micros:
-        return self.start + self.slot * self.slots
+        return self.start_of(self.slots)
+
+    @property
+    def grain(self) -> Micros:
+        """The period of the rollups that fill its slots."""
+        return HOUR if self.slot >= HOUR else MINUTE
+
+    def start_of(self, slot: int) -> Micros:
+        return self.start + self.slot * slot
+
+
+class ObjectiveStatus(StrEnum):
+    """How a step's p95 compares with its `objective`."""
+
+    MET = "met"
+    MISSED = "missed"
+    TOO_CLOSE = "too_close"
+    """The two differ by less than the estimate of a percentile may be off."""
+    NOT_MEASURED = "not_measured"
 
 
 @dataclass(frozen=True)
@@ -62,19 +84,59 @@ class Durations:
     p50: Micros | None = None
     p95: Micros | None = None
 
+    def against(self, objective: Micros) -> ObjectiveStatus:
+        """Say whether the p95 stays under an objective."""
+        if self.p95 is None:
+            return ObjectiveStatus.NOT_MEASURED
+        if fine_bucket(self.p95) == fine_bucket(objective):
+            return ObjectiveStatus.TOO_CLOSE
+        return ObjectiveStatus.MET if self.p95 < objective else ObjectiveStatus.MISSED
+
+
+@dataclass(frozen=True)
+class DurationTrend:
+    """How long the sagas of one type, or one of their steps, took within a window. Each counts where it ended."""
+
+    slots: list[Durations]
+    overall: Durations = Durations()
+
+    @classmethod
+    def empty(cls, span: Window) -> "DurationTrend":
+        return cls([Durations()] * span.slots)
+
 
 @dataclass
 class Trend:
     """What the sagas of one type did within a window."""
 
     cohorts: list[Counter[str]]
-    """For each slot, the sagas that started in it, by their present state. Resolving an ended saga changes none."""
-    slots: list[Durations]
-    """For each slot, the durations of the sagas that ended in it."""
-    durations: Durations = field(default_factory=Durations)
-    """The durations over the whole window."""
+    """For each slot, the sagas that started in it, by their outcome or else their present state."""
+    durations: DurationTrend
     states: Counter[str] = field(default_factory=Counter)
     """The sum of the cohorts."""
+
+
+def definition_named(definitions: ActiveDefinitions, name: str) -> Definition:
+    """Return the definition of the type that has this name or was renamed from it, or raise `NotFoundError`."""
+    definition = definitions.known.get(name) or definitions.known.get(definitions.present_name(name))
+    if definition is None:
+        raise NotFoundError(f"No saga type is named {name!r}.")
+    return definition
+
+
+def time_text(time: Micros) -> str:
+    """Write a time within a window for a filter, which takes none before 1970. The range `all` may begin earlier."""
+    return iso(max(time, 0))
+
+
+def success_rate(states: Counter[str]) -> float | None:
+    """Return the share that completed, of the sagas that completed or were rolled back.
+
+    A resolved saga counts by its outcome. Where that is unknown it counts for neither side, like an open one.
+    """
+    completed = states[SagaState.COMPLETED]
+    ended = completed + states[SagaState.FAILED]
+    return completed / ended if ended else None
 
 
 def window(name: str) -> Window:
@@ -130,38 +192,41 @@ def trends(span: Window) -> defaultdict[str, Trend]:
     """Return the trend of each saga type. A type with no sagas in the window has an empty trend."""
 
     def empty_trend() -> Trend:
-        return Trend(cohorts=[Counter() for _ in range(span.slots)], slots=[Durations()] * span.slots)
+        return Trend(cohorts=[Counter() for _ in range(span.slots)], durations=DurationTrend.empty(span))
 
     by_type: defaultdict[str, Trend] = defaultdict(empty_trend)
-    for saga_type, slot, label, count in _sum_by(_rollups(span, COHORT), "saga_type", "slot", "label"):
+    for saga_type, slot, label, count in sum_by(rollups_in(span, COHORT), "saga_type", "slot", "label"):
         state = outcome_in(label)
         by_type[saga_type].cohorts[slot][state] += count
         by_type[saga_type].states[state] += count
-    for saga_type, (per_slot, overall) in _saga_durations(span).items():
-        by_type[saga_type].slots = per_slot
-        by_type[saga_type].durations = overall
+    for saga_type, durations in _saga_durations(span).items():
+        by_type[saga_type].durations = durations
     return by_type
 
 
-@cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda steps: sum(durations.count for durations in steps.values()))
-def step_durations(span: Window, saga_type: str) -> dict[str, Durations]:
-    """Return how long each step of a saga type took within the window."""
-    rollups = _rollups(span, STEP_DURATION).filter(saga_type=saga_type)
-    histograms: dict[str, Counter[int]] = defaultdict(Counter)
-    for step, bucket, count in _sum_by(rollups, "label", "bucket"):
-        histograms[step][bucket] = count
-    return {step: _summarize(histogram) for step, histogram in histograms.items()}
+def _times_measured(by_name: dict[str, DurationTrend]) -> int:
+    return sum(durations.overall.count for durations in by_name.values())
 
 
-@cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda types: sum(overall.count for _, overall in types.values()))
-def _saga_durations(span: Window) -> dict[str, tuple[list[Durations], Durations]]:
-    """Return, for each saga type, the durations in each slot and over the whole window."""
+@cache_large_results(_CACHE_LIFETIME_FACTOR, size=_times_measured)
+def step_durations(span: Window, saga_type: str) -> dict[str, DurationTrend]:
+    """Return how long each step of a saga type took within the window. A step that was never timed is left out."""
+    return _duration_trends(span, rollups_in(span, STEP_DURATION).filter(saga_type=saga_type), "label")
+
+
+@cache_large_results(_CACHE_LIFETIME_FACTOR, size=_times_measured)
+def _saga_durations(span: Window) -> dict[str, DurationTrend]:
+    return _duration_trends(span, rollups_in(span, SAGA_DURATION), "saga_type")
+
+
+def _duration_trends(span: Window, rollups: QuerySet[Rollup], column: str) -> dict[str, DurationTrend]:
+    """Return a trend for each value that these rollups of durations have in a column."""
     histograms: dict[str, list[Counter[int]]] = defaultdict(lambda: [Counter() for _ in range(span.slots)])
-    for saga_type, slot, bucket, count in _sum_by(_rollups(span, SAGA_DURATION), "saga_type", "slot", "bucket"):
-        histograms[saga_type][slot][bucket] = count
+    for name, slot, bucket, count in sum_by(rollups, column, "slot", "bucket"):
+        histograms[name][slot][bucket] = count
     return {
-        saga_type: ([_summarize(histogram) for histogram in per_slot], _summarize(sum(per_slot, Counter())))
-        for saga_type, per_slot in histograms.items()
+        name: DurationTrend([_summarize(histogram) for histogram in per_slot], _summarize(sum(per_slot, Counter())))
+        for name, per_slot in histograms.items()
     }
 
 
@@ -169,13 +234,12 @@ def _summarize(histogram: Counter[int]) -> Durations:
     return Durations(histogram.total(), p50=percentile(histogram, 0.5), p95=percentile(histogram, 0.95))
 
 
-def _rollups(span: Window, series: str) -> QuerySet[Rollup]:
+def rollups_in(span: Window, series: str) -> QuerySet[Rollup]:
     """Return a series' rollups within the window, each annotated with the index of its `slot`."""
-    grain = HOUR if span.slot >= HOUR else MINUTE
-    rollups = Rollup.objects.filter(grain=grain, series=series, start__gte=span.start, start__lt=span.end)
+    rollups = Rollup.objects.filter(grain=span.grain, series=series, start__gte=span.start, start__lt=span.end)
     return rollups.annotate(slot=ExpressionWrapper((F("start") - span.start) / span.slot, BigIntegerField()))
 
 
-def _sum_by(rollups: QuerySet[Rollup], *columns: str) -> list[tuple[Any, ...]]:
+def sum_by(rollups: QuerySet[Rollup], *columns: str) -> list[tuple[Any, ...]]:
     """Group the rollups by these columns, and return each group's columns followed by its sum."""
     return [(*row[:-1], int(row[-1])) for row in rollups.values_list(*columns).annotate(total=Sum("value"))]

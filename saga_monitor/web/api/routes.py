@@ -24,6 +24,7 @@ from saga_monitor.web.api import (
     saga_sets,
     saga_summary,
     sagas,
+    statistics,
     triage,
 )
 from saga_monitor.web.api.near_misses import refusing_near_misses
@@ -35,6 +36,7 @@ View = Callable[..., HttpResponse]
 _ROUTERS = (
     sagas.router,
     saga_sets.router,
+    statistics.router,
     saga_summary.router,
     dead_letters.router,
     bulk_actions.router,

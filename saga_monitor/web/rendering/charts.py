@@ -3,7 +3,6 @@
 Each slot of time is one unit wide. The numbers beside a chart say the same in words.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
@@ -11,17 +10,22 @@ from typing import NamedTuple
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.states import SagaState
-from saga_monitor.domain.times import describe_span
-from saga_monitor.services.sagas.statistics import Trend
+from saga_monitor.domain.times import Micros, describe_span
+from saga_monitor.services.sagas.statistics import DurationTrend, Trend, success_rate
 
 _HEIGHT = 100
 _ARRIVALS_HEIGHT = 20
 
 _MIN_BAR_HEIGHT = 2
 """Keeps a count of one visible beside a tall peak."""
+_TICK_HEIGHT = 5
+_MIN_FAILURE_HEIGHT = 3 * _TICK_HEIGHT
+"""In a sparkline, one failure must stand out from the ticks by more than its colour."""
 
 _MAX_IMPERFECT_PERCENT = 99.9
 """One failure in ten thousand must not be rounded to 100%."""
+_MIN_PERCENT = 0.1
+"""Nor must its share be rounded to nothing."""
 
 
 class Mark(NamedTuple):
@@ -32,18 +36,13 @@ class Mark(NamedTuple):
     title: str
 
 
-def success_rate(states: Counter[str]) -> float | None:
-    """Return the share of ended sagas that completed. One that a person had to resolve unfinished is no success."""
-    completed = states[SagaState.COMPLETED]
-    ended = completed + states[SagaState.FAILED] + states[SagaState.RESOLVED]
-    return completed / ended if ended else None
-
-
 def percent(rate: float | None) -> str:
     if rate is None:
         return "–"
     if rate == 1:
         return "100%"
+    if 0 < rate * 100 < _MIN_PERCENT:
+        return f"under {_MIN_PERCENT}%"
     return f"{min(rate * 100, _MAX_IMPERFECT_PERCENT):.1f}%"
 
 
@@ -63,12 +62,41 @@ def success_chart(trend: Trend, marks: Sequence[Mark] = ()) -> SafeString:
     return _svg(len(rates), f"Success rate: at its lowest {percent(lowest)}", _line(rates, 1, "main"), marks)
 
 
-def duration_chart(trend: Trend, marks: Sequence[Mark] = ()) -> SafeString:
-    """Draw the p50 and p95 of the sagas' durations in each slot."""
-    peak = max(slot.p95 or 0 for slot in trend.slots)
-    lines = _line([slot.p95 for slot in trend.slots], peak, "second")
-    lines += _line([slot.p50 for slot in trend.slots], peak, "main")
-    return _svg(len(trend.slots), f"Duration, p50 and p95: p95 at most {describe_span(peak)}", lines, marks)
+def duration_chart(trend: DurationTrend, marks: Sequence[Mark] = (), objective: Micros | None = None) -> SafeString:
+    """Draw the p50 and p95 of the durations in each slot, and a level line for an objective."""
+    p95s = [slot.p95 for slot in trend.slots]
+    measured = [p95 for p95 in p95s if p95 is not None]
+    top = max([*measured, objective or 0])
+    shapes = _line(p95s, top, "second") + _line([slot.p50 for slot in trend.slots], top, "main")
+    if measured:
+        title = (
+            f"Duration, p50 and p95: p95 at most {describe_span(max(measured))}, and {describe_span(measured[-1])} "
+            f"at the latest. Measured in {len(measured)} of {len(p95s)} periods"
+        )
+    else:
+        title = "Duration: nothing was measured"
+    if objective:
+        shapes = f'<path class="objective" d="M0 {_HEIGHT - objective / top * _HEIGHT:.0f}h{len(p95s)}"/>{shapes}'
+        title += f". The objective is {describe_span(objective)}"
+    return _svg(len(p95s), title, shapes, marks)
+
+
+def failure_chart(failed: Sequence[int], trend: Trend, peak: int, marks: Sequence[Mark] = ()) -> SafeString:
+    """Draw a bar for a step's failures in each slot, to the scale of `peak`.
+
+    A slot in which sagas started has a tick, so that no failures and no traffic do not look alike.
+    """
+    has_sagas = [cohort.total() > 0 for cohort in trend.cohorts]
+    ticks = _bars(has_sagas, _HEIGHT // _TICK_HEIGHT, "all")
+    bars = _bars(failed, peak, "failed", _MIN_FAILURE_HEIGHT)
+    most = f"at most {max(failed):,} in one period" if any(failed) else "none"
+    title = f"Failures: {most}. Sagas started in {sum(has_sagas)} of {len(has_sagas)} periods"
+    return _svg(len(failed), title, ticks + bars, marks)
+
+
+def bar_percent(count: int, peak: int) -> int:
+    """Return the height of a bar that is drawn in HTML, in percent."""
+    return max(round(count / peak * 100), _MIN_BAR_HEIGHT) if count else 0
 
 
 def arrivals_chart(arrivals: Sequence[int]) -> SafeString:
@@ -85,11 +113,11 @@ def arrivals_chart(arrivals: Sequence[int]) -> SafeString:
     )
 
 
-def _bars(counts: Sequence[int], peak: int, css_class: str) -> str:
+def _bars(counts: Sequence[int], peak: int, css_class: str, min_height: int = _MIN_BAR_HEIGHT) -> str:
     path = ""
     for slot, count in enumerate(counts):
         if count > 0:
-            height = max(count / peak * _HEIGHT, _MIN_BAR_HEIGHT)
+            height = max(count / peak * _HEIGHT, min_height)
             path += f"M{slot}.12 {_HEIGHT}h.76v-{height:.0f}h-.76z"
     return f'<path class="column {css_class}" d="{path}"/>'
 

@@ -6,12 +6,13 @@ The main menu marks its current link by how a URL's name begins: see the `nav` t
 from django.urls import path, register_converter
 from django.urls.converters import StringConverter
 
-from saga_monitor.web.views import accounts, audit, health, overview
+from saga_monitor.web.views import accounts, audit, health
 from saga_monitor.web.views.bulk_retries import pages as bulk_retries
 from saga_monitor.web.views.dead_letters import edit_page, letter_list, letter_page, resend_page, selection_actions
 from saga_monitor.web.views.definitions import changes, history
 from saga_monitor.web.views.first_run import pages as first_run
 from saga_monitor.web.views.forms import MAX_DIGITS
+from saga_monitor.web.views.overview import overview_page, type_page
 from saga_monitor.web.views.sagas import findings, records, resolve_set, saga_exports, saga_list, saga_page
 
 
@@ -105,8 +106,8 @@ _definitions = [
 ]
 
 urlpatterns = [
-    path("", overview.overview, name="overview"),
-    path("types/<str:name>", overview.saga_type, name="type"),
+    path("", overview_page.overview, name="overview"),
+    path("types/<str:name>", type_page.saga_type, name="type"),
     *_first_run,
     *_sagas,
     *_dead_letters,

@@ -6,7 +6,7 @@ from saga_monitor.domain.states import SagaState, StepStatus
 from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.web.rendering.badges import badge
 from saga_monitor.web.rendering.text import join_names
-from saga_monitor.web.views.sagas.flow_map import FlowMap, type_map
+from saga_monitor.web.views.sagas.flow_map import FlowMap, RangeFigures, type_map
 
 _FORWARD = (StepStatus.COMPLETED, StepStatus.EXECUTING, StepStatus.FAILED)
 _BACKWARD = (StepStatus.COMPENSATING, StepStatus.COMPENSATED)
@@ -14,7 +14,7 @@ _BACKWARD = (StepStatus.COMPENSATING, StepStatus.COMPENSATED)
 
 def draft_map(definition: Definition, draft: DraftPreview) -> FlowMap:
     """Return the map of a saga type, with the sample's counts in place of the store's. A step in doubt stands out."""
-    flow_map = type_map(definition, SagaCounts(), {})
+    flow_map = type_map(definition, SagaCounts(), RangeFigures())
     in_doubt = {doubt.step for doubt in (*draft.signs, *draft.unsure)}
     for stage in flow_map.stages:
         for node in (node for branch in stage.branches for node in branch):

@@ -22,7 +22,6 @@ from saga_monitor.web.views.sagas.story import Situation
 
 FORWARD_STATES = (SagaState.STARTED, SagaState.PENDING)
 _COMPENSATING = (SagaState.COMPENSATING,)
-_FAILED = (SagaState.FAILED,)
 
 _STAGE_LABELS = {"step": "", "parallel": "side by side", "one_of": "one of"}
 _STEP_CLASSES = {
@@ -69,17 +68,35 @@ class FlowMap:
         return max((number for number, stage in enumerate(self.stages, 1) if stage.compensations), default=0)
 
 
-def type_map(definition: Definition, counts: SagaCounts, durations: Mapping[str, Durations]) -> FlowMap:
+@dataclass(frozen=True)
+class RangeFigures:
+    """What a type's map shows of the chosen range of time."""
+
+    since: str = ""
+    """The range's beginning, as links give it."""
+    durations: Mapping[str, Durations] = field(default_factory=dict)
+    failures: Mapping[str, int] = field(default_factory=dict)
+    """The rollbacks that are put down to each step."""
+    outcomes: Mapping[str, int] = field(default_factory=dict)
+
+
+def type_map(definition: Definition, counts: SagaCounts, figures: RangeFigures) -> FlowMap:
     """Lay out a saga type with the number of sagas at each step. Each number links to the list of those sagas."""
 
-    def add_count(node: Node, style: str, label: str, states: tuple[str, ...], step_name: str = "") -> int:
+    def add_badge(node: Node, style: str, label: str, count: int, **filters: str) -> None:
+        if count:
+            url = link("sagas", type=definition.name, **filters)
+            text = badge(style, f"{count:,} {label}")
+            node.badges.append(format_html('<a data-counts="{}" href="{}">{}</a>', count, url, text))
+
+    def add_count(node: Node, style: str, label: str, states: tuple[str, ...], step_name: str) -> int:
         only_stuck = style == "stuck"
         count = counts.count(definition.name, states, step_name, stuck=only_stuck)
-        if count:
-            stuck = "true" if only_stuck else ""
-            url = link("sagas", type=definition.name, state=",".join(states), step=step_name, stuck=stuck)
-            node.badges.append(format_html('<a href="{}">{}</a>', url, badge(style, f"{count:,} {label}")))
+        add_badge(node, style, label, count, state=",".join(states), step=step_name, stuck="true" if only_stuck else "")
         return count
+
+    def add_outcome(node: Node, outcome: SagaState) -> None:
+        add_badge(node, outcome, "", figures.outcomes.get(outcome, 0), outcome=outcome, since=figures.since)
 
     def node_with_counts(title: str, step_name: str, states: tuple[str, ...], waiting_style: str) -> Node:
         node = Node(title)
@@ -91,8 +108,9 @@ def type_map(definition: Definition, counts: SagaCounts, durations: Mapping[str,
 
     def step_node(step: Step) -> Node:
         node = node_with_counts(step.name, step.name, FORWARD_STATES, "waiting")
-        add_count(node, "failed", "failed", _FAILED, step.name)
-        node.note = _describe_durations(durations.get(step.name, Durations()))
+        failed = figures.failures.get(step.name, 0)
+        add_badge(node, "failed", "failed", failed, failed_step=step.name, since=figures.since)
+        node.note = _describe_durations(figures.durations.get(step.name, Durations()))
         return node
 
     def compensation_node(step: Step) -> Node | None:
@@ -100,9 +118,9 @@ def type_map(definition: Definition, counts: SagaCounts, durations: Mapping[str,
         return node if node.badges or _has_compensation(step) else None
 
     completed = node_with_counts("Completed", NO_STEP, FORWARD_STATES, "waiting")
-    add_count(completed, "completed", "", (SagaState.COMPLETED,))
+    add_outcome(completed, SagaState.COMPLETED)
     rolled_back = node_with_counts("Rolled back", NO_STEP, _COMPENSATING, "compensating")
-    add_count(rolled_back, "failed", "", _FAILED)
+    add_outcome(rolled_back, SagaState.FAILED)
     return FlowMap(_lay_out_stages(definition, step_node, compensation_node), completed, rolled_back)
 
 
