@@ -8,7 +8,7 @@ is fast when many match. Neither planner knows beforehand which case it has, so 
 import re
 from collections.abc import Collection
 
-from django.db.models import Exists, F, Func, OuterRef, Q, QuerySet, Value
+from django.db.models import BigIntegerField, Exists, ExpressionWrapper, F, Func, OuterRef, Q, QuerySet, Value
 from django.db.models.functions import StrIndex, Substr
 from django.db.models.lookups import GreaterThan, In
 
@@ -146,4 +146,6 @@ def matching_text(
     if found_by_term.exists():
         return with_start(sagas.filter(id__in=found_by_id.union(found_by_term, all=True)))
     # No index covers a sum, so the database cannot choose to read the newest sagas until it comes upon these few.
-    return sagas.filter(id_matches).annotate(**{START: F("started_at") + 0})
+    # Django would take the sum for 32 bits, and drop a cursor's comparison with it as always true.
+    start = ExpressionWrapper(F("started_at") + 0, BigIntegerField())
+    return sagas.filter(id_matches).annotate(**{START: start})

@@ -8,7 +8,9 @@ import pytest
 from django.db import connection
 
 from saga_monitor.asgi import application
+from saga_monitor.services.sagas import listing
 from saga_monitor.store.models import AuditEntry
+from saga_monitor.web.rendering import downloads, exports
 from saga_monitor.web.rendering.downloads import jsonl_download
 from saga_monitor.web.views import audit
 from saga_monitor.workers import roles
@@ -47,10 +49,11 @@ def taken(cookie, monkeypatch):
     return out
 
 
-def get(path, cookie, on_chunk=lambda: None):
+def get(url, cookie, on_chunk=lambda: None):
     """Ask the ASGI application for a page as a server does, and return the status."""
     headers = [(b"host", b"localhost"), (b"cookie", cookie.encode())]
-    scope = {"type": "http", "method": "GET", "path": path, "query_string": b"", "headers": headers}
+    path, _, query = url.partition("?")
+    scope = {"type": "http", "method": "GET", "path": path, "query_string": query.encode(), "headers": headers}
     sent = []
 
     async def send(message):
@@ -82,6 +85,24 @@ def test_a_download_holds_no_connection_while_its_client_reads(cookie, taken, mo
     held = []
     assert get("/audit.jsonl", cookie, lambda: held.append(len(taken))) == 200
     assert held == [0]
+
+
+def test_no_export_holds_a_connection_between_its_chunks(cookie, taken, fake_clock, monkeypatch):
+    InProcessApp(fake_clock).failed_refunds(3)
+    connection.close()
+    monkeypatch.setattr(downloads, "_LINES_PER_CHUNK", 1)
+    monkeypatch.setattr(listing, "_SAGAS_PER_QUERY", 2)
+    monkeypatch.setattr(exports, "_ROWS_PER_QUERY", 2)
+    for url, lines in {
+        "/sagas.csv": 4,
+        "/sagas.csv?sort=waiting": 4,
+        "/sagas.jsonl?q=o": 3,
+        "/dead-letters.csv": 4,
+        "/api/v1/dead-letters/export": 3,
+    }.items():
+        held = []
+        assert get(url, cookie, lambda held=held: held.append(len(taken))) == 200
+        assert (url, held, len(taken)) == (url, [0] * lines, 0)
 
 
 def test_a_download_that_fails_midway_gives_its_connection_back(cookie, taken, monkeypatch):

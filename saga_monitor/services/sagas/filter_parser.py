@@ -142,10 +142,13 @@ def filter_query(saga_filter: SagaFilter) -> str:
 def shown_params(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> dict[str, str | list[str]]:
     """Write a filter for others to read, as in the audit log: the values of hidden fields are masked."""
     hidden = hidden_search_fields(definitions)
-    fields = tuple((name, HIDDEN if name in hidden else value) for name, value in saga_filter.fields)
-    hidden_terms = SearchTerm.objects.filter(field__in=hidden, value__in=spellings_of(saga_filter.q))
-    q = HIDDEN if saga_filter.q and hidden_terms.exists() else saga_filter.q
-    return filter_params(replace(saga_filter, q=q, fields=fields))
+
+    def masked(text: str) -> str:
+        is_hidden = text and SearchTerm.objects.filter(field__in=hidden, value__in=spellings_of(text)).exists()
+        return HIDDEN if is_hidden else text
+
+    fields = tuple((name, HIDDEN if name in hidden else masked(value)) for name, value in saga_filter.fields)
+    return filter_params(replace(saga_filter, q=masked(saga_filter.q), fields=fields))
 
 
 def _known_keys(definitions: ActiveDefinitions) -> list[str]:
