@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
@@ -11,6 +12,7 @@ import requests
 
 from saga_monitor.cli.progress import printable, warn
 from saga_monitor.config.errors import InputError
+from saga_monitor.domain.money import display
 from saga_monitor.domain.retry_policy import SendOutcome, closed_by_failure
 from saga_monitor.domain.states import BulkStatus, LetterStatus, Resolution
 
@@ -28,6 +30,8 @@ class _Api:
     def __init__(self, url: str, token: str) -> None:
         self._url = url.rstrip("/")
         self._token = token.strip()
+        self.amounts: dict[str, str] = {}
+        """The totals by currency of the list that was read last."""
 
     def call(self, method: str, path: str, key: str | None = None, **request_options: Any) -> Any:
         """Make one request and return its JSON, or raise `InputError`. `key` is its idempotency key."""
@@ -53,6 +57,7 @@ class _Api:
         cursor = ""
         while cursor is not None:
             page = self.call("GET", path, params={**query, "limit": _PAGE_SIZE, "cursor": cursor or None})
+            self.amounts = page.get("amounts", {})
             yield from page["items"]
             cursor = page["next"]
 
@@ -82,6 +87,7 @@ def dead_letters() -> None:
 @click.option("--answer", help="How the step answered: completed, compensated or failed. One or several.")
 @click.option("--type", "saga_type", help="A saga type.")
 @click.option("--group", help="A group's id.")
+@click.option("--sort", type=click.Choice(["newest", "amount", "waiting"]), help="The order. Default: newest first.")
 @click.option("--limit", type=click.IntRange(min=1), help="At most so many.")
 @_json_option
 @_connection_options
@@ -91,15 +97,17 @@ def list_letters(
     """Print id, status, saga, step, attempts and error, the newest first.
 
     A letter whose step answered with a failure has the status `step_failed`. With --json it is as in the API:
-    `recovered`, with the answer `failed`.
+    `recovered`, with the answer `failed`. Where sagas have amounts, the totals follow on standard error.
     """
     if status is None:
         status = "all" if query["answer"] else "waiting"
     status_filter = None if status == "all" else status
-    letters = _Api(url, token).items("/dead-letters", status=status_filter, type=saga_type, **query)
+    api = _Api(url, token)
+    letters = api.items("/dead-letters", status=status_filter, type=saga_type, **query)
     for letter in islice(letters, limit):
         row = letter | {"status": _status_of(letter), "saga": _saga_of(letter)}
         click.echo(json.dumps(letter) if as_json else _line(row[column] for column in _LETTER_COLUMNS))
+    _print_totals(api.amounts)
 
 
 @dead_letters.command()
@@ -107,8 +115,10 @@ def list_letters(
 @_connection_options
 def groups(as_json: bool, url: str, token: str) -> None:
     """Print each group's id, count, saga type, step and error, the largest first."""
-    for group in _Api(url, token).items("/dead-letter-groups"):
+    api = _Api(url, token)
+    for group in api.items("/dead-letter-groups"):
         click.echo(json.dumps(group) if as_json else _line(group[column] for column in _GROUP_COLUMNS))
+    _print_totals(api.amounts)
 
 
 @dead_letters.command()
@@ -217,6 +227,13 @@ def _print(result: dict[str, Any]) -> None:
     for field in ("caution", "warning"):
         if result.get(field):
             warn(printable(result[field]))
+
+
+def _print_totals(amounts: dict[str, str]) -> None:
+    """Print a list's totals on standard error, where they do not disturb a script that reads the lines."""
+    if amounts:
+        totals = display({currency: Decimal(amount) for currency, amount in amounts.items()})
+        click.echo(f"The sagas of all that match amount to {printable(totals)}.", err=True)
 
 
 def _saga_of(letter: dict[str, Any]) -> str:

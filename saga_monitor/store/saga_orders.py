@@ -58,20 +58,20 @@ class Ranking:
         return iter(dict.fromkeys(chain(ranked, rest)))
 
 
-def _as_number(amount: Expression | F) -> Cast:
+def as_number(amount: Expression | F) -> Cast:
     """Compare an amount as a number. PostgreSQL does so exactly, and SQLite by its first 15 digits."""
     return Cast(amount, DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS))
 
 
-_BY_AMOUNT = ("currency", _as_number(F("amount")).desc(), "-id")
+_BY_AMOUNT = ("currency", as_number(F("amount")).desc(), "-id")
 
 
 def _page_by_amount(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga]:
     if cursor:
-        last_id, amount_text, currency = _read_amount_cursor(cursor)
-        amount = _as_number(Value(amount_text))
+        last_id, amount_text, currency = read_amount_cursor(cursor)
+        amount = as_number(Value(amount_text))
         later_amount = Q(size__lt=amount) | Q(size=amount, id__lt=last_id)
-        sagas = sagas.alias(size=_as_number(F("amount")))
+        sagas = sagas.alias(size=as_number(F("amount")))
         sagas = sagas.filter(Q(currency__gt=currency) | Q(later_amount, currency=currency))
     items = list(sagas.order_by(*_BY_AMOUNT)[: limit + 1])
     if len(items) <= limit:
@@ -80,7 +80,8 @@ def _page_by_amount(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga
     return Page(items[:limit], f"{last.pk}_{last.amount}_{last.currency}")
 
 
-def _read_amount_cursor(cursor: str) -> tuple[int, str, str]:
+def read_amount_cursor(cursor: str) -> tuple[int, str, str]:
+    """Return the last row's id, amount and currency, or raise `BadCursorError`."""
     parts = _AMOUNT_CURSOR.fullmatch(cursor)
     if not parts:
         raise BadCursorError

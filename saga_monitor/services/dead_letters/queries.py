@@ -39,6 +39,8 @@ class LetterFilter:
     """A letter's number, the start of a saga's id, or a part of the error."""
     answer: str = ""
     """One `Answer`, or several with commas between them."""
+    sort: str = ""
+    """A `SagaSort`, for `listing`. By `waiting`, the letter that was first dead-lettered comes first."""
 
     def rows(self) -> QuerySet[DeadLetter]:
         """Select the letters that pass every filter."""

@@ -13,7 +13,7 @@ from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.redaction import HiddenValues, Redactor
 from saga_monitor.domain.spellings import fold_id, shown_spelling, spellings_of
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.sagas.queries import hidden_search_fields
+from saga_monitor.services.sagas.queries import SagaFilter, hidden_search_fields, listed_definitions
 from saga_monitor.store.models import DeadLetter, Saga, SearchTerm, StuckPeriod
 from saga_monitor.store.search_term_rows import DIMENSION_FIELD
 
@@ -47,6 +47,16 @@ def search_values_of(definitions: ActiveDefinitions, sagas: Collection[Saga]) ->
         own = terms[saga.pk]
         values[saga.pk] = {field.path: own[field.path] for field in definition.search if field.path in own}
     return values
+
+
+def field_paths(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> list[str]:
+    """Name the `search` and `dimensions` fields of the types that a filter may select, less the hidden ones."""
+    hidden = hidden_search_fields(definitions)
+    paths = []
+    for definition in listed_definitions(definitions, saga_filter):
+        paths += [field.path for field in definition.search if field.path not in hidden]
+        paths += [field.path for field in definition.dimensions]
+    return list(dict.fromkeys(paths))
 
 
 def visible_terms(definitions: ActiveDefinitions, saga_ids: Collection[int]) -> dict[int, FieldValues]:

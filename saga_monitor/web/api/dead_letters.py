@@ -6,20 +6,22 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from ninja import Field, Query, Router, Schema
 
+from saga_monitor.domain.money import totals_text
 from saga_monitor.domain.roles import Role
 from saga_monitor.services.dead_letters.edit import Edit, edit_and_retry, preview_edit
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import letter_groups, shared_errors
 from saga_monitor.services.dead_letters.history import history_of
+from saga_monitor.services.dead_letters.listing import group_amounts, letter_amounts, list_letters, saga_values_of
 from saga_monitor.services.dead_letters.preview import LetterView
-from saga_monitor.services.dead_letters.queries import LetterFilter, find_letter, load_runs
+from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, find_letter
 from saga_monitor.services.dead_letters.reopen import reopen_letter
 from saga_monitor.services.dead_letters.resolve import resolve_letter
 from saga_monitor.services.dead_letters.retry import retry_letter
 from saga_monitor.services.dead_letters.warnings import late_answer_warning, resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import InvalidError
-from saga_monitor.store.paging import BadCursorError, page
+from saga_monitor.store.paging import BadCursorError
 from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_once
 from saga_monitor.web.api.inputs import ExportFormat, Paging, RequestBody, Retry, WithOutcome
 from saga_monitor.web.auth.identity import actor_of
@@ -32,6 +34,7 @@ from saga_monitor.web.schemas.dead_letters import (
     LetterDetail,
     LetterList,
     LetterObject,
+    ListedLetter,
     ResolvedLetter,
 )
 from saga_monitor.web.schemas.previews import EditPreview, LetterPreview
@@ -52,6 +55,7 @@ class LetterQuery(Schema):
     snoozed: bool | None = None
     q: str = Field("", description="A letter's number, the start of a saga's id, or a part of the error.")
     answer: str = Field("", description="`completed`, `compensated` or `failed`, or several with commas between them.")
+    sort: str = Field("", description="`newest`, `amount` (by currency, then the largest first) or `waiting`.")
 
 
 class Bytes(RequestBody):
@@ -83,10 +87,15 @@ class LetterReopening(RequestBody):
 
 @router.get("/dead-letters", response=LetterList, operation_id="list_dead_letters")
 def list_dead_letters(request: HttpRequest, query: Query[LetterQuery], paging: Query[Paging]) -> LetterList:
-    """List dead letters, newest first."""
-    letters = page(LetterFilter(**query.dict()).rows(), paging.limit, paging.cursor)
-    load_runs(letters.items)
-    return LetterList(items=[LetterObject.from_letter(letter) for letter in letters.items], next=letters.next)
+    """List dead letters, by default the newest first."""
+    definitions = active_definitions()
+    letter_filter = LetterFilter(**query.dict())
+    letters = list_letters(letter_filter, paging.limit, paging.cursor)
+    return LetterList(
+        items=ListedLetter.from_letters(definitions, letters.items),
+        next=letters.next,
+        amounts=totals_text(letter_amounts(definitions, letter_filter)),
+    )
 
 
 @router.get("/dead-letters/export", operation_id="export_dead_letters")
@@ -102,8 +111,9 @@ def get_dead_letter(request: HttpRequest, id: int) -> LetterDetail:
     """Show one dead letter with its history."""
     letter = find_letter(id)
     definitions = active_definitions()
-    return LetterDetail.from_letter(
+    return LetterDetail.from_values(
         letter,
+        saga_values_of(definitions, [letter])[letter.pk],
         history=[HistoryEntryObject.from_entry(entry) for entry in history_of(definitions, letter)],
         step_error=step_error(definitions, letter) or None,
         warning=late_answer_warning(letter) or None,
@@ -123,10 +133,15 @@ def list_dead_letter_groups(request: HttpRequest, paging: Query[Paging], type: s
     offset = _parse_offset(paging.cursor or "0")
     groups = letter_groups(paging.limit + 1, offset, saga_type=type)
     shared = shared_errors()
+    definitions = active_definitions()
     has_more = len(groups) > paging.limit
     return GroupList(
-        items=[GroupObject.from_group(group, shared.get(group.id)) for group in groups[: paging.limit]],
+        items=[
+            GroupObject.from_group(group, shared.get(group.id), group_amounts(definitions, group.id))
+            for group in groups[: paging.limit]
+        ],
         next=str(offset + paging.limit) if has_more else None,
+        amounts=totals_text(letter_amounts(definitions, LetterFilter(WAITING, type))),
     )
 
 

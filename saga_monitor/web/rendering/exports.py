@@ -2,19 +2,23 @@
 
 import json
 from collections.abc import Iterator
+from decimal import Decimal
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
 from saga_monitor.services.audit import AuditFilter
-from saga_monitor.services.dead_letters.queries import LetterFilter, load_runs
+from saga_monitor.services.dead_letters.listing import SagaValues, every_letter
+from saga_monitor.services.dead_letters.queries import LetterFilter
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.store.models import DeadLetter
+from saga_monitor.services.sagas.filter_parser import FIELD
+from saga_monitor.services.sagas.particulars import field_paths
+from saga_monitor.services.sagas.queries import SagaFilter
 from saga_monitor.store.paging import M, page
 from saga_monitor.web.rendering.downloads import csv_download, jsonl_download
 from saga_monitor.web.schemas.audit import AuditEntryObject
-from saga_monitor.web.schemas.dead_letters import LetterObject
+from saga_monitor.web.schemas.dead_letters import ListedLetter
 
 # An export of any length holds only this many rows in memory.
 _ROWS_PER_QUERY = 500
@@ -38,6 +42,8 @@ _LETTER_COLUMNS = (
     "answer",
     "saga_run",
     "items",
+    "amount",
+    "currency",
 )
 _AUDIT_COLUMNS = (
     "time",
@@ -53,15 +59,20 @@ _AUDIT_COLUMNS = (
     "run",
     "saga_type",
     "saga_id",
+    "part_of",
 )
 
 
 def export_letters(request: HttpRequest, letter_filter: LetterFilter, file_format: str) -> HttpResponseBase:
-    """Stream the matching dead letters, newest first. `file_format` is `jsonl` or `csv`."""
-    letters = _letter_objects(letter_filter.rows())
+    """Stream the matching dead letters in the filter's order. `file_format` is `jsonl` or `csv`."""
+    definitions = active_definitions()
+    chunks = every_letter(letter_filter)
+    letters = (letter for chunk in chunks for letter in ListedLetter.from_letters(definitions, chunk))
     if file_format == "jsonl":
         return jsonl_download(request, "dead-letters.jsonl", (letter.model_dump() for letter in letters))
-    return csv_download(request, "dead-letters.csv", _LETTER_COLUMNS, map(_letter_row, letters))
+    paths = field_paths(definitions, SagaFilter(letter_filter.type))
+    header = [*_LETTER_COLUMNS, *(FIELD + path for path in paths)]
+    return csv_download(request, "dead-letters.csv", header, (_letter_row(letter, paths) for letter in letters))
 
 
 def export_audit(request: HttpRequest, audit_filter: AuditFilter, file_format: str) -> HttpResponseBase:
@@ -74,20 +85,17 @@ def export_audit(request: HttpRequest, audit_filter: AuditFilter, file_format: s
     return csv_download(request, "audit.csv", _AUDIT_COLUMNS, map(_audit_row, entries))
 
 
-def _letter_objects(letters: QuerySet[DeadLetter]) -> Iterator[LetterObject]:
-    for chunk in _pages(letters):
-        load_runs(chunk)
-        yield from map(LetterObject.from_letter, chunk)
-
-
-def _letter_row(letter: LetterObject) -> list[object]:
-    """Return a letter's CSV cells, with its saga spread over three columns and its items as JSON text."""
+def _letter_row(letter: ListedLetter, paths: list[str]) -> list[object]:
+    """Return a letter's CSV cells, with its saga spread over several columns and its items as JSON text."""
     cells = letter.model_dump()
     cells["saga_type"] = letter.saga.type if letter.saga else None
     cells["saga_id"] = letter.saga.id if letter.saga else None
     cells["saga_run"] = letter.saga.run if letter.saga else None
     cells["items"] = json.dumps(letter.items) if letter.items else ""
-    return [cells[column] for column in _LETTER_COLUMNS]
+    # As text, a negative amount would get an apostrophe, and a spreadsheet would leave it out of a sum.
+    cells["amount"] = letter.amount and Decimal(letter.amount)
+    fields = SagaValues(None, letter.search, letter.dimensions).fields
+    return [*(cells[column] for column in _LETTER_COLUMNS), *(fields.get(path) for path in paths)]
 
 
 def _audit_row(entry: AuditEntryObject) -> list[object]:

@@ -1,15 +1,21 @@
 """Dead letters, their history and groups, and re-sends as JSON."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 from pydantic import Field
 
+from saga_monitor.domain.money import Totals, amount_text, totals_text
 from saga_monitor.domain.times import iso
 from saga_monitor.services.dead_letters.groups import LetterGroup, SharedError
 from saga_monitor.services.dead_letters.history import HistoryEntry
+from saga_monitor.services.dead_letters.listing import SagaValues, saga_values_of
+from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.store import clock
 from saga_monitor.store.models import DeadLetter, OutboxMessage
 from saga_monitor.web.schemas.base import ACTOR_KINDS, OUTCOMES, ResponseSchema, Run
+
+_AMOUNTS = "The amounts of the letters' sagas by currency, each saga counted once."
 
 
 class SagaName(ResponseSchema):
@@ -67,9 +73,36 @@ class LetterObject(ResponseSchema):
         )
 
 
+class ListedLetter(LetterObject):
+    """A dead letter, with what its saga is about."""
+
+    amount: str | None = Field(description="Its saga's, as an exact decimal. Letters of one saga each repeat it.")
+    currency: str | None
+    dimensions: dict[str, str] = Field(description="The value of each of its saga's `dimensions` fields.")
+    search: dict[str, list[str]] = Field(description="The values of its saga's `search` fields that are not hidden.")
+
+    @classmethod
+    def from_letters(cls, definitions: ActiveDefinitions, letters: Sequence[DeadLetter]) -> list[Self]:
+        values = saga_values_of(definitions, letters)
+        return [cls.from_values(letter, values[letter.pk]) for letter in letters]
+
+    @classmethod
+    def from_values(cls, letter: DeadLetter, values: SagaValues, **subclass_fields: Any) -> Self:
+        money = values.money
+        return cls.from_letter(
+            letter,
+            amount=amount_text(money.amount, money.currency) if money else None,
+            currency=money.currency if money else None,
+            dimensions=values.dimensions,
+            search=values.search,
+            **subclass_fields,
+        )
+
+
 class LetterList(ResponseSchema):
-    items: list[LetterObject]
+    items: list[ListedLetter]
     next: str | None
+    amounts: dict[str, str] = Field(description=f"{_AMOUNTS} It covers every page.")
 
 
 class HistoryEntryObject(ResponseSchema):
@@ -99,7 +132,7 @@ class HistoryEntryObject(ResponseSchema):
         )
 
 
-class LetterDetail(LetterObject):
+class LetterDetail(ListedLetter):
     """A dead letter with its history."""
 
     history: list[HistoryEntryObject]
@@ -138,9 +171,10 @@ class GroupObject(ResponseSchema):
         description="Its id and those of the other groups with its cause, with commas between them. "
         "As a `group`, it makes one action cover that error in every saga type."
     )
+    amounts: dict[str, str] = Field(description=_AMOUNTS)
 
     @classmethod
-    def from_group(cls, group: LetterGroup, shared: SharedError | None) -> Self:
+    def from_group(cls, group: LetterGroup, shared: SharedError | None, amounts: Totals) -> Self:
         return cls(
             id=group.id,
             error=group.example.error,
@@ -153,12 +187,14 @@ class GroupObject(ResponseSchema):
             trend=group.trend,
             arrivals=group.arrivals,
             same_error=shared.id if shared else group.id,
+            amounts=totals_text(amounts),
         )
 
 
 class GroupList(ResponseSchema):
     items: list[GroupObject]
     next: str | None
+    amounts: dict[str, str] = Field(description=f"{_AMOUNTS} It covers every group.")
 
 
 class Changed(ResponseSchema):

@@ -32,6 +32,7 @@ class LetterListForm(CursorForm):
     group = TextField()
     claimed_by = TextField()
     q = TextField()
+    sort = TextField()
     groups = TextField()
     """`all` shows more than the first few groups."""
 

@@ -14,13 +14,20 @@ from saga_monitor.domain.times import iso
 from saga_monitor.live.changes import Subject
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import LetterGroup, letter_groups, shared_errors, triage_of
-from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, letter_number, load_runs
-from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.dead_letters.listing import (
+    group_amounts,
+    letter_amounts,
+    list_letters,
+    saga_values_of,
+    types_with_amounts,
+)
+from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, letter_number
+from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
+from saga_monitor.services.sagas.queries import SagaSort
 from saga_monitor.store import clock
 from saga_monitor.store.bulk_item_rows import holding_bulks
 from saga_monitor.store.models import BulkRetry, DeadLetter
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
-from saga_monitor.store.paging import page
 from saga_monitor.web.live.page import PageRequest, live_page, page_request_of, refresh_on, renders_refusals
 from saga_monitor.web.rendering.charts import arrivals_chart
 from saga_monitor.web.rendering.exports import export_letters
@@ -37,6 +44,8 @@ _LATEST_BULKS = 2
 _STEP_FAILED = SendOutcome.STEP_FAILED
 _SNOOZED = "snoozed"
 _ALL = "all"
+
+_SORTS = {SagaSort.WAITING: "Longest waiting first", SagaSort.AMOUNT: "Largest amount first"}
 
 
 class _PageFilter(LetterFilter):
@@ -61,13 +70,19 @@ def letters(page_request: PageRequest) -> dict[str, Any]:
     definitions = active_definitions()
     form = LetterListForm.parse(page_request.params)
     letter_filter = _letter_filter(form)
-    letter_page = page(letter_filter.rows(), _PAGE_SIZE, form["cursor"])
-    load_runs(letter_page.items)
+    letter_page = list_letters(letter_filter, _PAGE_SIZE, form["cursor"])
+    values = saga_values_of(definitions, letter_page.items)
     bulk_ids = holding_bulks([letter.pk for letter in letter_page.items])
     group_limit = _MAX_GROUPS if form["groups"] == _ALL else _GROUPS_AT_FIRST
     groups = letter_groups(group_limit + 1, saga_type=form["type"], group=form["group"])
     rows = [
-        (letter, bulk_ids.get(letter.pk), (letter.snoozed_until or 0) > now, step_error(definitions, letter))
+        (
+            letter,
+            bulk_ids.get(letter.pk),
+            (letter.snoozed_until or 0) > now,
+            step_error(definitions, letter),
+            values[letter.pk],
+        )
         for letter in letter_page.items
     ]
     return {
@@ -75,11 +90,18 @@ def letters(page_request: PageRequest) -> dict[str, Any]:
         "filtered": any(form[name] for name in ("status", "answer", "type", "group", "q", "claimed_by")),
         "page": letter_page,
         "rows": rows,
+        "amounts": letter_amounts(definitions, letter_filter),
+        "has_amounts": any(each.money for each in values.values()),
+        "sorts": [
+            (sort, title)
+            for sort, title in _SORTS.items()
+            if sort != SagaSort.AMOUNT or types_with_amounts(definitions)
+        ],
         "as_of": iso(now),
         "tickable": {letter.pk for letter in letter_page.items if letter.status not in CLOSED_STATUSES},
         "any_status": not letter_filter.status and not form["status"],
         "hidden_by_snooze": 0 if rows else _count_hidden_by_snooze(letter_filter),
-        **_causes(groups[:group_limit]),
+        **_causes(definitions, groups[:group_limit]),
         "more_groups": len(groups) > group_limit,
         "bulks": _active_and_latest_bulks(),
         "snoozed_count": LetterFilter(WAITING, snoozed=True).rows().count(),
@@ -96,15 +118,17 @@ def export(request: HttpRequest, file_format: str) -> HttpResponseBase:
     return export_letters(request, _letter_filter(form), file_format)
 
 
-def _causes(groups: list[LetterGroup]) -> dict[str, Any]:
+def _causes(definitions: ActiveDefinitions, groups: list[LetterGroup]) -> dict[str, Any]:
     """Give the rows of the groups, and of the errors that they share with other groups."""
     by_group = shared_errors() if groups else {}
     shared = list({error.id: error for group in groups if (error := by_group.get(group.id))}.values())
     triages = triage_of([*({group.id: group.count} for group in groups), *(error.sizes for error in shared)])
     charts = [arrivals_chart(group.arrivals) for group in groups]
+    amounts = [group_amounts(definitions, group.id) for group in groups]
+    shared_amounts = [group_amounts(definitions, error.id) for error in shared]
     return {
-        "groups": list(zip(groups, charts, triages[: len(groups)], strict=True)),
-        "shared_errors": list(zip(shared, triages[len(groups) :], strict=True)),
+        "groups": list(zip(groups, charts, triages[: len(groups)], amounts, strict=True)),
+        "shared_errors": list(zip(shared, triages[len(groups) :], shared_amounts, strict=True)),
     }
 
 
@@ -129,7 +153,9 @@ def _letter_filter(form: dict[str, Any]) -> LetterFilter:
     query = form["q"].strip()
     default_status = "" if form["answer"] or letter_number(query) is not None else WAITING
     status = {"": default_status, _SNOOZED: WAITING, _ALL: ""}.get(form["status"], form["status"])
-    return _PageFilter(status, form["type"], form["group"], form["claimed_by"], snoozed, query, form["answer"])
+    return _PageFilter(
+        status, form["type"], form["group"], form["claimed_by"], snoozed, query, form["answer"], form["sort"]
+    )
 
 
 def _active_and_latest_bulks() -> list[BulkRetry]:

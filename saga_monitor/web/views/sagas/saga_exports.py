@@ -11,7 +11,8 @@ from saga_monitor.domain.times import iso
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.filter_parser import FIELD
 from saga_monitor.services.sagas.listing import every_saga
-from saga_monitor.services.sagas.queries import SagaFilter, hidden_search_fields, listed_definitions
+from saga_monitor.services.sagas.particulars import field_paths
+from saga_monitor.services.sagas.queries import SagaFilter
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.models import Saga
 from saga_monitor.web.live.page import page_request_of, renders_refusals
@@ -46,7 +47,7 @@ _CSV_COLUMNS = (
 @renders_refusals
 def export_csv(request: HttpRequest) -> HttpResponseBase:
     saga_filter = page_filter(page_request_of(request))
-    paths = _field_paths(saga_filter)
+    paths = field_paths(active_definitions(), saga_filter)
     header = [*_CSV_COLUMNS, *(FIELD + path for path in paths)]
     rows = (_csv_cells(saga, paths) for saga in _exported_sagas(request, saga_filter))
     return csv_download(request, "sagas.csv", header, rows)
@@ -70,17 +71,6 @@ def _exported_chunk(sagas: list[Saga], saga_filter: SagaFilter) -> Iterator[dict
             "started_at": iso(saga.started_at),
             "progress_at": iso(saga.progress_at),
         }
-
-
-def _field_paths(saga_filter: SagaFilter) -> list[str]:
-    """Name the `search` and `dimensions` fields of the exported types, less the hidden ones."""
-    definitions = active_definitions()
-    hidden = hidden_search_fields(definitions)
-    paths = []
-    for definition in listed_definitions(definitions, saga_filter):
-        paths += [field.path for field in definition.search if field.path not in hidden]
-        paths += [field.path for field in definition.dimensions]
-    return list(dict.fromkeys(paths))
 
 
 def _csv_cells(saga: dict[str, Any], paths: list[str]) -> list[object]:
