@@ -2,6 +2,7 @@ import json
 import os
 import re
 import threading
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -157,3 +158,41 @@ def test_an_outage_is_cleared_from_the_pages(chromium, make_deployment):
         open_live(page, "/audit")
         expect(page.locator("#entries")).to_contain_text(MARKUP)
         check(page, "audit")
+
+
+def test_old_sagas_are_closed_from_the_overview_and_ticked_ones_from_the_list(chromium, make_deployment):
+    deployment = make_deployment("embedded")
+    keys = "amount: {field: total, currency: {fixed: EUR}}\ndimensions: [country]\nowner: payments\n"
+    (deployment.definitions / "payment.yaml").write_text(f"{PAYMENT}{keys}runbook: https://wiki.example.com/pay\n")
+    deployment.create(*TOPICS)
+    order = {"total": "1250.50", "country": "DE", "order": MARKUP, "card": CARD}
+    for number in range(3):
+        deployment.send("charge", order | {"id": f"old-{number}"}, timestamp=int(time.time() - 3600) * 1000)
+    deployment.start()
+    deployment.send("charge", order | {"id": "new"})
+    deployment.send("declined", order | {"id": "lettered", "why": MARKUP})
+    dead_letter(deployment, {"id": "lettered"})
+    cookies = sign_in(chromium, deployment.monitor.sign_in_link)
+    with browsing(chromium, deployment.monitor.url, cookies) as page:
+        open_live(page, "/")
+        expect(page.locator("#old-sagas")).to_contain_text(re.compile(r"3 sagas were\s.*EUR 3,751.50", re.S))
+        check(page, "old-sagas")
+        page.get_by_role("link", name="Close 3 old sagas").click()
+        page.get_by_role("button", name="Resolve 3 sagas").click()
+        expect(page.locator("main")).to_contain_text("You resolved 3 sagas.")
+        expect(page.locator("#old-sagas")).to_have_count(0)
+
+        open_live(page, "/sagas?stuck=true")
+        page.locator("[name=saga]").check()
+        page.get_by_role("button", name="Resolve…").click()
+        page.get_by_label("Rolled back").check()
+        page.get_by_label("Reason").fill(MARKUP * 5)
+        check(page, "resolve-set")
+        page.get_by_role("button", name="Resolve 1 saga").click()
+        page.get_by_role("link", name="new", exact=True).click()
+        expect(page.locator("#outcome")).to_contain_text("rolled back")
+
+        open_live(page, "/dead-letters")
+        page.locator("#groups").get_by_role("button", name="Claim").click()
+        expect(page.locator("#groups").get_by_role("button", name="Release")).to_be_visible()
+        expect(page.locator("#groups").get_by_role("button", name="Take over")).to_have_count(0)

@@ -199,7 +199,7 @@ def test_the_audit_log_names_the_saga_and_gives_its_pickers_a_zone(app, browser)
     [letter] = app.failed_refunds()
     app.post("/dead-letters/claim", 200, ids=[letter])
     [entry] = csv.DictReader(body(app.fetch("/audit/export", format="csv", action="claim")).splitlines())
-    assert list(entry.items())[-2:] == [("saga_type", "order"), ("saga_id", "o0")]
+    assert list(entry.items())[-3:] == [("saga_type", "order"), ("saga_id", "o0"), ("part_of", "")]
     since = hidden_fields(browser.get("/audit?since=2026-01-31T03:00"))["since"]
     assert since.startswith("2026-01-31T03:00")
     assert since.endswith("Z")
