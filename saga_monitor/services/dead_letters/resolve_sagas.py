@@ -164,7 +164,7 @@ def resolve_sagas(
     selected = selection.select(definitions, actor)
     takes_in_flight = _takes_in_flight(selection, include_in_flight)
     to_resolve, skipped = _sort_out(selected, takes_in_flight)
-    details = {"sagas": len(to_resolve), "outcome": outcome.value, "selection": selection.describe(definitions)}
+    details = {"selected": len(to_resolve), "outcome": outcome.value, "selection": selection.describe(definitions)}
     whole = audit.entry(actor, RESOLVE_SAGAS, "sagas", reason, **details)
     result = ResolvedSagas(skipped_because=Counter(skipped.values()))
     with in_parts():

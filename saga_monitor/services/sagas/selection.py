@@ -148,10 +148,9 @@ def _as_previewed(sagas: QuerySet[Saga], preview: StoredPreview, every_record: b
     """Keep those of the sagas that the preview counted, and that still stand as they did."""
     counted = {int(row_id): mark for row_id, mark in preview.saga_marks.items()}
     present: dict[int, str] = {}
-    matching: set[int] = set()
     for chunk in in_chunks(sorted(counted)):
         present |= _marks_of(Saga.objects.filter(id__in=chunk), every_record)
-        matching.update(sagas.filter(id__in=chunk).values_list("id", flat=True))
+    matching = counted.keys() & sagas.order_by().values_list("id", flat=True).iterator()
     moved_on = sorted(row_id for row_id, mark in counted.items() if present.get(row_id) != mark)
     marks = {row_id: counted[row_id] for row_id in matching.difference(moved_on)}
     skipped = {row_id: reason for reason, ids in preview.skipped_sagas.items() for row_id in ids if row_id in marks}
