@@ -14,7 +14,7 @@ from saga_monitor.domain.values import number_of
 # These are dimensions in most businesses, so they come first, and their values may have digits or a few words.
 _USUAL = Keywords(
     r"provider psp gateway acquirer carrier courier country region market channel platform method tier plan segment "
-    r"warehouse tenant brand scheme category priority locale currency airline supplier zone"
+    r"warehouse tenant brand scheme category priority locale airline supplier zone"
 )
 _ABOUT_A_PERSON = Keywords(
     r"gender sex age religion ethnicity race nationality diagnosis health salary income ip street city zip postal "
