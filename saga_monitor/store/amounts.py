@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Collection
-from decimal import Decimal
+from decimal import Decimal, localcontext
 
-from django.db.models import Count, DecimalField, QuerySet, Sum
+from django.db.models import Aggregate, Count, DecimalField, QuerySet, Sum
 from django.db.models.functions import Cast
 
 from saga_monitor.domain.money import EXACT, MAX_DIGITS, Money, total_of
@@ -26,8 +26,10 @@ def sum_amounts(sagas: QuerySet[Saga]) -> AmountSum:
         rows = list(with_amount.values_list("currency").annotate(total=Sum(number), sagas=Count("*")))
     else:
         # SQLite would add them as floating-point numbers.
-        equal = with_amount.values_list("currency", "amount").annotate(sagas=Count("*"))
-        rows = [(currency, EXACT.multiply(Decimal(amount), count), count) for currency, amount, count in equal]
+        joined = Aggregate("amount", function="group_concat")
+        texts = with_amount.values_list("currency").annotate(amounts=joined, sagas=Count("*"))
+        with localcontext(EXACT):
+            rows = [(currency, sum(map(Decimal, amounts.split(","))), count) for currency, amounts, count in texts]
     return AmountSum(total_of(Money(total, currency) for currency, total, _ in rows), sum(count for *_, count in rows))
 
 

@@ -61,6 +61,10 @@ def test_every_total_counts_a_saga_once(app):
     assert "EUR 118.10 · JPY 5 · 2 causes together" in region(page, "groups")
     assert "EUR 118.10 · JPY 5" in words(browser.get("/dead-letters/resolve", {"group": both_groups}))
 
+    app.post("/dead-letters/snooze", 200, ids=[app.get("/dead-letters", q="o2")["items"][0]["id"]])
+    assert "Letters EUR 18.00 · JPY 5" in region(browser.get("/dead-letters"), "letters")
+    assert app.get("/dead-letters", status="waiting", snoozed=True)["amounts"] == {"EUR": "100.10"}
+
 
 @pytest.mark.parametrize("store", ["bare_app", pytest.param("postgres_app", marks=pytest.mark.external)])
 def test_each_order_holds_across_pages_and_in_the_export(request, store):

@@ -15,7 +15,7 @@ from saga_monitor.services.sagas.particulars import FieldValues, search_values_o
 from saga_monitor.services.sagas.queries import SagaSort
 from saga_monitor.store import letter_orders
 from saga_monitor.store.amount_parts import AmountSum
-from saga_monitor.store.amounts import sum_amounts
+from saga_monitor.store.amounts import AmountGauges, sum_amounts
 from saga_monitor.store.columns import split_dimensions
 from saga_monitor.store.models import DeadLetter, Saga
 from saga_monitor.store.paging import Page, in_chunks, page
@@ -86,12 +86,23 @@ def types_with_amounts(definitions: ActiveDefinitions) -> tuple[str, ...]:
 def letter_amounts(definitions: ActiveDefinitions, letter_filter: LetterFilter) -> Totals:
     """Add up the amounts of the matching letters' sagas. A saga counts once, however many letters it has."""
     saga_types = types_with_amounts(definitions)
-    return _sum_of_sagas(replace(letter_filter, sort=""), saga_types).totals if saga_types else {}
+    if not saga_types:
+        return {}
+    if _is_all_waiting(letter_filter):
+        return AmountGauges().with_letters(letter_filter.type).totals
+    return _sum_of_sagas(replace(letter_filter, sort=""), saga_types).totals
 
 
 def group_amounts(definitions: ActiveDefinitions, group: str) -> Totals:
     """Add up the sagas of a group's waiting letters, or of several groups' with commas between them."""
     return letter_amounts(definitions, LetterFilter(WAITING, group=group))
+
+
+def _is_all_waiting(letter_filter: LetterFilter) -> bool:
+    """Say whether a filter takes every waiting letter of its types, whose sagas the gauges have added up already."""
+    if replace(letter_filter, type="", sort="", snoozed=None) != type(letter_filter)(WAITING) or letter_filter.snoozed:
+        return False
+    return letter_filter.snoozed is None or not replace(letter_filter, snoozed=True).rows().exists()
 
 
 @cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda found: found.sagas)

@@ -5,11 +5,10 @@ A first run over old history finds many. They were mostly settled by hand long a
 
 from dataclasses import dataclass
 
-from django.db.models import Exists, Max, OuterRef, Q, QuerySet
+from django.db.models import Max, Q, QuerySet
 
 from saga_monitor.domain.money import Totals
 from saga_monitor.domain.roles import Role
-from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.times import Micros
 from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
@@ -80,13 +79,10 @@ def _beginnings(definitions: ActiveDefinitions) -> Beginnings:
 def _stuck_since_before(beginnings: Beginnings) -> QuerySet[Saga]:
     if not beginnings:
         return Saga.objects.none()
-    present_period = StuckPeriod.objects.filter(saga=OuterRef("id"), ended=None)
-    old = Q()
-    for saga_type, began in beginnings:
-        # The columns of the saga alone let an index rule out nearly all others.
-        silent_since = Q(stuck=True, type=saga_type, state__in=sorted(OPEN_STATES), stuck_from__lt=began)
-        old |= silent_since & Q(Exists(present_period.filter(began__lt=began)))
-    return Saga.objects.filter(old)
+    began_before = Q(*(Q(saga_type=name, began__lt=began) for name, began in beginnings), _connector=Q.OR)
+    # The bound that they share lets an index rule out the sagas that became stuck since.
+    lasting = StuckPeriod.objects.filter(ended=None, began__lt=max(began for _, began in beginnings))
+    return Saga.objects.filter(id__in=lasting.filter(began_before).values("saga_id"), stuck=True)
 
 
 @cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda found: found.count)

@@ -57,7 +57,6 @@ class SelectedSagas:
     """Those of `ids` that the preview said would be skipped, and why. They must be, though the reason may be gone."""
     was_previewed: bool = False
     """Whether a stored preview counted them, so that the operator has been told what they hold."""
-    every_record: bool = False
 
     @property
     def ids(self) -> list[int]:
@@ -65,7 +64,7 @@ class SelectedSagas:
 
     def has_moved_on(self, row: SagaRow) -> bool:
         """Say whether a saga has changed since it was selected. Ask under its lock, just before acting on it."""
-        return self.marks.get(row.id) != _mark(row, self.every_record)
+        return self.marks.get(row.id) != _mark(row)
 
 
 @dataclass(frozen=True)
@@ -82,26 +81,22 @@ class SagaSelection:
     old: bool = False
     """Selects the sagas that were stuck before the monitor began: the first `MAX_SAGAS` of `old_sagas`."""
 
-    def select(self, definitions: ActiveDefinitions, actor: Actor, *, every_record: bool = False) -> SelectedSagas:
-        """Read which sagas these are now. There may be none. An empty filter is refused, and so are too many sagas.
-
-        With `every_record`, a saga has moved on with any new record, even a repeat. An action and its preview must
-        agree on that.
-        """
+    def select(self, definitions: ActiveDefinitions, actor: Actor) -> SelectedSagas:
+        """Read which sagas these are now. There may be none. An empty filter is refused, and so are too many sagas."""
         sagas = self._matching(definitions, actor)
         preview = find_preview(self.as_of)
         if preview:
-            return _as_previewed(sagas, preview, every_record)
+            return _as_previewed(sagas, preview)
         if self.as_of:
             sagas = self._unchanged_since(sagas, parse_as_of(self.as_of))
         bounded = sagas.order_by("id")[:MAX_SAGAS] if self.old else sagas.order_by()[: MAX_SAGAS + 1]
-        marks = _marks_of(bounded, every_record)
+        marks = _marks_of(bounded)
         if len(marks) > MAX_SAGAS:
             raise InvalidError(
                 f"More than {MAX_SAGAS:,} sagas fit this filter, and one action takes no more. "
                 "Narrow it, such as to the stuck ones or by the time at which they started."
             )
-        return SelectedSagas(marks, every_record=every_record)
+        return SelectedSagas(marks)
 
     def describe(self, definitions: ActiveDefinitions) -> str:
         """Say for the audit log how the sagas were chosen. A filter is a query string, with hidden values masked."""
@@ -144,25 +139,25 @@ def amounts_of(row_ids: Collection[int]) -> Totals:
     return add_totals(*(sum_amounts(Saga.objects.filter(id__in=chunk)).totals for chunk in chunks))
 
 
-def _as_previewed(sagas: QuerySet[Saga], preview: StoredPreview, every_record: bool) -> SelectedSagas:
+def _as_previewed(sagas: QuerySet[Saga], preview: StoredPreview) -> SelectedSagas:
     """Keep those of the sagas that the preview counted, and that still stand as they did."""
     counted = {int(row_id): mark for row_id, mark in preview.saga_marks.items()}
     present: dict[int, str] = {}
     for chunk in in_chunks(sorted(counted)):
-        present |= _marks_of(Saga.objects.filter(id__in=chunk), every_record)
+        present |= _marks_of(Saga.objects.filter(id__in=chunk))
     matching = counted.keys() & sagas.order_by().values_list("id", flat=True).iterator()
     moved_on = sorted(row_id for row_id, mark in counted.items() if present.get(row_id) != mark)
     marks = {row_id: counted[row_id] for row_id in matching.difference(moved_on)}
     skipped = {row_id: reason for reason, ids in preview.skipped_sagas.items() for row_id in ids if row_id in marks}
-    return SelectedSagas(marks, moved_on, skipped, was_previewed=True, every_record=every_record)
+    return SelectedSagas(marks, moved_on, skipped, was_previewed=True)
 
 
-def _marks_of(sagas: QuerySet[Saga], every_record: bool) -> dict[int, str]:
+def _marks_of(sagas: QuerySet[Saga]) -> dict[int, str]:
     rows: Iterable[Any] = sagas.values_list("id", "records", *_POSITION_COLUMNS, named=True)
-    return {row.id: _mark(row, every_record) for row in rows}
+    return {row.id: _mark(row) for row in rows}
 
 
-def _mark(row: SagaRow, every_record: bool) -> str:
+def _mark(row: SagaRow) -> str:
     """Digest where a saga stands. A mere repeat of a record changes nothing, unless it could be another letter."""
-    records = row.records if every_record or row.dead_letters else 0
+    records = row.records if row.dead_letters else 0
     return fingerprint(*map(str, _position(row)), str(records))[:_MARK_LENGTH]
