@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 from saga_monitor.config.errors import InputError
 
@@ -16,6 +16,13 @@ STANDARD_INPUT = "-"
 # Room for a value well past its own limit with every byte escaped: such a record is unreadable, and its dump
 # is not refused.
 LONGEST_LINE = 128 * 1024 * 1024
+# Traffic packs to a tenth or a thirtieth. A gzip file that unpacks to more than this many times its size is held to the
+# two limits below, since a few megabytes of it can take hours to read, or all the memory.
+_MAX_EXPANSION = 100
+_EXPANDED_BYTES = 96 * 1024 * 1024
+_EXPANDED_LINE = 12 * 1024 * 1024
+# Towards `_EXPANDED_BYTES`, each line counts for this much more: about what its record's objects take.
+_LINE_OVERHEAD = 1024
 _BUFFER_BYTES = 256 * 1024
 # The first bytes of a file tell its compression and its text encoding.
 _SIGNATURE_BYTES = 4
@@ -40,8 +47,11 @@ def dump_lines(path: str, warn: Callable[[str], None], advance: Callable[[int], 
             if archive := _UNSUPPORTED_ARCHIVES.get(source.start):
                 raise InputError(f"{name}: this is a {archive} file: unpack it, or pack it with gzip")
             if source.start.startswith(_GZIP_SIGNATURE):
-                source = _PeekableStream(gzip.GzipFile(fileobj=source), lambda _: None)
-            yield from _lines(source, name)
+                guard = _ExpansionGuard(name, source)
+                source = _PeekableStream(gzip.GzipFile(fileobj=source), guard.note_unpacked)
+                yield from map(guard.note_line, _lines(source, name))
+            else:
+                yield from _lines(source, name)
             if source.cut_off:
                 warn(f"{name}: the gzip file is cut off; what it holds before the cut was read")
     except (gzip.BadGzipFile, zlib.error) as error:
@@ -62,6 +72,37 @@ def _lines(source: "_PeekableStream", name: str) -> Iterator[bytes]:
         yield line.encode() if needs_recoding else line
 
 
+class _ExpansionGuard:
+    """Refuses a gzip file that unpacks to far more than its size, before that has taken much time or memory."""
+
+    def __init__(self, name: str, packed: "_PeekableStream") -> None:
+        self._name = name
+        self._packed = packed
+        self._unpacked = 0
+        self._lines = 0
+        self._line_began = 0
+
+    def note_unpacked(self, size: int) -> None:
+        self._unpacked += size
+        if self._unpacked <= _MAX_EXPANSION * self._packed.bytes_read:
+            return
+        if self._unpacked - self._line_began > _EXPANDED_LINE:
+            self._refuse(f"has a line of over {_EXPANDED_LINE >> 20} MB")
+        if self._unpacked + self._lines * _LINE_OVERHEAD > _EXPANDED_BYTES:
+            self._refuse(f"holds over {_EXPANDED_BYTES >> 20} MB, with 1 KB added for each line")
+
+    def note_line(self, line: bytes) -> bytes:
+        self._lines += 1
+        self._line_began = self._unpacked
+        return line
+
+    def _refuse(self, excess: str) -> NoReturn:
+        raise InputError(
+            f"{self._name}: the gzip file unpacks to over {_MAX_EXPANSION} times its size, and {excess}. "
+            "That is the limit for such a file: if it is a real dump, unpack it first"
+        )
+
+
 class _PeekableStream(io.RawIOBase):
     """A stream whose first bytes can be looked at, even where it is a pipe."""
 
@@ -69,6 +110,7 @@ class _PeekableStream(io.RawIOBase):
         self._file = file
         self._advance = advance
         self.cut_off = False
+        self.bytes_read = 0
         self.start = b""
         while len(self.start) < _SIGNATURE_BYTES and (more := self._read_chunk(_SIGNATURE_BYTES - len(self.start))):
             self.start += more
@@ -91,5 +133,6 @@ class _PeekableStream(io.RawIOBase):
         except EOFError:
             self.cut_off = True
             return b""
+        self.bytes_read += len(data)
         self._advance(len(data))
         return data

@@ -264,6 +264,31 @@ def test_a_file_that_is_no_dump_is_refused(read, content, cause, monkeypatch):
         read(content)
 
 
+RECORD_LINE = b'{"topic": "t", "partition": 0, "offset": 0, "payload": "%b"}\n'
+
+
+@pytest.mark.parametrize(
+    ("unit", "cause"),
+    [(b"{", "has a line of over"), (b" " * 200 + b"\n", "holds over"), (RECORD_LINE % (b"x" * 2**16), "holds over")],
+    ids=["one endless line", "empty lines", "large records"],
+)
+def test_a_gzip_file_that_unpacks_beyond_reason_is_refused_early(tmp_path, unit, cause, monkeypatch):
+    monkeypatch.setattr(dump_files, "_EXPANDED_BYTES", 2**22)
+    monkeypatch.setattr(dump_files, "_EXPANDED_LINE", 2**20)
+    packed = gzip.compress(unit * (2**21 // len(unit))) * 1300
+    (tmp_path / "dump").write_bytes(packed)
+    taken = []
+    with pytest.raises(InputError, match=f"unpacks to over 100 times its size, and {cause}.*unpack it first"):
+        list(read_dumps([str(tmp_path / "dump")], NOW, warn=pytest.fail, advance=taken.append))
+    assert sum(taken) < len(packed) / 4
+
+
+def test_a_gzip_file_of_ordinary_traffic_has_no_such_limit(read, monkeypatch):
+    monkeypatch.setattr(dump_files, "_EXPANDED_BYTES", 1)
+    records, _ = read(gzip.compress(b"".join(RECORD_LINE % (b"%d" % number**3) for number in range(500))))
+    assert len(records) == 500
+
+
 @pytest.mark.parametrize(("name", "cause"), [("gone", "No such file"), ("", "Is a directory")])
 def test_a_path_that_cannot_be_read_is_named(tmp_path, name, cause):
     with pytest.raises(InputError, match=f"cannot read the dump: {cause}"):
