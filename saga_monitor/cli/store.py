@@ -4,6 +4,7 @@ import hashlib
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,6 +27,8 @@ from saga_monitor.store import clock
 
 # The store knows a dump by this many hex digits of its SHA-256, so changing it would load old dumps again.
 _DIGEST_LENGTH = 32
+# With no terminal for a progress bar, a rebuild prints a line this often.
+_PROGRESS_SECONDS = 10
 
 
 def open_store(*, create: bool = False) -> None:
@@ -116,7 +119,11 @@ def finish_rebuild() -> None:
 
     with progress_bars() as bars:
         task = bars.add_task("Rebuilding")
+        printed_at = time.monotonic()
         while progress := rebuild_progress():
+            if bars.disable and time.monotonic() - printed_at >= _PROGRESS_SECONDS:
+                click.echo(f"Rebuilding. {progress.text}", err=True)
+                printed_at = time.monotonic()
             bars.update(task, description=f"Rebuilding {progress.phase}", completed=progress.done, total=progress.total)
             advance_rebuild()
     sweep_offline(active_definitions(fresh=True))

@@ -82,6 +82,17 @@ class Event(Struct, gc=False):
         """Its saga's type and folded id. `saga_id` is as the record spells it."""
         return self.definition.name, fold_id(self.saga_id)
 
+    def whole(self) -> "Event":
+        """Return the event with all its content, which an `outlines.Outline` has to read again."""
+        return self
+
+    def whole_original(self) -> Original:
+        """Return a dead letter's original with all its content."""
+        original = self.whole().original or self.original
+        if original is None:
+            raise ValueError("the event is no dead letter")
+        return original
+
 
 class MatchResult(Struct, gc=False):
     """What matching made of one record. `reason` says why an unreadable one cannot be read."""

@@ -63,11 +63,20 @@ class _Attempt(NamedTuple):
     original: Original
     located: Event | None
     """The saga's record at the position that it names, if that is plausibly its original."""
+    digest: str
+    """Of that record's value, or else of its own copy."""
+
+    @classmethod
+    def of(cls, event: Event, original: Original, at_position: Sequence[Event]) -> "_Attempt":
+        """Look for a letter's original among the saga's records at the position that it names."""
+        for candidate in at_position:
+            whole = candidate.whole()
+            if is_same_record(event.whole_original(), whole.record, whole.value):
+                return cls(event, original, candidate, value_digest(whole.record, whole.value))
+        return cls(event, original, None, original.digest)
 
     def key(self, saga_id: str) -> str:
-        if self.located is None:
-            return letter_key(saga_id, self.original)
-        return letter_key(saga_id, replace(self.original, digest=value_digest(self.located.record, self.located.value)))
+        return letter_key(saga_id, replace(self.original, digest=self.digest))
 
 
 def letter_key(saga_id: str, original: Original) -> str:
@@ -89,8 +98,8 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
     attempts_by_key = _group_attempts(saga_id, events)
     if not attempts_by_key:
         return []
-    topics = {attempt.original.topic for attempts in attempts_by_key.values() for attempt in attempts}
-    events_by_digest = _possible_originals(events, topics)
+    not_located = [attempts for attempts in attempts_by_key.values() if not any(each.located for each in attempts)]
+    events_by_digest = _possible_originals(events, {attempts[-1].original.topic for attempts in not_located})
     inherited = dict(before.signals)
 
     letters = []
@@ -123,7 +132,7 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
             undated=undated,
             items=blocked_items(definition, event, signal, step, undoing=awaits_compensation),
         )
-        altered = stored is None and (original.altered or _lacks_fields(original, events))
+        altered = stored is None and (original.altered or _lacks_fields(attempts[-1], events))
         attempt_events = [attempt.event for attempt in attempts]
         letters.append(FoldedLetter(key, blocked, attempt_events, original, stored, altered, unlocated))
     return letters
@@ -142,10 +151,7 @@ def _group_attempts(saga_id: str, events: Sequence[Event]) -> dict[str, list[_At
         if event.routes and not event.original and event.record.position in positions:
             at_position[event.record.position].append(event)
 
-    attempts = []
-    for event, original in originals:
-        same = (each for each in at_position[original.position] if is_same_record(original, each.record, each.value))
-        attempts.append(_Attempt(event, original, next(same, None)))
+    attempts = [_Attempt.of(event, original, at_position[original.position]) for event, original in originals]
     keys = [attempt.key(saga_id) for attempt in attempts]
     located_keys = {key: key for attempt, key in zip(attempts, keys, strict=True) if attempt.located}
     keys_by_copy = {
@@ -167,12 +173,11 @@ def _has_time_of_original(attempt: _Attempt, stored: Event | None) -> bool:
     )
 
 
-def _lacks_fields(original: Original, events: Sequence[Event]) -> bool:
+def _lacks_fields(attempt: _Attempt, events: Sequence[Event]) -> bool:
     """Say whether the saga has a fuller record on the original's topic, which cannot be proven to be the original."""
-    return any(
-        event.record.topic == original.topic and not event.original and is_part_of(original.value, event.value)
-        for event in events
-    )
+    on_topic = [event for event in events if event.record.topic == attempt.original.topic and not event.original]
+    copy = attempt.event.whole_original().value if on_topic else None
+    return any(is_part_of(copy, event.whole().value) for event in on_topic)
 
 
 def _possible_originals(events: Sequence[Event], topics: set[str | None]) -> defaultdict[str, list[Event]]:
@@ -180,7 +185,8 @@ def _possible_originals(events: Sequence[Event], topics: set[str | None]) -> def
     by_digest: defaultdict[str, list[Event]] = defaultdict(list)
     for event in events:
         if event.routes and not event.original and (None in topics or event.record.topic in topics):
-            by_digest[value_digest(event.record, event.value)].append(event)
+            whole = event.whole()
+            by_digest[value_digest(whole.record, whole.value)].append(event)
     return by_digest
 
 

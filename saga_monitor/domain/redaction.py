@@ -60,10 +60,15 @@ class Redactor:
         *,
         everything: bool = False,
         known: HiddenValues = NOTHING_HIDDEN,
+        among: Iterable[Record] = (),
     ) -> None:
-        """Collect the secrets. `everything` applies every definition's fields, for records that belong to no saga."""
+        """Collect the secrets. `everything` applies every definition's fields, for records that belong to no saga.
+
+        Where a set is read in parts, `among` is all of it. Of those records only the positions are used.
+        """
         records = list(records)
-        fields = _hidden_fields(catalog, records, everything)
+        whole_set = [*records, *among]
+        fields = _hidden_fields(catalog, whole_set, everything)
         self.active = bool(fields)
         self._decode = catalog.decode
         self._paths = {tuple(field.path.split(".")) for field in fields if field.in_value}
@@ -76,7 +81,7 @@ class Redactor:
         self._has_unreadable = known.has_unreadable
         self._public = set(catalog.topics)
         """The texts that pages show in any case: topics, sagas' ids and the positions of originals."""
-        self._readable = {record.position for record in records if record.value}
+        self._readable = {record.position for record in whole_set if record.value}
         self.missed_decoder = False
         """Whether some value could not be read only because its Schema Registry did not answer."""
         self._opaque: set[bytes] = set()
@@ -95,7 +100,7 @@ class Redactor:
 
     def text(self, text: str) -> str:
         """Mask the known secrets in free text."""
-        present = self._secrets_in(text)
+        present = self.secrets_in(text)
         if not present:
             return text
         # The longest come first, so that a secret which holds another is masked whole.
@@ -115,7 +120,8 @@ class Redactor:
         )
         return replace(record, key=key, value=value, headers=headers)
 
-    def _secrets_in(self, text: str) -> list[str]:
+    def secrets_in(self, text: str) -> list[str]:
+        """List the known secrets that a text holds."""
         if len(self._secrets) <= _SECRETS_PER_CHARACTER * len(text):
             return [secret for secret in self._secrets if secret in text]
         pieces = {text[start : start + size] for size in self._secret_lengths for start in range(len(text) - size + 1)}
@@ -205,7 +211,7 @@ class Redactor:
         if embedded_json(text) is not None:
             return self._mask_string(text, set(), depth + 1) != text
         # Any word can pass for base64, and a short secret turns up in its bytes by chance.
-        return text in self._secrets or any(len(each) >= _SHORTEST_FRAGMENT for each in self._secrets_in(text))
+        return text in self._secrets or any(len(each) >= _SHORTEST_FRAGMENT for each in self.secrets_in(text))
 
     def _collect_secrets(self, catalog: Catalog, records: list[Record], key_and_header_fields: list[Field]) -> None:
         for record in records:

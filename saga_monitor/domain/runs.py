@@ -347,10 +347,14 @@ def _timed(events: Sequence[Event]) -> Iterator[_TimedEvent]:
         stored = None
         if original := event.original:
             there = at_position[original.position]
-            same = [each.record for each in there if is_same_record(original, each.record, each.value)]
+            same = [each.record for each in there if _is_original_of(event, each.whole())]
             stored = max(same, key=attrgetter("time"), default=None)
         time = run_time(event, stored)
         yield _TimedEvent(max(time, event.record.time), time, event, stored)
+
+
+def _is_original_of(letter: Event, event: Event) -> bool:
+    return is_same_record(letter.whole_original(), event.record, event.value)
 
 
 def _lists_first_items(event: Event) -> bool:

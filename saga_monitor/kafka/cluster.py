@@ -2,12 +2,14 @@
 
 from collections.abc import Collection
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
+from saga_monitor.domain.record import PartitionId
 from saga_monitor.kafka.connection import Connection
 
 _TIMEOUT_SECONDS = 4
@@ -107,6 +109,19 @@ class Cluster:
                 states[partition.topic] = TopicState(problem=f"Kafka gives no end for the topic {partition.topic}.")
             elif not states[partition.topic].problem:
                 states[partition.topic].ends[partition.partition] = end
+
+    def stable_ends(self, partition_ids: Collection[PartitionId]) -> dict[PartitionId, int]:
+        """Return the offset of each partition's first open transaction, or else its end, where Kafka answers."""
+        futures = self.admin.list_offsets(
+            {TopicPartition(*each): OffsetSpec.latest() for each in partition_ids},  # type: ignore[no-untyped-call]
+            isolation_level=IsolationLevel.READ_COMMITTED,
+            request_timeout=_TIMEOUT_SECONDS,
+        )
+        ends = {}
+        for partition, future in futures.items():
+            with suppress(KafkaException):
+                ends[partition.topic, partition.partition] = future.result().offset
+        return {partition_id: end for partition_id, end in ends.items() if end >= 0}
 
     def _failure_state(self, name: str, error: KafkaError) -> TopicState:
         # Polling delivers the client's error callbacks, which the diagnosis needs.

@@ -195,6 +195,10 @@ class TimeOrder:
                 size += sum(queue.sizes[:count])
         if size > _LARGEST_STEP_BYTES and max_records > 1:
             return self._step(queues, now_seconds, max_records // 2)
+        if size > _LARGEST_STEP_BYTES:
+            # One record of each partition is still too much, so the oldest goes alone.
+            oldest = min((take for take in takes if take[2]), key=lambda take: take[1].records[0].time)
+            takes = [oldest]
         return [queue.take(partition_id, count) for partition_id, queue, count in takes]
 
 

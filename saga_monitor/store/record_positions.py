@@ -30,11 +30,11 @@ def streams_of(partitions: Collection[PartitionId]) -> list[Stream]:
 
 
 def in_sagas(saga_ids: Collection[int], positions: Collection[RecordPosition]) -> list[RecordRow]:
-    """Return those records of these sagas that are at these positions."""
+    """Skim those records of these sagas that are at these positions."""
     if not saga_ids:
         return []
     condition = f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL AND {sql.among(StoredRecord, 'offset')}"
-    rows = record_rows.where(condition, list(saga_ids), [offset for _, _, offset in positions])
+    rows = record_rows.skim(condition, list(saga_ids), [offset for _, _, offset in positions])
     return [row for row in rows if row.record.position in positions]
 
 
@@ -45,7 +45,7 @@ def search(
     near: int,
     imported: bool,
 ) -> None:
-    """Pass the records at some positions to `consider`, which returns the positions that it still wants.
+    """Skim the records at some positions for `consider`, which returns the positions that it still wants.
 
     The search starts at the row `near`. `imported` says that the positions may be a dump's, and not the cluster's.
     """
@@ -83,13 +83,13 @@ def _ranges_around(near: int) -> Iterator[list[tuple[int, int]]]:
 
 
 def _in_id_range(after: int, up_to: int, places: Collection[tuple[int, int]]) -> list[RecordRow]:
-    """Return the records in a range of ids that are at these places, each a stream's id and an offset."""
+    """Skim the records in a range of ids that are at these places, each a stream's id and an offset."""
     condition = f"id > ? AND id <= ? AND {sql.among(StoredRecord, 'stream_id')} AND {sql.among(StoredRecord, 'offset')}"
     stream_ids = list({stream_id for stream_id, _ in places})
     offsets = list({offset for _, offset in places})
     found = sql.select(StoredRecord, ("id", "stream_id", "offset"), condition, after, up_to, stream_ids, offsets)
     ids = [id_ for id_, stream_id, offset in found if (stream_id, offset) in places]
-    return record_rows.by_id(ids) if ids else []
+    return record_rows.skim_by_id(ids)
 
 
 def _without_hopeless(
@@ -135,7 +135,7 @@ def any_awaiting() -> bool:
 
 
 def awaiting(positions: Collection[RecordPosition]) -> list[RecordRow]:
-    """Return the attempts of dead letters that await a record at one of these positions."""
+    """Skim the attempts of dead letters that await a record at one of these positions."""
     offsets: dict[str, set[int]] = defaultdict(set)
     for topic, partition, offset in positions:
         offsets[_partition_name(topic, partition)].add(offset)
@@ -147,7 +147,7 @@ def awaiting(positions: Collection[RecordPosition]) -> list[RecordRow]:
         columns = ("id", "awaited_partition", "awaited_offset", "letter_id")
         found = sql.select(StoredRecord, columns, condition, *(value for each in chunk for value in each))
         ids += [id_ for id_, name, offset, letter_id in found if letter_id and offset in offsets[name]]
-    return record_rows.by_id(ids) if ids else []
+    return record_rows.skim_by_id(ids)
 
 
 def _partition_name(topic: str, partition: int) -> str:

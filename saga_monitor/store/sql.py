@@ -54,7 +54,12 @@ def select(model: type[Model], columns: Names, where: str, *values: object, lock
     `where` marks each value with `?`, and a list as `among` writes it. `lock` is a clause such as `FOR UPDATE`. SQLite
     has one writer at a time, so there it is left out.
     """
-    sql = f"SELECT {_column_list(model, columns)} FROM {model._meta.db_table} WHERE {where}"
+    return select_expressions(model, _column_list(model, columns), where, *values, lock=lock)
+
+
+def select_expressions(model: type[Model], expressions: str, where: str, *values: object, lock: str = "") -> list[Any]:
+    """Do as `select`, with a list of expressions in SQL in place of columns."""
+    sql = f"SELECT {expressions} FROM {model._meta.db_table} WHERE {where}"
     parameters = [_json(value) if isinstance(value, list) else value for value in values]
     with _cursor() as cursor:
         if is_postgres():

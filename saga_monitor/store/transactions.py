@@ -10,12 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from enum import IntEnum
 
-from django.db import DatabaseError, IntegrityError, InterfaceError, connection
+from django.db import DatabaseError, DataError, IntegrityError, InterfaceError, connection
 
 from saga_monitor.store import commits
 from saga_monitor.store.sql import is_postgres
 
 _DEADLOCK_SQLSTATE = "40P01"
+# PostgreSQL's classes of errors for a limit on a row or an index entry, and for one that a trigger raises.
+_REFUSAL_SQLSTATES = ("54", "P0")
 # SQLite's own waiting is a sleep and a retry, in which a busy writer would starve the others.
 _sqlite_write_lock = threading.RLock()
 _sqlite_text_lock = threading.Lock()
@@ -61,6 +63,17 @@ def extend_idle_timeout() -> None:
 def is_write_conflict(error: DatabaseError) -> bool:
     """Say whether another writer got in the way, so that the same transaction may well succeed if it is repeated."""
     return isinstance(error, IntegrityError) or getattr(error.__cause__, "sqlstate", None) == _DEADLOCK_SQLSTATE
+
+
+def is_refusal_of_data(error: Exception) -> bool:
+    """Say whether the database is working, and has refused what it was given."""
+    sqlstate = getattr(error.__cause__, "sqlstate", None) or ""
+    return isinstance(error, DataError | IntegrityError) or sqlstate.startswith(_REFUSAL_SQLSTATES)
+
+
+def error_class(error: Exception) -> str:
+    """Name an error without its message, which may quote a record. The driver's class says more than Django's."""
+    return type(error.__cause__ if isinstance(error, DatabaseError) and error.__cause__ else error).__name__
 
 
 @contextmanager

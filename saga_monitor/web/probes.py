@@ -27,13 +27,15 @@ def healthz(request: HttpRequest) -> JsonResponse:
 def readyz(request: HttpRequest) -> JsonResponse:
     """Say whether what the monitor shows is current, and if not, why."""
     try:
-        return _probe_response(health(active_definitions()).problems)
+        report = health(active_definitions())
     except DatabaseError:
         return _probe_response([STORE_UNAVAILABLE])
+    return _probe_response(report.problems, report.warnings)
 
 
-def _probe_response(problems: list[str]) -> JsonResponse:
-    response = JsonResponse({"status": "unavailable" if problems else "ok", "problems": problems})
+def _probe_response(problems: list[str], warnings: list[str] | None = None) -> JsonResponse:
+    body = {"status": "unavailable" if problems else "ok", "problems": problems}
+    response = JsonResponse(body | {"warnings": warnings} if warnings else body)
     if problems:
         response.status_code = 503
         # This answer is expected, and Django would otherwise log it as an error at each probe.

@@ -5,13 +5,17 @@ import queue
 import threading
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 from django.db import connection
 
 from saga_monitor.domain.record import PartitionId
+from saga_monitor.domain.times import Micros
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
 from saga_monitor.services.ingest.batch import Batch
-from saga_monitor.services.ingest.batch_write import PositionLostError, store_batch
+from saga_monitor.services.ingest.batch_write import PositionLostError
+from saga_monitor.services.ingest.late_timestamps import LateTimestampWatch
+from saga_monitor.services.ingest.pending_batch import PendingBatch
 from saga_monitor.store import topic_rows
 from saga_monitor.store.models import Topic
 from saga_monitor.store.streams import StreamRow, current_streams
@@ -33,17 +37,21 @@ class Layout:
     streams: dict[PartitionId, StreamRow]
     kafka_ids: dict[str, str]
     """By topic name: the id of the topic that those positions belong to."""
+    watermarks: dict[str, Micros]
+    """By topic name. They were read before the positions."""
 
     @classmethod
     def read(cls) -> "Layout":
         """Read the layout of the active definitions' topics from the store."""
         definitions = active_definitions()
         topics = [topic for topic in topic_rows.read(definitions.catalog.topics) if topic.partitions]
-        return cls(definitions, current_streams(topics), {topic.name: topic.kafka_id for topic in topics})
+        kafka_ids = {topic.name: topic.kafka_id for topic in topics}
+        return cls(definitions, current_streams(topics), kafka_ids, {topic.name: topic.watermark for topic in topics})
 
-    @property
-    def stream_ids(self) -> set[int]:
-        return {stream.pk for stream in self.streams.values()}
+    @cached_property
+    def positions(self) -> dict[int, int]:
+        """The position of each stream, by its id."""
+        return {stream.pk: stream.position for stream in self.streams.values()}
 
 
 class BatchWriter(threading.Thread):
@@ -64,6 +72,7 @@ class BatchWriter(threading.Thread):
         self._batches: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
         self._closing = threading.Event()
         self._outages = OutageLogger("Storing records")
+        self._late_timestamps = LateTimestampWatch()
 
     def submit(self, batch: Batch) -> None:
         """Have a batch stored. Call it only while `idle` is set."""
@@ -77,20 +86,22 @@ class BatchWriter(threading.Thread):
         self.join()
 
     def run(self) -> None:
-        """Store batches until closed or outdated, repeating one that fails."""
-        batch = None
+        """Store batches until closed or outdated, repeating or splitting one that fails."""
+        pending = None
         checked_at = time.monotonic()
         while not self._closing.is_set() and not self.outdated:
             try:
-                batch = batch or self._next_batch()
-                if batch:
-                    store_batch(batch)
-                    batch = None
+                pending = pending or self._next_batch()
+                if pending:
+                    pending.advance()
+                if pending and pending.is_stored:
+                    pending = None
                     self.idle.set()
                 if time.monotonic() - checked_at > _LAYOUT_CHECK_SECONDS:
                     layout = Layout.read()
                     self._adopt_layout(layout)
                     self._store_problems(layout)
+                    self._late_timestamps.report()
                     checked_at = time.monotonic()
                     self._outages.log_recovery()
             except PositionLostError as error:
@@ -101,15 +112,19 @@ class BatchWriter(threading.Thread):
                 self._closing.wait(_RETRY_SECONDS)
         connection.close()
 
-    def _next_batch(self) -> Batch | None:
+    def _next_batch(self) -> PendingBatch | None:
         try:
-            return self._batches.get(timeout=_LAYOUT_CHECK_SECONDS)
+            batch = self._batches.get(timeout=_LAYOUT_CHECK_SECONDS)
         except queue.Empty:
             return None
+        if batch is None:
+            return None
+        self._late_timestamps.look_at(batch, self.layout.watermarks, self.layout.positions)
+        return PendingBatch(batch)
 
     def _adopt_layout(self, layout: Layout) -> None:
         """Take the store's present layout, or become `outdated` if the reader cannot go on under it."""
-        self.outdated = layout.stream_ids != self.layout.stream_ids or self._has_moved_back(layout)
+        self.outdated = layout.positions.keys() != self.layout.positions.keys() or self._has_moved_back(layout)
         if not self.outdated:
             self.layout = layout
 

@@ -9,7 +9,13 @@ log = logging.getLogger(__name__)
 
 _INTERVAL_SECONDS = 5
 _last_beats: dict[str, float] = {}
+_failing_until: dict[str, float] = {}
 _touched_at = float("-inf")
+
+
+def note_failing(loop_name: str, seconds: float) -> None:
+    """Keep the file from being touched for this long, since a loop keeps failing. Zero says that it works again."""
+    _failing_until[loop_name] = time.monotonic() + seconds
 
 
 def beat(loop_name: str) -> None:
@@ -19,8 +25,11 @@ def beat(loop_name: str) -> None:
     if path is None:
         return
     now = _last_beats[loop_name] = time.monotonic()
+    if now - _touched_at < _INTERVAL_SECONDS:
+        return
     # Copied, since another thread may add its loop meanwhile.
-    if now - _touched_at >= _INTERVAL_SECONDS and min(_last_beats.copy().values()) > _touched_at:
+    is_failing = any(until > now for until in _failing_until.copy().values())
+    if not is_failing and min(_last_beats.copy().values()) > _touched_at:
         _touched_at = now
         try:
             path.touch()

@@ -18,7 +18,7 @@ from saga_monitor.kafka.ordered_reader import OrderedReader, tuning_for
 from saga_monitor.kafka.reader import Reader
 from saga_monitor.kafka.time_order import FetchedRecords
 from saga_monitor.services.definitions import ActiveDefinitions, group_id
-from saga_monitor.services.ingest.batch import Batch, PartitionBatch
+from saga_monitor.services.ingest.batch import MAX_BYTES, MAX_RECORDS, Batch, PartitionBatch
 from saga_monitor.store import clock
 from saga_monitor.store.models.records import NOT_STARTED
 from saga_monitor.store.sessions import release_connection
@@ -27,9 +27,6 @@ from saga_monitor.workers.heartbeat import beat
 
 log = logging.getLogger(__name__)
 
-# A batch is full at either of these sizes, which bound the memory and the length of a transaction.
-_MAX_BATCH_RECORDS = 5000
-_MAX_BATCH_BYTES = 8 << 20
 # At a low rate, records gather for this long, so that a transaction is not spent on each.
 _LINGER_SECONDS = 0.02
 # In a backlog they gather until the batch is full, so that few sagas are split between two.
@@ -119,7 +116,7 @@ class _Session:
 
     @property
     def _is_full(self) -> bool:
-        return self._batch_records >= _MAX_BATCH_RECORDS or self._batch_bytes >= _MAX_BATCH_BYTES
+        return self._batch_records >= MAX_RECORDS or self._batch_bytes >= MAX_BYTES
 
     def _is_ready(self, now: float) -> bool:
         """Say whether the writer is free, and the batch is full or has lingered long enough."""

@@ -12,6 +12,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.ingest.rebuild import advance_rebuild
 from saga_monitor.services.ingest.retention import apply_retention
+from saga_monitor.services.ingest.set_aside import retry_set_aside
 from saga_monitor.services.ingest.watermarks import WatermarkTracker
 from saga_monitor.services.monitoring.retired_types import RetiredTypeWatcher
 from saga_monitor.services.outbox.timeouts import time_out_retries
@@ -29,6 +30,7 @@ _INGEST_RESTART_SECONDS = 0.1
 _REBUILD_SECONDS = 1
 _RETENTION_SECONDS = 2
 _RETIRED_SECONDS = 3
+_SET_ASIDE_SECONDS = 3
 
 
 def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
@@ -52,6 +54,7 @@ def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
             Loop("rebuild", advance_rebuild, _REBUILD_SECONDS, stop),
             Loop("retention", partial(apply_retention, settings.MONITOR.retention), _RETENTION_SECONDS, stop),
             Loop("retired types", lambda: retired.refresh(active_definitions()), _RETIRED_SECONDS, stop),
+            Loop("set-aside records", retry_set_aside, _SET_ASIDE_SECONDS, stop),
             *consumer_loops(connection, stop),
         ]
         if not settings.MONITOR.read_only:

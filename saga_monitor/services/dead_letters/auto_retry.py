@@ -23,7 +23,7 @@ from saga_monitor.services.definitions import ActiveDefinitions, installation
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox.delivery import AUTO_RETRY_ACTION
 from saga_monitor.services.outbox.enqueue import new_message, new_retry
-from saga_monitor.services.outbox.retry_content import LetterContent, load_contents
+from saga_monitor.services.outbox.retry_content import LetterContent, first_loadable, load_contents
 from saga_monitor.services.outbox.send_facts import RetryFactsReader, is_event
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import LoadedLetter, lock_letters
@@ -58,7 +58,7 @@ def retry_automatically(definitions: ActiveDefinitions) -> None:
 def _find_unplanned(topics: Collection[str]) -> list[int]:
     letters = DeadLetter.objects.filter(source_topic__in=topics, status=LetterStatus.OPEN)
     unplanned = letters.filter(attempts__gt=F("auto_planned_for"))
-    return list(unplanned.values_list("id", flat=True)[:_PLAN_BATCH_SIZE])
+    return first_loadable(list(unplanned.values_list("id", flat=True)[:_PLAN_BATCH_SIZE]))
 
 
 def _find_due(definitions: ActiveDefinitions, topics: Collection[str]) -> list[int]:
@@ -72,7 +72,7 @@ def _find_due(definitions: ActiveDefinitions, topics: Collection[str]) -> list[i
         for letter_id, saga_type, source_topic, due_at in candidates
         if (due_at or 0) <= watermarks.of_letter(saga_type, source_topic)
     ]
-    return due[:_SEND_BATCH_SIZE]
+    return first_loadable(due[:_SEND_BATCH_SIZE])
 
 
 def _schedule(letter_ids: list[int]) -> None:

@@ -8,6 +8,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.hidden_values import saga_redactor
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters
 from saga_monitor.services.unit_of_work.letter_writer import mask_error
+from saga_monitor.services.unit_of_work.masking import error_redactor
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import DeadLetter, Installation
@@ -42,6 +43,6 @@ def mask_once() -> None:
 def _redactor_of(catalog: Catalog, letter: DeadLetter) -> Redactor:
     if letter.saga_id:
         return saga_redactor(catalog, letter.saga_id)
-    originals = record_rows.by_id([letter.original_record_id]) if letter.original_record_id else []
-    rows = [*record_rows.of_letters([letter.pk]), *originals]
-    return Redactor(catalog, [row.record for row in rows], everything=True)
+    originals = record_rows.skim_by_id([letter.original_record_id] if letter.original_record_id else [])
+    rows = [*record_rows.skim_letters([letter.pk]), *originals]
+    return error_redactor(catalog, rows, [letter.error], everything=True)

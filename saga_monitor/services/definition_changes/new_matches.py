@@ -3,12 +3,14 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event, SagaKey
 from saga_monitor.domain.fold import fold
 from saga_monitor.domain.outages import Outages
+from saga_monitor.domain.outlines import outline
 from saga_monitor.domain.renames import first_id, link
 from saga_monitor.domain.runs import run_time, split_runs
 from saga_monitor.domain.spellings import fold_id
@@ -96,10 +98,25 @@ def find_new_matches(
 
 
 def _matches(definitions: ActiveDefinitions, saga_type: str, record_ids: Sequence[int]) -> Iterator[_Match]:
+    """Match stored records. Past a budget of bytes, the matches have only skimmed rows and outlines."""
+    room = record_rows.BUDGET_BYTES
     for ids in in_chunks(record_ids):
-        for row in record_rows.by_id(ids):
-            events = definitions.catalog.read(row.record).events
-            yield from (_Match(row, event) for event in events if event.definition.name == saga_type)
+        for row in record_rows.each_by_id(ids):
+            events = _events_of_type(definitions, saga_type, row)
+            room -= record_rows.footprint(row.record) if events else 0
+            skimmed = record_rows.skimmed(row) if room < 0 else row
+            for event in events:
+                reread = partial(_reread, definitions, event.key, skimmed)
+                yield _Match(skimmed, outline(event, reread) if skimmed.is_skimmed else event)
+
+
+def _events_of_type(definitions: ActiveDefinitions, saga_type: str, row: RecordRow) -> list[Event]:
+    return [event for event in definitions.catalog.read(row.record).events if event.definition.name == saga_type]
+
+
+def _reread(definitions: ActiveDefinitions, key: SagaKey, skimmed: RecordRow) -> Event | None:
+    events = (event for row in record_rows.whole([skimmed]) for event in _events_of_type(definitions, key[0], row))
+    return next((event for event in events if event.key == key), None)
 
 
 def _by_first_id(definition: Definition, matches: list[_Match]) -> dict[str, list[_Match]]:

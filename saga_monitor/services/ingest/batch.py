@@ -4,16 +4,26 @@ Each record is decoded, matched and folded as it is added, so that no decoded va
 are folded later.
 """
 
+import heapq
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
 from msgspec import Struct
 
 from saga_monitor.domain.event import Event, MatchResult, SagaKey
+from saga_monitor.domain.outlines import outline_result, with_excerpt
 from saga_monitor.domain.record import PartitionId, Record
 from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from saga_monitor.services.definitions import ActiveDefinitions
+
+MAX_RECORDS = 5000
+MAX_BYTES = 8 << 20
+"""A batch is full at either size. They bound the memory and the length of a transaction."""
+# Of a longer value, an event that has to wait for the store keeps only an excerpt.
+_LONGEST_KEPT_VALUE = 4096
 
 
 class BatchEntry(Struct, gc=False):
@@ -26,6 +36,12 @@ class BatchEntry(Struct, gc=False):
     """Set where the record belongs to one saga and to nothing else, as nearly all do."""
     match_result: MatchResult | None = None
     """Set for the others: a record of several sagas, an orphan letter, or an unassigned record."""
+
+    @property
+    def sagas(self) -> list[SagaKey]:
+        if self.match_result:
+            return [event.key for event in self.match_result.events]
+        return [self.saga] if self.saga else []
 
 
 @dataclass
@@ -62,6 +78,10 @@ class Batch:
         self._match = definitions.catalog.read
         self._letter_topics = definitions.catalog.letter_topics
 
+    @property
+    def records(self) -> int:
+        return sum(len(partition.entries) for partition in self.partitions.values())
+
     def partition_batch(self, stream_id: int, topic: str, start: int) -> PartitionBatch:
         """Return this batch's part for a stream, beginning it at `start` if there is none yet."""
         partition = self.partitions.get(stream_id)
@@ -82,21 +102,22 @@ class Batch:
         for event in result.events:
             key = event.key
             if event.definition.reused_ids:
-                self.run_events.setdefault(key, []).append(event)
+                self.run_events.setdefault(key, []).append(_to_keep(event))
             else:
                 delta = self.deltas.get(key)
                 if delta is None:
                     delta = self.deltas[key] = SagaDelta(key, record.time, Summary())
                 delta.take(event)
             if event.alias:
-                self.renames.append(event)
+                self.renames.append(_to_keep(event))
             time_problem = time_problem or event.time_problem
         if time_problem:
             partition.time_problems.append(time_problem)
         if key and len(result.events) == 1 and not result.orphan:
             partition.entries.append(BatchEntry(position, record, key))
         else:
-            partition.entries.append(BatchEntry(position, record, None, result))
+            kept = outline_result(result) if (key or result.orphan) and _is_long(record) else result
+            partition.entries.append(BatchEntry(position, record, None, kept))
         partition.end = position + 1
 
     def remainder(self, positions: Mapping[int, int], definitions: ActiveDefinitions) -> "Batch":
@@ -118,3 +139,50 @@ class Batch:
                         rest.partition_batch(stream_id, partition.topic, partition.start), entry.position, entry.record
                     )
         return rest
+
+    def halves(self) -> tuple["Batch", "Batch"]:
+        """Return two batches that, stored one after the other, do what this one does."""
+        first, second = Batch(self.definitions), Batch(self.definitions)
+        counts = self._first_half()
+        for stream_id, partition in self.partitions.items():
+            count = counts[stream_id]
+            middle = partition.entries[count - 1].position + 1 if count else partition.start
+            if count == len(partition.entries):
+                middle = partition.end
+            first._take_span(stream_id, partition, partition.entries[:count], partition.start, middle)
+            second._take_span(stream_id, partition, partition.entries[count:], middle, partition.end)
+        return first, second
+
+    def sagas_of_halves(self) -> tuple[set[SagaKey], set[SagaKey]]:
+        """Return the sagas that each of the `halves` would have records of."""
+        first: set[SagaKey] = set()
+        second: set[SagaKey] = set()
+        counts = self._first_half()
+        for stream_id, partition in self.partitions.items():
+            for index, entry in enumerate(partition.entries):
+                (first if index < counts[stream_id] else second).update(entry.sagas)
+        return first, second
+
+    def _first_half(self) -> Counter[int]:
+        """Count the records of each stream that are in the older half."""
+        times = ([(each.record.time, id_) for each in part.entries] for id_, part in self.partitions.items())
+        return Counter(stream_id for _, stream_id in islice(heapq.merge(*times), self.records // 2))
+
+    def _take_span(
+        self, stream_id: int, whole: PartitionBatch, entries: list[BatchEntry], start: int, end: int
+    ) -> None:
+        if start == end:
+            return
+        part = self.partition_batch(stream_id, whole.topic, start)
+        for entry in entries:
+            self.add(part, entry.position, entry.record)
+        part.end = end
+        part.gaps = [(gap_start, gap_end) for gap_start, gap_end in whole.gaps if start < gap_end <= end]
+
+
+def _is_long(record: Record) -> bool:
+    return len(record.value or b"") > _LONGEST_KEPT_VALUE
+
+
+def _to_keep(event: Event) -> Event:
+    return with_excerpt(event) if _is_long(event.record) else event

@@ -9,7 +9,8 @@ from saga_monitor.domain.letters import orphan_key
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.spellings import shown_spelling
-from saga_monitor.services.ingest import aliases
+from saga_monitor.domain.times import Micros
+from saga_monitor.services.ingest import aliases, workload
 from saga_monitor.services.ingest.batch import Batch
 from saga_monitor.services.ingest.placement import place_letters
 from saga_monitor.services.ingest.runs import NewRunRecords, refold_any
@@ -28,6 +29,13 @@ _MAX_CONFLICT_RETRIES = 8
 # are created in a transaction of their own.
 _CONFLICTS_BEFORE_RESERVING = 2
 
+# A heavy batch is halved only if neither half keeps more of its weight than this, or each would fold the same sagas.
+_MAX_SHARE_OF_HALF = 0.75
+
+
+class _TooHeavyError(Exception):
+    """The batch would have more folded again than one transaction should, and its halves would not."""
+
 
 class PositionLostError(Exception):
     """The store is behind what it once confirmed, as after a restore. Read again from its positions."""
@@ -37,8 +45,24 @@ def store_batch(batch: Batch) -> int:
     """Store the records of the batch that the store lacks, and return how many they were.
 
     Positions move in the same transaction, so calling it twice, or from a consumer that has lost its partitions,
-    stores nothing twice. Raises `PositionLostError`.
+    stores nothing twice. A batch that calls for too many refolds takes several transactions. Raises
+    `PositionLostError`.
     """
+    try:
+        return _store_despite_conflicts(batch)
+    except _TooHeavyError:
+        pass  # The halves are stored outside this block, whose traceback holds all that the attempt had read.
+    return sum(map(store_batch, batch.halves()))
+
+
+def store_late(uow: UnitOfWork, batch: Batch) -> None:
+    """Store a batch of one record that its stream's position has passed already."""
+    may_rename = aliases.lock_aliases_if_needed(uow.definitions)
+    _lock_streams(batch)
+    _store_records(uow, batch, may_rename=may_rename)
+
+
+def _store_despite_conflicts(batch: Batch) -> int:
     conflicts = 0
     while True:
         try:
@@ -54,9 +78,14 @@ def store_batch(batch: Batch) -> int:
 
 
 def _store(uow: UnitOfWork, batch: Batch) -> int:
-    """Insert the batch's new records and update their sagas. The unit of work then judges and saves those."""
     may_rename = aliases.lock_aliases_if_needed(uow.definitions)
-    batch = _advance_positions(uow, batch)
+    batch = advance_positions(uow, batch)
+    _store_records(uow, batch, may_rename=may_rename)
+    return batch.records
+
+
+def _store_records(uow: UnitOfWork, batch: Batch, *, may_rename: bool) -> None:
+    """Insert the batch's records and update their sagas. The unit of work then judges and saves those."""
     _count_records(uow, batch)
 
     runs = NewRunRecords(uow, batch.run_events)
@@ -72,17 +101,21 @@ def _store(uow: UnitOfWork, batch: Batch) -> int:
     _insert_records(uow, batch, {key: saga.row.id for key, saga in sagas.items()}, runs.saga_ids, orphan_ids)
 
     merged = _merge_renamed_sagas(uow, new_links, rows)
-    _apply_deltas(uow, [*((sagas[key], delta) for key, delta in batch.deltas.items()), *runs.deltas], merged)
+    deltas = [*((sagas[key], delta) for key, delta in batch.deltas.items()), *runs.deltas]
+    _apply_deltas(uow, batch, deltas, merged, runs.unsettled)
     refold_any(uow, runs.unsettled)
     place_letters(uow, batch, [orphan_ids[key] for key in orphan_keys])
-    return sum(len(partition.entries) for partition in batch.partitions.values())
 
 
-def _advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
-    """Lock the batch's streams, move their positions to its end, and return the part that was not stored before."""
+def _lock_streams(batch: Batch) -> dict[int, tuple[int, Micros | None]]:
     # The writers of a letter and of its original take turns, so that the second sees what the first has stored.
     origins = [stream.pk for stream in record_positions.streams_of(batch.origins)] if batch.origins else []
-    locked = streams.lock_positions({*batch.partitions, *origins})
+    return streams.lock_positions({*batch.partitions, *origins})
+
+
+def advance_positions(uow: UnitOfWork, batch: Batch) -> Batch:
+    """Lock the batch's streams, move their positions to its end, and return the part that was not stored before."""
+    locked = _lock_streams(batch)
     advanced = {}
     for stream_id, partition in batch.partitions.items():
         position, last_time = locked.get(stream_id, (None, None))
@@ -156,11 +189,17 @@ def _merge_renamed_sagas(
     return merged
 
 
-def _apply_deltas(uow: UnitOfWork, deltas: list[tuple[LoadedSaga, SagaDelta]], merged: dict[int, LoadedSaga]) -> None:
+def _apply_deltas(
+    uow: UnitOfWork,
+    batch: Batch,
+    deltas: list[tuple[LoadedSaga, SagaDelta]],
+    merged: dict[int, LoadedSaga],
+    unsettled: list[LoadedSaga],
+) -> None:
     """Bring each saga's summary, spelling and search terms up to date.
 
     Usually its delta is merged into its summary. A saga whose letters may change, or that was merged with another, is
-    folded from all its records instead.
+    folded from all its records instead. The `unsettled` runs, which will be too, only count towards the weight.
     """
     terms = NewTerms()
     to_refold = dict(merged)
@@ -181,8 +220,22 @@ def _apply_deltas(uow: UnitOfWork, deltas: list[tuple[LoadedSaga, SagaDelta]], m
             to_refold[saga.row.id] = saga
         else:
             saga.summary.merge(delta.summary)
+    _check_weight(batch, deltas, [*to_refold.values(), *to_compare.values(), *unsettled])
     refold(uow.definitions, list(to_refold.values()))
     if to_compare:
         move_on(uow.definitions, list(to_compare.values()), has_new_records=True)
     terms.replace(merged.values())
     terms.save()
+
+
+def _check_weight(batch: Batch, deltas: list[tuple[LoadedSaga, SagaDelta]], to_fold: list[LoadedSaga]) -> None:
+    """Raise `_TooHeavyError` where these sagas are too much to fold, and halving the batch would spread them."""
+    weights = workload.weigh({saga.row.id: saga.row.records for saga in to_fold})
+    if not workload.is_too_heavy(weights.values()):
+        return
+    # Under an alias, a batch knows a saga by another key than its row has.
+    keys = {(saga.row.key, saga.row.id) for saga in to_fold} | {(delta.key, saga.row.id) for saga, delta in deltas}
+    halves = [{saga_id for key, saga_id in keys if key in half} for half in batch.sagas_of_halves()]
+    heavier = max(sum(weights.get(saga_id, 0) for saga_id in half) for half in halves)
+    if batch.records > 1 and heavier <= _MAX_SHARE_OF_HALF * sum(weights.values()):
+        raise _TooHeavyError

@@ -1,17 +1,13 @@
 """Loads a dump into the store, through the same write as ingest."""
 
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Iterable, Iterator
 
 from saga_monitor.domain.record import PartitionId, Record
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.ingest.batch import MAX_BYTES, MAX_RECORDS, Batch
 from saga_monitor.services.ingest.batch_write import store_batch
 from saga_monitor.store.models import Stream
 from saga_monitor.store.models.records import NOT_STARTED
-
-# As many records to a transaction as ingest takes in a backlog.
-_BATCH_RECORDS = 5000
 
 
 def import_records(definitions: ActiveDefinitions, dump_digest: str, records: Iterable[Record]) -> int:
@@ -23,8 +19,7 @@ def import_records(definitions: ActiveDefinitions, dump_digest: str, records: It
     stored = 0
     stream_ids: dict[PartitionId, int] = {}
     seen: set[int] = set()
-    lines = enumerate(records)
-    while chunk := list(islice(lines, _BATCH_RECORDS)):
+    for chunk in _in_batches(records):
         batch = Batch(definitions)
         for line, record in chunk:
             identity = hash(record.identity)
@@ -37,6 +32,20 @@ def import_records(definitions: ActiveDefinitions, dump_digest: str, records: It
             batch.add(batch.partition_batch(stream_ids[partition_id], record.topic, NOT_STARTED), line, record)
         stored += store_batch(batch)
     return stored
+
+
+def _in_batches(records: Iterable[Record]) -> Iterator[list[tuple[int, Record]]]:
+    """Yield the numbered records, as many at a time as ingest takes in a backlog."""
+    chunk = []
+    size = 0
+    for line, record in enumerate(records):
+        chunk.append((line, record))
+        size += sum(len(part or b"") for part in (record.key, record.value, *(data for _, data in record.headers)))
+        if len(chunk) >= MAX_RECORDS or size >= MAX_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
 
 
 def _stream_id(dump_digest: str, record: Record) -> int:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.event import Event, MatchResult
 from saga_monitor.domain.letters import orphan_key
-from saga_monitor.domain.record import RecordPosition
+from saga_monitor.domain.outlines import outline_record, outline_result
+from saga_monitor.domain.record import Record, RecordPosition
 from saga_monitor.domain.runs import run_time
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.ingest import aliases
@@ -29,7 +30,11 @@ class Placement(NamedTuple):
     """Says where a dead letter belongs, once its original is found."""
 
     result: MatchResult
+    """It may be an outline."""
     original: RecordRow
+    """It may only be skimmed."""
+    outline: Record
+    """The original's times and short headers."""
 
     @property
     def moves(self) -> bool:
@@ -38,7 +43,7 @@ class Placement(NamedTuple):
 
     def run_time(self, event: Event) -> Micros:
         """Return the time that decides the run of one of the result's events."""
-        return run_time(event, self.original.record if event.original else None)
+        return run_time(event, self.outline if event.original else None)
 
 
 def find_placements(
@@ -46,7 +51,7 @@ def find_placements(
 ) -> dict[int, Placement]:
     """Find the stored originals of those rows that are dead letters, and mark the others as awaiting theirs.
 
-    `results` says what each row is by its own content. Both mappings are by row id.
+    `results` says what each row is by its own content, in outline for a skimmed row. Both mappings are by row id.
     """
     positions = {row.id: position for row in rows if (position := _followed_position(catalog, results[row.id]))}
     letters = [row for row in rows if row.id in positions]
@@ -60,10 +65,9 @@ def find_placements(
         for candidate in candidates:
             by_position[candidate.record.position].append(candidate)
         for row in letters:
-            if row.id not in placements and (there := by_position.get(positions[row.id])):
-                result, record = catalog.place(results[row.id], [candidate.record for candidate in there])
-                if original := next((candidate for candidate in there if candidate.record is record), None):
-                    placements[row.id] = Placement(result, original)
+            there = None if row.id in placements else by_position.get(positions[row.id])
+            if there and (placement := _placement(catalog, row, results[row.id], there)):
+                placements[row.id] = placement
         return {position for row_id, position in positions.items() if row_id not in placements}
 
     saga_ids = {row.saga_id for row in letters if row.saga_id}
@@ -76,6 +80,25 @@ def find_placements(
     return placements
 
 
+def _placement(catalog: Catalog, row: RecordRow, result: MatchResult, there: list[RecordRow]) -> Placement | None:
+    """Place one letter, if its original is among the records at the position that it names."""
+    if row.is_skimmed:
+        result = next((catalog.read(whole.record) for whole in record_rows.whole([row])), result)
+    records = {whole.id: whole.record for whole in record_rows.whole(there)}
+    result, record = catalog.place(result, records.values())
+    if record is None:
+        return None
+    original = next(candidate for candidate in there if records.get(candidate.id) is record)
+    return Placement(outline_result(result) if row.is_skimmed else result, original, outline_record(record))
+
+
+def _match(catalog: Catalog, rows: Sequence[RecordRow]) -> dict[int, MatchResult]:
+    """Say what each row is by its own content, by its id. A skimmed row gives an outline."""
+    skimmed = {row.id for row in rows if row.is_skimmed}
+    results = ((row.id, catalog.read(row.record)) for row in record_rows.whole(rows))
+    return {row_id: outline_result(result) if row_id in skimmed else result for row_id, result in results}
+
+
 def place_letters(uow: UnitOfWork, batch: Batch, orphan_ids: Collection[int]) -> None:
     """Place the batch's letters that lack their originals, and the earlier ones whose originals it holds.
 
@@ -84,7 +107,8 @@ def place_letters(uow: UnitOfWork, batch: Batch, orphan_ids: Collection[int]) ->
     catalog = uow.definitions.catalog
     new_rows = _new_rows_without_original(uow, batch, orphan_ids)
     rows = [*new_rows, *_rows_awaiting(batch)]
-    results = {row.id: catalog.read(row.record) for row in rows}
+    results = _match(catalog, rows)
+    rows = [row for row in rows if row.id in results]
     placements = find_placements(catalog, rows, results)
     moving = [(row, placed) for row in rows if (placed := placements.get(row.id)) and placed.moves]
     orphans = set(orphan_ids)
@@ -118,7 +142,7 @@ def _new_rows_without_original(uow: UnitOfWork, batch: Batch, orphan_ids: Collec
             for entry in partition.entries
             if entry.match_result
         }
-        rows += [row for row in record_rows.of_letters(orphan_ids) if (row.stream_id, row.record.offset) in new]
+        rows += [row for row in record_rows.skim_letters(orphan_ids) if (row.stream_id, row.record.offset) in new]
     return rows
 
 

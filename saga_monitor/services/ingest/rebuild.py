@@ -17,7 +17,7 @@ from saga_monitor.domain.letters import orphan_key
 from saga_monitor.domain.runs import run_time
 from saga_monitor.domain.times import MILLISECOND, kafka_time
 from saga_monitor.live.changes import Subject
-from saga_monitor.services.ingest import aliases
+from saga_monitor.services.ingest import aliases, workload
 from saga_monitor.services.ingest.heirs import follow_records, join_late_heirs
 from saga_monitor.services.ingest.held_records import ended_on_earlier_versions, held_records, without_type
 from saga_monitor.services.ingest.placement import Placement, find_placements
@@ -36,11 +36,17 @@ from saga_monitor.store.record_rows import Assignment, RecordRow
 from saga_monitor.store.saga_rows import SagaRow
 from saga_monitor.store.transactions import is_write_conflict
 
-# The records, or the sagas, of one transaction. They are few enough that ingest never waits long for a lock.
+# The most records, or sagas, of one transaction: few enough that ingest never waits long for a lock. Large ones go
+# fewer at a time.
 _RECORDS = 2000
 _CHUNK_SAGAS = 300
 _NO_SAGA = 0
 """Stands for "no saga" among the sagas that hold a record."""
+_STEPS = {
+    RebuildPhase.ALIASES: "Step 1 of 3: linking ids",
+    RebuildPhase.RECORDS: "Step 2 of 3: matching the stored records",
+    RebuildPhase.SAGAS: "Last step: judging the sagas",
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,14 @@ class RebuildProgress:
     phase: RebuildPhase
     done: int
     total: int
+
+    @property
+    def step(self) -> str:
+        return _STEPS[self.phase]
+
+    @property
+    def text(self) -> str:
+        return f"{self.step}, {min(100 * self.done // max(self.total, 1), 100)}%."
 
 
 def rebuild_progress() -> RebuildProgress | None:
@@ -293,14 +307,14 @@ def _orphan_ids(uow: UnitOfWork, rows: list[RecordRow], results: dict[int, Match
 def _refold_sagas(uow: UnitOfWork, rebuild: Rebuild) -> None:
     """Judge one chunk of sagas again, refolding them if records have moved. When none is left, end the rebuild."""
     remaining = Saga.objects.filter(id__gt=rebuild.cursor, type__in=rebuild.types).order_by("id")
-    chunk = list(remaining.values_list("id", "type", "series_id")[:_CHUNK_SAGAS])
-    ids = [saga_id for saga_id, _, _ in chunk]
+    candidates = list(remaining.values_list("id", "type", "series_id", "records")[:_CHUNK_SAGAS])
+    ids = workload.first_bearable({saga_id: records for saga_id, _, _, records in candidates})
     if not ids:
         _delete_letters_with_no_record(uow)
         rebuild.delete()
         uow.subjects.add(Subject.LETTERS)
         return
-    types_of_series = {series_id: saga_type for _, saga_type, series_id in chunk if series_id}
+    types_of_series = {series_id: saga_type for _, saga_type, series_id, _ in candidates[: len(ids)] if series_id}
     run_rows.lock_series(types_of_series)
     run_rows.dissolve([id_ for id_, name in types_of_series.items() if not uow.definitions.definition(name).reused_ids])
     sagas = [uow.open(row) for row in saga_rows.lock_by_id(ids)]

@@ -5,6 +5,8 @@ from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.runs import BEGINNING
 from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
+from saga_monitor.services.ingest import workload
+from saga_monitor.services.ingest.set_aside import incomplete_sagas
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, load_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import clock, letter_rows, metrics, record_rows, run_rows, saga_rows
@@ -16,6 +18,8 @@ from saga_monitor.store.transactions import write_transaction
 
 # The rows that one transaction removes. They are few enough that ingest never waits long for a lock.
 _CHUNK_ROWS = 1000
+# Removing a record costs far less than folding it, so a transaction takes on this many times the bytes.
+_CHEAPER_THAN_FOLDING = 4
 # An unassigned record is one row with nothing that depends on it, so more of them go at a time.
 _CHUNK_UNASSIGNED = 5 * _CHUNK_ROWS
 # For this long after its removal, a late record of a saga is not taken for a new saga.
@@ -43,11 +47,16 @@ def apply_retention(retention: Micros) -> bool:
 
 
 def _remove_sagas(cutoff: Micros) -> int:
-    """Remove a chunk of the sagas that finished before the cutoff, and return how many were dealt with."""
+    """Remove a chunk of the sagas that finished before the cutoff, and return how many were dealt with.
+
+    A chunk that was cut short by its bytes counts as a full one.
+    """
     expired = Saga.objects.filter(expires_from__lt=cutoff).order_by("expires_from")
-    chunk = list(expired.values_list("id", "series_id")[:_CHUNK_ROWS])
-    if not chunk:
+    candidates = list(expired.values_list("id", "series_id")[:_CHUNK_ROWS])
+    if not candidates:
         return 0
+    footprints = record_rows.footprints_of_sagas([saga_id for saga_id, _ in candidates])
+    chunk = candidates[: len(_first_removable([saga_id for saga_id, _ in candidates], footprints))]
     with unit_of_work() as uow:
         series_ids = run_rows.lock_series({series_id for _, series_id in chunk if series_id}, skip_locked=True)
         ids = [saga_id for saga_id, series_id in chunk if series_id is None or series_id in series_ids]
@@ -55,13 +64,14 @@ def _remove_sagas(cutoff: Micros) -> int:
         # A record may have arrived since the ids were read.
         sagas = [load_saga(uow.definitions, row) for row in locked if (row.expires_from or cutoff) < cutoff]
         # A letter that no saga has claimed yet keeps none from expiring, but its record is stored under one. That
-        # saga's retention starts again.
+        # saga's retention starts again, as does that of one which lacks a record.
         keys = [key for saga in sagas for key in saga.summary.blocked_steps]
         waiting_letters = DeadLetter.objects.filter(key__in=keys, status__in=WAITING_STATUSES)
         waiting_keys = set(waiting_letters.values_list("key", flat=True))
+        incomplete = incomplete_sagas(uow.definitions)
         removable = []
         for saga in sagas:
-            if waiting_keys.isdisjoint(saga.summary.blocked_steps):
+            if waiting_keys.isdisjoint(saga.summary.blocked_steps) and saga.row.id not in incomplete:
                 removable.append(saga)
             else:
                 uow.open(saga.row).row.stored_at = uow.now
@@ -73,7 +83,13 @@ def _remove_sagas(cutoff: Micros) -> int:
         _empty_runs(uow, [saga for saga in runs if saga.row.external_id], cutoff)
         _delete_first_runs(long_removed, cutoff)
         run_rows.delete_unused_series(series_ids)
-    return len(sagas)
+    return _CHUNK_ROWS if sagas and len(chunk) < len(candidates) else len(sagas)
+
+
+def _first_removable(ids: list[int], footprints: dict[int, int]) -> list[int]:
+    """Return the first of these sagas or records, as far as one transaction can remove their bytes."""
+    sizes = ((id_, footprints.get(id_, 0)) for id_ in ids)
+    return record_rows.fitting(sizes, _CHEAPER_THAN_FOLDING * workload.MAX_WEIGHT)
 
 
 def _replace_with_tombstones(uow: UnitOfWork, sagas: list[LoadedSaga]) -> None:
@@ -176,9 +192,10 @@ def _remove_unassigned_records(cutoff: Micros) -> int:
             continue
         candidates = oldest.values_list("id", "stored_at")[:_CHUNK_UNASSIGNED]
         ids = [record_id for record_id, stored_at in candidates if stored_at < cutoff]
+        chunk = _first_removable(ids, record_rows.footprints(ids))
         with write_transaction():
-            record_rows.delete(ids)
-        most_removed = max(most_removed, len(ids))
+            record_rows.delete(chunk)
+        most_removed = max(most_removed, _CHUNK_ROWS if len(chunk) < len(ids) else len(ids))
     return most_removed
 
 

@@ -17,7 +17,7 @@ from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.ingest.succession import hand_over, move_resends
-from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, allow_slow_refold, event_of, set_history
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, events_of, set_history, skim_histories
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
 from saga_monitor.services.unit_of_work.versions import is_on_earlier_version, move_on
 from saga_monitor.store import record_rows, run_rows
@@ -104,17 +104,11 @@ class _Histories:
 
     def read(self, runs: Iterable[tuple[SagaKey, SagaRow]]) -> None:
         keys = {row.id: key for key, row in runs if row.id not in self.records}
-        self.records |= {saga_id: [] for saga_id in keys}
-        self.events |= {saga_id: [] for saga_id in keys}
         definitions = self._uow.definitions
-        rows = record_rows.of_sagas(keys) if keys else []
-        allow_slow_refold(len(rows))
-        for row in rows:
-            saga_id = row.saga_id or 0
+        for saga_id, rows in skim_histories(keys).items():
             saga_type, folded_id = keys[saga_id]
-            self.records[saga_id].append(row)
-            if event := event_of(definitions, definitions.definition(saga_type), {folded_id}, row):
-                self.events[saga_id].append(event)
+            self.records[saga_id] = rows
+            self.events[saga_id] = events_of(definitions, definitions.definition(saga_type), {folded_id}, rows)
 
 
 def _resumed_stretch(uow: UnitOfWork, histories: _Histories, series: LockedRuns, changed: set[int]) -> _Stretch | None:
@@ -256,12 +250,12 @@ class _StretchWriter:
         move_resends(self._uow, self._records, destinations)
         hand_over(self._uow, self._merges)
         definitions = self._uow.definitions
+        behind = {saga.row.id: saga for saga, _, _ in self._folds if is_on_earlier_version(definitions, saga.row)}
+        move_on(definitions, list(behind.values()), has_new_records=True)
         for saga, records, events in self._folds:
             for record in records:
                 record.saga_id = saga.row.id
-            if is_on_earlier_version(definitions, saga.row):
-                move_on(definitions, [saga], has_new_records=True)
-            else:
+            if saga.row.id not in behind:
                 set_history(saga, records, events)
             saga.bookkeeping.last_record = max((row.record.time for row in records), default=BEGINNING)
             saga.bookkeeping.last_opening = BEGINNING

@@ -12,6 +12,7 @@ from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.summary import Summary
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
+from saga_monitor.store import record_rows
 from saga_monitor.store.columns import join_names, split_names
 from saga_monitor.store.models import Finding, OutboxMessage
 from saga_monitor.store.models.outbox import UNDER_WAY
@@ -47,7 +48,8 @@ def move_resends(uow: UnitOfWork, rows: Iterable[RecordRow], destinations: Mappi
             by_saga[row.saga_id].append(row)
     losing = [id_ for id_, own in by_saga.items() if any(destinations[row.id] != id_ for row in own)]
     for message in _resends_of(losing):
-        copies = [row for row in by_saga[message.saga_id or 0] if _was_resent_by(message, row)]
+        on_topic = [row for row in by_saga[message.saga_id or 0] if row.record.topic == message.topic]
+        copies = (row for row in record_rows.whole(on_topic) if _was_resent_by(message, row))
         latest = max(copies, key=lambda row: row.record.time, default=None)
         if latest and destinations[latest.id] != message.saga_id:
             _move_resend(uow, message, destinations[latest.id])

@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 from saga_monitor.domain.outages import Outages
 from saga_monitor.domain.record import PartitionId
-from saga_monitor.domain.times import MILLISECOND, Micros
+from saga_monitor.domain.times import MILLISECOND, SECOND, Micros, describe_span
 from saga_monitor.kafka.cluster import Cluster, TopicState
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.outages import note_check
-from saga_monitor.store import clock, installation_rows, outage_rows, topic_rows
+from saga_monitor.store import clock, installation_rows, outage_rows, topic_rows, trouble_rows
 from saga_monitor.store.models import Rebuild, Stream
 from saga_monitor.store.models.records import CLUSTER
+from saga_monitor.store.models.troubles import TroubleKind
 from saga_monitor.store.streams import StreamRow, current_streams
 from saga_monitor.store.topic_rows import TopicRow
 from saga_monitor.store.transactions import write_transaction
+from saga_monitor.store.trouble_rows import TroubleRow
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 _MAX_SAMPLES = 256
 # Another process takes over once the last check is this old, which is twice the time from one check to the next.
 _TAKEOVER_AGE = 700 * MILLISECOND
+# Kafka is asked for open transactions once a sample has waited this long, and again at this interval.
+_TRANSACTION_CHECK = 2 * SECOND
 
 
 def types_being_rebuilt() -> list[str]:
@@ -91,6 +95,7 @@ class WatermarkTracker:
         """By topic and incarnation: the samples that the store has not reached yet, oldest first."""
         self._logged_problems: set[str] = set()
         self._asked_at = 0
+        self._transactions_checked_at = 0
 
     def refresh(self, names: Collection[str]) -> None:
         """Ask the cluster about these topics and update their rows, unless another process is doing so."""
@@ -115,6 +120,32 @@ class WatermarkTracker:
             for topic in topics:
                 self._advance_watermark(topic, states[topic.name], streams, asked_at)
             topic_rows.save(topics)
+        if asked_at - self._transactions_checked_at >= _TRANSACTION_CHECK:
+            self._transactions_checked_at = asked_at
+            self._report_open_transactions([topic for topic in topics if not topic.problem], streams, asked_at)
+
+    def _report_open_transactions(
+        self, topics: list[TopicRow], streams: dict[PartitionId, StreamRow], now: Micros
+    ) -> None:
+        """Report each topic whose watermark stands still because a partition is stored up to an open transaction."""
+        waiting: dict[PartitionId, _Sample] = {}
+        for topic in topics:
+            samples = self._samples[topic.name, topic.incarnation]
+            if samples and now - samples[0].asked_at >= _TRANSACTION_CHECK:
+                waiting |= {(topic.name, number): samples[0] for number in range(len(samples[0].end_offsets))}
+        stored_to = {each: max(streams[each].position, 0) for each in waiting if each in streams}
+        lagging = [each for each, position in stored_to.items() if position < waiting[each].end_offsets[each[1]]]
+        texts = {}
+        for partition_id, stable_end in self._cluster.stable_ends(lagging).items() if lagging else ():
+            if stable_end <= stored_to[partition_id]:
+                name, number = partition_id
+                texts[name] = (
+                    f"An open Kafka transaction holds {name} back: partition {number} cannot be read past offset "
+                    f"{stable_end:,} until its producer commits or aborts. It has been open for at least "
+                    f"{describe_span(now - waiting[partition_id].asked_at)}."
+                )
+        for name, text in texts.items():
+            trouble_rows.report(TroubleRow(TroubleKind.OPEN_TRANSACTION, name, text), now + 3 * _TRANSACTION_CHECK)
 
     def _is_tracked_elsewhere(self, topic: TopicRow) -> bool:
         """Say whether another process checks this topic. One does it for all, while it is in time and Kafka answers."""

@@ -6,9 +6,13 @@ from django.conf import settings
 
 from saga_monitor.domain.times import Micros, describe_span
 from saga_monitor.services.definitions import ActiveDefinitions, installation
+from saga_monitor.services.ingest.rebuild import rebuild_progress
 from saga_monitor.services.ingest.watermarks import types_being_rebuilt
-from saga_monitor.store import clock, topic_rows
+from saga_monitor.store import clock, set_aside_rows, topic_rows, trouble_rows
+from saga_monitor.store.models.troubles import TroubleKind
 from saga_monitor.store.topic_rows import TopicRow
+from saga_monitor.store.trouble_rows import TroubleRow
+from saga_monitor.wording import counted
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,18 @@ class Health:
     """Sentences, the gravest first. While there is one, some sagas are not being judged."""
     kafka_up: bool
     topics: list[TopicHealth]
+    troubles: list[TroubleRow]
+    set_aside: int
+    """How many records could not be stored."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on what may make a judgement wrong, though every saga is being judged."""
+        return [trouble.text for trouble in self.troubles if trouble.kind == TroubleKind.LATE_TIMESTAMPS]
+
+    @property
+    def failing_loops(self) -> list[str]:
+        return [trouble.subject for trouble in self.troubles if trouble.kind == TroubleKind.FAILING_LOOP]
 
     @property
     def ready(self) -> bool:
@@ -53,7 +69,15 @@ def health(definitions: ActiveDefinitions) -> Health:
     checked_at = min((row.checked_at for row in rows), default=0)
     checked_recently = now - checked_at <= max_lag
 
+    troubles = trouble_rows.current(now)
+    held_back = [
+        trouble.text
+        for trouble in troubles
+        if trouble.kind == TroubleKind.OPEN_TRANSACTION and any(topic.name == trouble.subject for topic in behind)
+    ]
+
     problems = list(dict.fromkeys(topic.problem for topic in topics if topic.problem))
+    problems += [trouble.text for trouble in troubles if trouble.kind == TroubleKind.FAILING_LOOP]
     if not names:
         problems.append("No saga is followed yet: an admin can add some from the overview, or give --definitions.")
     elif not checked_at:
@@ -61,12 +85,17 @@ def health(definitions: ActiveDefinitions) -> Health:
     elif not checked_recently and not problems:
         problems.append(f"Nothing has looked at Kafka for {describe_span(now - checked_at)}: is ingest running?")
     elif behind:
-        problems.append(_describe_lag(behind))
+        problems += [*held_back, _describe_lag(behind)]
     if rebuilding := types_being_rebuilt():
-        problems.append(f"The sagas of {', '.join(rebuilding)} are being rebuilt under changed definitions.")
+        problems.append(_describe_rebuild(rebuilding))
+    if set_aside := set_aside_rows.count():
+        problems.append(
+            f"{counted(set_aside, 'record')} could not be stored. "
+            "A saga that lacks one is not newly flagged as stuck, and nothing is sent for it."
+        )
 
     kafka_up = checked_recently and bool(rows) and all(row.reachable for row in rows)
-    return Health(problems, kafka_up, topics)
+    return Health(problems, kafka_up, topics, troubles, set_aside)
 
 
 def _topic_health(row: TopicRow, watermark_age: Micros, now: Micros, max_lag: Micros) -> TopicHealth:
@@ -80,6 +109,12 @@ def _topic_health(row: TopicRow, watermark_age: Micros, now: Micros, max_lag: Mi
     if not problem and is_falling_behind:
         problem = row.read_problem
     return TopicHealth(row.name, exists=row.partitions > 0, lag_records=row.lag_records, lag=lag, problem=problem)
+
+
+def _describe_rebuild(saga_types: list[str]) -> str:
+    sentence = f"The sagas of {', '.join(saga_types)} are being rebuilt under changed definitions."
+    progress = rebuild_progress()
+    return f"{sentence} {progress.text}" if progress else sentence
 
 
 def _describe_lag(behind: list[TopicHealth]) -> str:

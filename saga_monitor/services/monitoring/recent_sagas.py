@@ -46,9 +46,8 @@ def recent_histories(catalog: Catalog) -> dict[str, list[History]]:
 
 def latest_unreadable_records() -> list[Record]:
     unreadable = StoredRecord.objects.filter(saga__isnull=True, outcome="unreadable").order_by("-id")
-    return [
-        row.record for row in record_rows.by_id(list(unreadable.values_list("id", flat=True)[:_UNREADABLE_RECORDS]))
-    ]
+    ids = record_rows.first_fitting(list(unreadable.values_list("id", flat=True)[:_UNREADABLE_RECORDS]))
+    return [row.record for row in record_rows.by_id(ids)]
 
 
 def _chosen_sagas(saga_type: str, active: list[int]) -> list[int]:
@@ -76,14 +75,24 @@ def _read(catalog: Catalog, saga_type: str, saga_ids: list[int], records: int, s
             return
         batch = remaining[start : start + _SAGAS_PER_QUERY]
         long_ones = [pk for pk in batch if known[pk][1] > _RECORDS_PER_SAGA]
-        rows = record_rows.of_sagas([pk for pk in batch if pk not in long_ones])
-        rows += [row for pk in long_ones for row in record_rows.latest_of_saga(pk, _RECORDS_PER_SAGA)]
+        rows = record_rows.skim_sagas([pk for pk in batch if pk not in long_ones])
+        rows += [row for pk in long_ones for row in _latest_fitting(pk)]
+        # With some of its records left out, a saga would seem to show what it does not.
+        too_large = {row.saga_id for row in rows if row.is_skimmed}
+        rows = [row for row in rows if row.saga_id not in too_large]
         records -= len(rows)
         size -= sum(len(row.record.value or b"") for row in rows)
         for pk, own_rows in group_by(rows, lambda row: row.saga_id or 0).items():
             external_id, _ = known[pk]
             if events := [event for row in own_rows if (event := _event_of(catalog, saga_type, external_id, row))]:
                 yield History(external_id, events)
+
+
+def _latest_fitting(saga_id: int) -> list[RecordRow]:
+    """Return a long saga's latest records, unless they take more than its share of the sample."""
+    rows = record_rows.skim_latest(saga_id, _RECORDS_PER_SAGA)
+    size = sum(len(row.record.value or b"") for row in rows)
+    return rows if size <= _MAX_BYTES // _SAGAS_PER_QUERY else []
 
 
 def _event_of(catalog: Catalog, saga_type: str, external_id: str, row: RecordRow) -> Event | None:

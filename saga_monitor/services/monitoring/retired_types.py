@@ -83,7 +83,7 @@ class RetiredTypeWatcher:
         unmatched = StoredRecord.objects.filter(saga__isnull=True, outcome="unmatched", id__gt=self._last_unmatched)
         ids = list(unmatched.order_by("-id").values_list("id", flat=True)[:_UNMATCHED_SAMPLE])
         seen_at: dict[str, Micros] = {}
-        for row in record_rows.by_id(ids):
+        for row in record_rows.each_by_id(ids):
             for event in definitions.with_retired.read(row.record).events:
                 name = event.definition.name
                 seen_at[name] = max(seen_at.get(name, 0), row.stored_at)

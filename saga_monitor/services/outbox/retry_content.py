@@ -1,7 +1,7 @@
 """Finds the record that a retry of a dead letter would send, and its destination."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -45,10 +45,23 @@ class LetterContent(NamedTuple):
         return OutgoingRecord(topic, partition, record.key, record.value, record.headers)
 
 
+def first_loadable(letter_ids: Sequence[int]) -> list[int]:
+    """Return the first of these letters, as far as their contents fit in memory together, and at least one."""
+    if len(letter_ids) <= 1:
+        return list(letter_ids)
+    originals = dict(DeadLetter.objects.filter(id__in=letter_ids).values_list("id", "original_record_id"))
+    sizes = record_rows.footprints_of_letters(originals)
+    # A letter has two records: its attempt and its original.
+    return record_rows.fitting(((id_, sizes.get(id_, 0)) for id_ in letter_ids), 2 * record_rows.BUDGET_BYTES)
+
+
 def load_contents(definitions: ActiveDefinitions, letters: Collection[DeadLetter]) -> dict[int, LetterContent]:
-    """Read each letter's records, by letter id. One that the definitions no longer take for a letter is left out."""
-    attempts = record_rows.of_letters([letter.pk for letter in letters])
-    last_attempts = {row.letter_id: row for row in attempts}
+    """Read each letter's records, by letter id. One that the definitions no longer take for a letter is left out.
+
+    All are held at once, so choose many letters with `first_loadable`.
+    """
+    skimmed = {row.letter_id: row for row in record_rows.skim_letters([letter.pk for letter in letters])}
+    last_attempts = {row.letter_id: row for row in record_rows.whole(skimmed.values())}
     stored_ids = [letter.original_record_id for letter in letters if letter.original_record_id]
     stored = {row.id: row.record for row in record_rows.by_id(stored_ids)}
 
@@ -73,12 +86,13 @@ def _with_unlinked_originals(
     }
     candidates = defaultdict(list)
     for row in record_positions.in_sagas({letter.saga_id or 0 for letter in positions}, set(positions.values())):
-        candidates[row.saga_id, row.record.position].append(row.record)
+        candidates[row.saga_id, row.record.position].append(row)
     found = {}
     for letter, position in positions.items():
         content = contents[letter.pk]
         catalog = definitions.catalog_for(letter.saga_type)
-        for record, _ in catalog.plausible_originals(content.original, candidates[letter.saga_id, position])[:1]:
+        there = [row.record for row in record_rows.whole(candidates[letter.saga_id, position])]
+        for record, _ in catalog.plausible_originals(content.original, there)[:1]:
             found[letter.pk] = content._replace(stored=record)
     return found
 

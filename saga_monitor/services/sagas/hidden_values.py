@@ -12,9 +12,9 @@ from saga_monitor.store import record_rows
 from saga_monitor.store.models import Saga, StoredRecord
 from saga_monitor.store.paging import in_chunks
 
-# A saga of up to this many records is read whole each time. Of a longer one, only the new records are read.
+# A saga of up to this many records is read whole each time. Of a longer or a larger one, only the new records are read.
 _SHORT_SAGA_RECORDS = 50
-# Records may be large, so only this many are in memory at once.
+# At most this many records are in memory at once, and fewer where they are large.
 _RECORDS_PER_QUERY = 200
 # Only the long sagas that people are looking at need to be remembered.
 _SAGAS_REMEMBERED = 64
@@ -36,10 +36,11 @@ def saga_redactor(catalog: Catalog, saga_id: int, records: Collection[Record] = 
     """Return a redactor for these records that also knows the hidden values of all the saga's."""
     if not any(definition.redact for definition in catalog.definitions.values()):
         return Redactor(catalog, [])
-    first = [row.record for row in record_rows.first_of_saga(saga_id, _SHORT_SAGA_RECORDS + 1)]
-    is_short = len(first) <= _SHORT_SAGA_RECORDS
+    first = record_rows.skim_earliest(saga_id, _SHORT_SAGA_RECORDS + 1)
+    read = [row.record for row in first if not row.is_skimmed]
+    is_short = len(read) == len(first) <= _SHORT_SAGA_RECORDS
     known = NOTHING_HIDDEN if is_short else _values_of_long_saga(catalog, saga_id)
-    return Redactor(catalog, {*records, *first}, known=known)
+    return Redactor(catalog, {*records, *read}, known=known, among=[row.record for row in first])
 
 
 def _values_of_long_saga(catalog: Catalog, saga_id: int) -> HiddenValues:
@@ -52,11 +53,13 @@ def _values_of_long_saga(catalog: Catalog, saga_id: int) -> HiddenValues:
     secrets, has_unreadable = set(scan.values.secrets), scan.values.has_unreadable
     is_complete = True
     for chunk in in_chunks(sorted(record_ids - scan.record_ids), _RECORDS_PER_QUERY):
-        redactor = Redactor(catalog, [row.record for row in record_rows.by_id(chunk)])
-        found = redactor.found
-        secrets |= found.secrets
-        has_unreadable |= found.has_unreadable
-        is_complete &= not redactor.missed_decoder
+        rows = record_rows.skim_by_id(chunk)
+        for part in record_rows.whole_chunks(rows):
+            redactor = Redactor(catalog, [row.record for row in part], among=[row.record for row in rows])
+            found = redactor.found
+            secrets |= found.secrets
+            has_unreadable |= found.has_unreadable
+            is_complete &= not redactor.missed_decoder
     values = HiddenValues(frozenset(secrets), has_unreadable)
     if is_complete:
         _remember((catalog, saga_id), _Scan(version, record_ids, values))

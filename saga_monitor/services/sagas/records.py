@@ -13,7 +13,7 @@ from saga_monitor.store import record_rows
 from saga_monitor.store.models import Saga, StoredRecord
 from saga_monitor.store.paging import page
 
-# Records may be large, so a saga of any length has only this many in memory.
+# A saga of any length has only this many records in memory, and fewer where they are large.
 _RECORDS_PER_QUERY = 200
 
 
@@ -43,8 +43,10 @@ def saga_records(events: RedactedEvents, saga: Saga) -> Iterator[Record]:
     cursor = None
     while True:
         current_page = page(stored_records, _RECORDS_PER_QUERY, cursor, "time", newest_first=False)
-        records = [row.record for row in record_rows.by_id([stored.pk for stored in current_page.items])]
-        yield from map(events.redactor(records).record, records)
+        ids = [stored.pk for stored in current_page.items]
+        for chunk in record_rows.whole_chunks(record_rows.skim_by_id(ids)):
+            records = [row.record for row in chunk]
+            yield from map(events.redactor(records).record, records)
         cursor = current_page.next
         if not cursor:
             return

@@ -18,7 +18,7 @@ from saga_monitor.domain.summary import SignalTimes, Summary
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.sagas.queries import definition_of
-from saga_monitor.services.unit_of_work.loaded_saga import all_ids, event_of
+from saga_monitor.services.unit_of_work.loaded_saga import all_ids, events_of
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import Saga, StoredRecord
 from saga_monitor.store.paging import in_chunks
@@ -136,14 +136,15 @@ class SignalRecords:
         return {key: found[key] for key in times if key in found}
 
     def _read(self, limit: int, **time_lookup: object) -> Iterator[Event]:
-        """Decode the saga's records at the given Kafka times, oldest first, and no further than the caller reads."""
+        """Decode the saga's records at the given Kafka times, oldest first, and no further than the caller reads.
+
+        Large records may come as outlines.
+        """
         saga_ids = all_ids(self.definition, self._saga.external_id)
         stored = StoredRecord.objects.filter(saga=self._saga, **time_lookup).order_by("time", "id")
         for record_ids in in_chunks(list(stored.values_list("id", flat=True)[:limit]), MAX_RECORDS_READ):
-            for row in record_rows.by_id(record_ids):
+            for row in record_rows.skim_by_id(record_ids):
                 try:
-                    event = event_of(self._definitions, self.definition, saga_ids, row)
+                    yield from events_of(self._definitions, self.definition, saga_ids, [row])
                 except DecoderUnavailableError:
                     return
-                if event:
-                    yield event

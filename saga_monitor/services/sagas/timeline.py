@@ -30,6 +30,9 @@ from saga_monitor.store.paging import page
 from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import unpack_summary
 
+# A page ends after about 8 MB of large values.
+_BUDGETS_PER_PAGE = 2
+
 DEAD_LETTER = "dead_letter"
 """The signal that a timeline shows for a record from a dead-letter topic."""
 
@@ -167,12 +170,15 @@ def timeline(
 ) -> Timeline:
     """Return one page of a saga's events.
 
-    Pages are cut by Kafka time. Within a page, the times that the records themselves give decide the order, and
-    cause and effect break a tie.
+    Pages are cut by Kafka time, and short of `limit` where the records are large. Within a page, the times that the
+    records themselves give decide the order, and cause and effect break a tie.
     """
     stored_records = StoredRecord.objects.filter(saga=saga).only("time")
     current_page = page(stored_records, limit, cursor, "time", newest_first=newest_first)
-    record_ids = [stored.pk for stored in current_page.items]
+    record_ids = record_rows.first_fitting([stored.pk for stored in current_page.items], _BUDGETS_PER_PAGE)
+    if len(record_ids) < len(current_page.items):
+        current_page = page(stored_records, len(record_ids), cursor, "time", newest_first=newest_first)
+        record_ids = [stored.pk for stored in current_page.items]
     events, redactor = RedactedEvents(definitions, actor, saga, reveal=reveal).show_with_redactor(record_ids)
     events.sort(key=lambda event: (event.time, event.rank), reverse=newest_first)
     return Timeline(events, current_page.next, redactor.text)

@@ -8,13 +8,12 @@ from saga_monitor.domain.attributes import MAX_ERROR_LENGTH
 from saga_monitor.domain.catalog import Catalog
 from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.definition import Definition
-from saga_monitor.domain.record import Record
-from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
 from saga_monitor.domain.withholding import withheld_error
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
+from saga_monitor.services.unit_of_work.masking import error_redactor
 from saga_monitor.store import record_rows
 from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import SagaRow
@@ -50,17 +49,18 @@ class FailureWriter:
     def mask(self) -> None:
         """Mask each new error by all its saga's records, and each known one by the records that have just come."""
         if sagas := self._by_all_records:
-            self._mask_by(sagas, record_rows.of_sagas([saga.row.id for saga in sagas]))
+            self._mask_by(sagas, record_rows.skim_sagas([saga.row.id for saga in sagas]))
         if sagas := self._by_new_records:
             self._mask_by(sagas, record_rows.of_sagas_stored_at([saga.row.id for saga in sagas], self._now))
 
     def _mask_by(self, sagas: list[LoadedSaga], rows: Iterable[RecordRow]) -> None:
-        records: dict[int | None, list[Record]] = defaultdict(list)
+        by_saga: dict[int | None, list[RecordRow]] = defaultdict(list)
         for row in rows:
-            records[row.saga_id].append(row.record)
+            by_saga[row.saga_id].append(row)
         for saga in sagas:
-            redactor = Redactor(self._definitions.catalog_of(saga.definition), records[saga.row.id])
-            _set_error(saga.row, redactor.error(saga.row.error or ""))
+            error = saga.row.error or ""
+            redactor = error_redactor(self._definitions.catalog_of(saga.definition), by_saga[saga.row.id], [error])
+            _set_error(saga.row, redactor.error(error))
 
 
 def _set_error(row: SagaRow, error: str) -> None:

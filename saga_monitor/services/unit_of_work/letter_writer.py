@@ -25,6 +25,7 @@ from saga_monitor.services.unit_of_work.letter_transitions import (
     retry_timed_out,
 )
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, Refolded
+from saga_monitor.services.unit_of_work.masking import error_redactor
 from saga_monitor.store import letter_snapshots, record_rows
 from saga_monitor.store.columns import join_items
 from saga_monitor.store.letter_snapshots import Snapshot
@@ -132,21 +133,23 @@ class LetterWriter:
             self.lock(Q(id__in=unlocked))
         # By the record's identity, since one record may be stored more than once.
         attempts_by_letter: dict[int | None, dict[object, RecordRow]] = defaultdict(dict)
-        for row in record_rows.of_letters(ids):
+        for row in record_rows.skim_letters(ids):
             if row.outcome != PLACED:
                 attempts_by_letter[row.letter_id][row.record.identity] = row
         letters = [self.by_id[letter_id] for letter_id in ids if attempts_by_letter[letter_id]]
         known_ids = [letter.original_record_id for letter in letters if letter.original_record_id]
-        known = record_rows.by_id(known_ids) if known_ids else []
-        at_position = {row.record.position: row for row in (*known, *originals)}
+        at_position = {row.record.position: row for row in (*record_rows.skim_by_id(known_ids), *originals)}
         catalog = self._definitions.catalog
-        for letter in letters:
-            attempts = list(attempts_by_letter[letter.pk].values())
-            result = catalog.read(attempts[-1].record)
+        all_attempts = {letter.pk: list(attempts_by_letter[letter.pk].values()) for letter in letters}
+        for last in record_rows.whole(attempts[-1] for attempts in all_attempts.values()):
+            letter = self.by_id[last.letter_id or 0]
+            result = catalog.read(last.record)
             if result.original is None:
                 continue
             stored = at_position.get(result.original.position) if result.original.position else None
-            result, record = catalog.place(result, [stored.record] if stored else [])
+            result, record = catalog.place(
+                result, [row.record for row in record_rows.whole([stored] if stored else [])]
+            )
             if original := result.orphan:
                 has_lost_its_saga = letter.unplaced
                 _detach_from_saga(letter)
@@ -154,8 +157,8 @@ class LetterWriter:
                 letter.original_topic = original.topic
                 letter.original_record_id = stored.id if stored and record else None
                 letter.altered = original.altered and record is None
-                records = [attempts[-1].record, record] if record else [attempts[-1].record]
-                _describe(letter, original, attempts, Redactor(catalog, records, everything=True))
+                redactor = Redactor(catalog, [last.record, record] if record else [last.record], everything=True)
+                _describe(letter, original, all_attempts[letter.pk], redactor.error(original.root_error))
                 follow_records(letter, LetterStatus.OPEN, self._now)
 
     def save(self) -> bool:
@@ -213,9 +216,9 @@ class LetterWriter:
         """Create or update a row for each letter that the fold of all a saga's records found."""
         if not refolded.letters:
             return
-        records = [row.record for row in refolded.rows.values()]
-        redactor = Redactor(self._definitions.catalog_of(saga.definition), records)
-        for folded in refolded.letters:
+        errors = [folded.attempts[-1].whole_original().root_error for folded in refolded.letters]
+        redactor = error_redactor(self._definitions.catalog_of(saga.definition), list(refolded.rows.values()), errors)
+        for folded, error in zip(refolded.letters, errors, strict=True):
             attempts = [refolded.rows[event.stored_as] for event in folded.attempts]
             letter = by_key.get(folded.key) or self._reuse_or_create(folded, attempts, saga, by_key)
             unlinked = [row for row in attempts if row.letter_id is None or row.letter_id != letter.pk]
@@ -234,7 +237,7 @@ class LetterWriter:
             letter.original_topic = folded.topic
             letter.original_record_id = folded.stored.stored_as if folded.stored else None
             letter.altered = folded.altered
-            _describe(letter, folded.original, attempts, redactor)
+            _describe(letter, folded.original, attempts, redactor.error(error))
             for earlier_id in earlier_ids:
                 self._inherit(letter, self.by_id[earlier_id], has_last_attempt=attempts[-1].letter_id == earlier_id)
             refresh_status(letter, self._now)
@@ -282,10 +285,10 @@ class LetterWriter:
         return folded.blocked_step.claimed and letter.saga_type not in self._definitions.followed
 
 
-def _describe(letter: DeadLetter, original: Original, attempts: list[RecordRow], redactor: Redactor) -> None:
-    """Set a letter's error, its group and the facts about its attempts, which come oldest first."""
+def _describe(letter: DeadLetter, original: Original, attempts: list[RecordRow], error: str) -> None:
+    """Set a letter's masked error, its group and the facts about its attempts, which come oldest first."""
     letter.source_topic = original.source.topic
-    _set_error(letter, redactor.error(original.root_error))
+    _set_error(letter, error)
     letter.attempts = len(attempts)
     letter.first_at = attempts[0].record.time
     letter.last_at = attempts[-1].record.time

@@ -1,7 +1,7 @@
 """Unpacks a saga's row for change, and folds a saga again from its stored records."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import partial
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -11,6 +11,7 @@ from saga_monitor.domain.event import Event
 from saga_monitor.domain.fold import fold, shown_id
 from saga_monitor.domain.letters import FoldedLetter
 from saga_monitor.domain.outages import NO_OUTAGES, Outages
+from saga_monitor.domain.outlines import outline
 from saga_monitor.domain.spellings import fold_id, spellings_of
 from saga_monitor.domain.summary import Summary, merged_signals
 from saga_monitor.domain.verdict import Verdict, judge
@@ -30,7 +31,7 @@ class Refolded(Struct):
     """Holds what `refold` read and found, from which the saga's letters and search terms are written."""
 
     rows: dict[int, RecordRow]
-    """The saga's stored records, by id."""
+    """The saga's stored records, by id. Large ones may only be skimmed, and their events are then outlines."""
     events: list[Event]
     letters: list[FoldedLetter]
 
@@ -74,15 +75,11 @@ def refold(definitions: ActiveDefinitions, sagas: Sequence[LoadedSaga]) -> None:
     """Replace these sagas' summaries with a new fold of all their stored records."""
     if not sagas:
         return
-    allow_slow_refold(sum(saga.row.records for saga in sagas))
-    rows_by_saga: dict[int | None, list[RecordRow]] = defaultdict(list)
-    for row in record_rows.of_sagas([saga.row.id for saga in sagas]):
-        rows_by_saga[row.saga_id].append(row)
+    rows_by_saga = skim_histories([saga.row.id for saga in sagas])
     for saga in sagas:
         rows = rows_by_saga[saga.row.id]
         ids = all_ids(saga.definition, saga.row.external_id)
-        events = [event for row in rows if (event := event_of(definitions, saga.definition, ids, row))]
-        set_history(saga, rows, events)
+        set_history(saga, rows, events_of(definitions, saga.definition, ids, rows))
 
 
 def set_history(saga: LoadedSaga, rows: Sequence[RecordRow], events: list[Event]) -> None:
@@ -101,16 +98,41 @@ def set_history(saga: LoadedSaga, rows: Sequence[RecordRow], events: list[Event]
         saga.respell(shown)
 
 
-def allow_slow_refold(records: int) -> None:
-    """Let the transaction be silent for as long as it may take to fold this many records."""
-    if records > _SLOW_REFOLD_RECORDS:
+def skim_histories(saga_ids: Collection[int]) -> dict[int, list[RecordRow]]:
+    """Skim these sagas' records, by the saga's row id, and let the transaction be silent while they are folded."""
+    rows = record_rows.skim_sagas(saga_ids) if saga_ids else []
+    if len(rows) > _SLOW_REFOLD_RECORDS or any(row.is_skimmed for row in rows):
         extend_idle_timeout()
+    rows_by_saga: dict[int, list[RecordRow]] = {saga_id: [] for saga_id in saga_ids}
+    for row in rows:
+        rows_by_saga[row.saga_id or 0].append(row)
+    return rows_by_saga
+
+
+def events_of(
+    definitions: ActiveDefinitions, definition: Definition, ids: set[str], rows: Sequence[RecordRow]
+) -> list[Event]:
+    """Return what stored records mean to the saga with these folded ids. A skimmed record gives an outline."""
+    skimmed = {row.id: row for row in rows if row.is_skimmed}
+    events = []
+    for row in record_rows.whole(rows) if skimmed else rows:
+        event = event_of(definitions, definition, ids, row)
+        if event and row.id in skimmed:
+            event = outline(event, partial(_reread, definitions, definition, ids, skimmed[row.id]))
+        if event:
+            events.append(event)
+    return events
+
+
+def _reread(definitions: ActiveDefinitions, definition: Definition, ids: set[str], skimmed: RecordRow) -> Event | None:
+    return next((event_of(definitions, definition, ids, row) for row in record_rows.whole([skimmed])), None)
 
 
 def event_of(definitions: ActiveDefinitions, definition: Definition, ids: set[str], row: RecordRow) -> Event | None:
     """Return what a stored record means to the saga with these folded ids, or None if it means nothing to it.
 
-    A record that matches under several of the saga's ids gives one event, with the routes of them all.
+    A record that matches under several of the saga's ids gives one event, with the routes of them all. The row must be
+    whole: `events_of` also takes skimmed ones.
     """
     catalog = definitions.catalog_of(definition)
     result = catalog.read(row.record)

@@ -16,8 +16,7 @@ from saga_monitor.domain.summary import Signals, merged_signals
 from saga_monitor.domain.verdict import Verdict, judge
 from saga_monitor.domain.versions import KeptBecause, likely_step_renames, matches_differently, reason_to_keep
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, allow_slow_refold, event_of, set_history
-from saga_monitor.store import record_rows
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, events_of, set_history, skim_histories
 from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.models import OutboxMessage
 from saga_monitor.store.paging import in_chunks
@@ -95,10 +94,7 @@ def compare_versions(
         for saga in sagas
         if has_new_records or reread or matches_differently(saga.definition, latest[saga.row.type])
     ]
-    allow_slow_refold(sum(saga.row.records for saga in to_read))
-    rows: dict[int | None, list[RecordRow]] = {saga.row.id: [] for saga in to_read}
-    for row in record_rows.of_sagas([saga.row.id for saga in to_read]) if to_read else ():
-        rows[row.saga_id].append(row)
+    rows = skim_histories([saga.row.id for saga in to_read])
     for saga_id, more in (more_records or {}).items():
         rows[saga_id] = [*rows.get(saga_id, ()), *more]
     return [_compare(definitions, saga, rows.get(saga.row.id), has_new_records=has_new_records) for saga in sagas]
@@ -208,7 +204,7 @@ def _rename_steps_of_resends(definitions: ActiveDefinitions, sagas: Collection[L
 
 def _events(definitions: ActiveDefinitions, saga: LoadedSaga, rows: Sequence[RecordRow]) -> list[Event]:
     ids = all_ids(saga.definition, saga.row.external_id) if rows else set()
-    return [event for row in rows if (event := event_of(definitions, saga.definition, ids, row))]
+    return events_of(definitions, saga.definition, ids, rows)
 
 
 def _once_quiet(saga: LoadedSaga) -> Verdict | None:

@@ -9,9 +9,12 @@ from saga_monitor.live.changes import Subject
 from saga_monitor.services.consumers.group_health import group_health
 from saga_monitor.services.definition_changes.folders import folders_in_charge
 from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.ingest.rebuild import rebuild_progress
+from saga_monitor.services.ingest.watermarks import types_being_rebuilt
 from saga_monitor.services.monitoring.definition_review import review_definitions, unread_times
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.services.monitoring.retired_types import retired_with_traffic
+from saga_monitor.services.monitoring.set_aside_records import oldest_set_aside
 from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics
 from saga_monitor.services.monitoring.unassigned_records import unassigned_record_rows
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
@@ -21,6 +24,7 @@ from saga_monitor.web.views.forms import CursorForm, TextField
 _OUTCOMES = ("unreadable", "unmatched")
 _SAMPLE_SIZE = 5
 _PAGE_SIZE = 50
+_SET_ASIDE_SHOWN = 20
 
 
 class UnassignedRecordsForm(CursorForm):
@@ -43,6 +47,8 @@ def health_page(page_request: PageRequest) -> dict[str, Any]:
     review = review_definitions(active_definitions())
     return {
         "health": monitor_health,
+        "rebuild": None if types_being_rebuilt() else rebuild_progress(),
+        "set_aside": oldest_set_aside(_SET_ASIDE_SHOWN) if monitor_health.set_aside else [],
         "folders": folders_in_charge(),
         "retired_traffic": retired_with_traffic(active_definitions()),
         "review": review,

@@ -14,18 +14,12 @@ from saga_monitor.services.definitions import active_definitions, file_of_versio
 from saga_monitor.services.errors import NotFoundError
 from saga_monitor.services.ingest.rebuild import rebuild_progress
 from saga_monitor.store.models import DefinitionVersion
-from saga_monitor.store.models.installation import RebuildPhase, Source
+from saga_monitor.store.models.installation import Source
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on, renders_refusals
 from saga_monitor.web.rendering.downloads import download
 from saga_monitor.web.views.definitions.diff import diff_files, lines_of
 from saga_monitor.web.views.definitions.forms import ComparisonForm
 from saga_monitor.web.views.definitions.wording import HOW_APPLIED
-
-_REBUILD_PHASES = {
-    RebuildPhase.ALIASES: "Step 1 of 3: linking ids",
-    RebuildPhase.RECORDS: "Step 2 of 3: matching the stored records",
-    RebuildPhase.SAGAS: "Last step: judging the sagas",
-}
 
 
 class VersionRow(NamedTuple):
@@ -96,6 +90,6 @@ def _notices() -> dict[str, Any]:
     progress = rebuild_progress()
     return {
         "rebuild": progress,
-        "rebuild_phase": _REBUILD_PHASES[progress.phase] if progress else "",
+        "rebuild_phase": progress.step if progress else "",
         "folders": folders_in_charge(),
     }
