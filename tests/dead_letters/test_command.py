@@ -10,6 +10,7 @@ from django.test import Client
 from saga_monitor.cli import dead_letters as command_module
 from saga_monitor.services.access import accounts
 from tests.dead_letters.charges import DECLINABLE, answer_charges, failed_charges, group_of, retried, statuses
+from tests.dead_letters.test_letter_amounts import fill
 from tests.support.commands import run_in_process
 
 
@@ -83,3 +84,13 @@ def test_resolve_warns_of_a_retry_in_kafka_and_reopen_undoes_it(app, command):
     assert (json.loads(resolved.stdout)["status"], "already in Kafka" in resolved.stderr) == ("resolved", True)
     assert json.loads(command("reopen", letter, "--reason", "too soon").stdout)["status"] == "unconfirmed"
     assert "no resolution to undo" in command("reopen", letter, "--reason", "again").stderr
+
+
+def test_lists_end_with_their_totals_and_resolve_gives_a_saga_its_outcome(app, command):
+    fill(app)
+    largest = command("list", "--sort", "amount", "--limit", "1", "--json")
+    letter = json.loads(largest.stdout)
+    assert letter["amount"] == "100.10"
+    assert largest.stderr == command("groups").stderr == "The sagas of all that match amount to EUR 118.10 · JPY 5.\n"
+    command("resolve", letter["id"], "--reason", "refunded", "--close-saga", "--outcome", "rolled_back")
+    assert app.get(f"/sagas/order/{letter['saga']['id']}")["resolved_as"] == "rolled_back"

@@ -1,6 +1,7 @@
 """The list of letters says what is true of each cause, finds letters, and its forms survive mistakes."""
 
 import csv
+import re
 from importlib import import_module
 
 import pytest
@@ -203,3 +204,12 @@ def test_the_audit_log_names_the_saga_and_gives_its_pickers_a_zone(app, browser)
     since = hidden_fields(browser.get("/audit?since=2026-01-31T03:00"))["since"]
     assert since.startswith("2026-01-31T03:00")
     assert since.endswith("Z")
+
+
+def test_the_audit_log_folds_a_long_comment_and_lets_the_browser_show_when_a_snooze_ends(app):
+    [letter] = app.failed_refunds()
+    app.post(f"/dead-letters/{letter}/comments", 201, text="word " * 100 + "the end")
+    app.post("/dead-letters/snooze", 200, ids=[letter])
+    page = app.signed_in("viewer").get("/audit").text
+    assert re.search(r"<details[^>]*>\s*<summary>[^<]*…</summary>\s*<p[^>]*>[^<]*the end</p>", page)
+    assert 'until <time datetime="2027-01-15T09:00:00' in page

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from django.http import HttpRequest
 from ninja import Field, Schema
-from pydantic import BeforeValidator, ConfigDict
+from pydantic import BeforeValidator, ConfigDict, WithJsonSchema
 
 from saga_monitor.domain.blame import FailureKind
 from saga_monitor.domain.states import Resolution
@@ -73,7 +73,8 @@ class RequestBody(Schema):
 class WithOutcome(RequestBody):
     """The part of a body that says what came of the sagas that it resolves."""
 
-    outcome: Resolution = Field(
+    # Its values are spelt out in `openapi.json`, where a request body has the enum's name already.
+    outcome: Annotated[Resolution, WithJsonSchema({"type": "string", "enum": list(Resolution)})] = Field(
         Resolution.UNKNOWN, strict=False, description="`unknown` counts for neither side of the success rate."
     )
 
