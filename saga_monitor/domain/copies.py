@@ -4,6 +4,7 @@ A record can be in Kafka several times: its service may repeat it, and each retr
 was dead-lettered has certainly been read. Any other may still be waiting for its consumer.
 """
 
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
@@ -38,18 +39,29 @@ def not_dead_lettered(
     `unread` are the copies that the committed offsets have not passed. Commits trail the work, so an attempt may still
     be one of theirs, but it is put down to another copy wherever it can be.
     """
-    remaining = sorted(copies, key=lambda copy: (copy.position in unread, copy.time))
+    in_order = sorted(copies, key=lambda copy: (copy.position in unread, copy.time))
+    by_mark: dict[bytes | Position | None, deque[int]] = defaultdict(deque)
+    for index, copy in enumerate(in_order):
+        by_mark[copy.action_id].append(index)
+        by_mark[copy.position].append(index)
+    taken: set[int] = set()
     unidentified = []
     for attempt in sorted(attempts, key=lambda attempt: attempt.time):
-        if copy := next((copy for copy in remaining if _identifies(attempt, copy)), None):
-            remaining.remove(copy)
-        elif attempt.action_id is None and attempt.origin is None:
+        mark = attempt.origin if attempt.action_id is None else attempt.action_id
+        if mark is None:
             unidentified.append(attempt)
+        elif (first := _first_left(by_mark[mark], taken)) is not None:
+            taken.add(first)
+
     # A consumer reads in order, so an attempt that does not say where it came from is the first such copy's.
+    queues: dict[tuple[bool, bool], deque[int]] = defaultdict(deque)
+    for index, copy in enumerate(in_order):
+        queues[copy.position in unread, copy.action_id is not None].append(index)
     for attempt in unidentified:
-        if copy := next((copy for copy in remaining if _could_be(attempt, copy)), None):
-            remaining.remove(copy)
-    return remaining
+        firsts = [first for queue in queues.values() if (first := _first_left(queue, taken)) is not None]
+        if possible := [index for index in firsts if _could_be(attempt, in_order[index])]:
+            taken.add(min(possible))
+    return [copy for index, copy in enumerate(in_order) if index not in taken]
 
 
 def latest_repeat(copies: Collection[Copy], attempts: Collection[Attempt]) -> Copy | None:
@@ -58,15 +70,15 @@ def latest_repeat(copies: Collection[Copy], attempts: Collection[Attempt]) -> Co
     An older copy that was not dead-lettered does not count: its consumer has gone past it.
     """
     remaining = not_dead_lettered(copies, attempts)
-    failed_at = [copy.time for copy in copies if copy not in remaining] or [attempt.time for attempt in attempts]
-    repeats = [copy for copy in remaining if copy.action_id is None and all(copy.time > time for time in failed_at)]
-    return max(repeats, key=lambda copy: copy.time, default=None)
+    failed_at = [copy.time for copy in set(copies).difference(remaining)] or [attempt.time for attempt in attempts]
+    latest = max((copy for copy in remaining if copy.action_id is None), key=lambda copy: copy.time, default=None)
+    return latest if latest and all(latest.time > time for time in failed_at) else None
 
 
-def _identifies(attempt: Attempt, copy: Copy) -> bool:
-    if attempt.action_id is not None:
-        return attempt.action_id == copy.action_id
-    return attempt.origin == copy.position
+def _first_left(indexes: deque[int], taken: Collection[int]) -> int | None:
+    while indexes and indexes[0] in taken:
+        indexes.popleft()
+    return indexes[0] if indexes else None
 
 
 def _could_be(attempt: Attempt, copy: Copy) -> bool:
