@@ -1,12 +1,42 @@
-"""The rules of a bulk retry: when it halts, and how far it may run ahead of the answers."""
+"""The rules of a bulk retry or re-send: when it halts, and how far it may run ahead of the answers."""
 
+from enum import StrEnum
 from math import comb
 
 from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.times import SECOND, Micros
 
+
+class BulkKind(StrEnum):
+    """What a bulk action sends again. The properties are its words in sentences and addresses."""
+
+    RETRY = "retry"
+    """Each item is a dead letter."""
+    RESEND = "resend"
+    """Each item is a record that a stuck saga waits on."""
+
+    @property
+    def label(self) -> str:
+        return "bulk retry" if self == BulkKind.RETRY else "bulk re-send"
+
+    @property
+    def collection(self) -> str:
+        """The first part of its address, and of its target in the audit log."""
+        return "bulk-retries" if self == BulkKind.RETRY else "bulk-resends"
+
+    @property
+    def selects(self) -> str:
+        """What an operator chooses for it."""
+        return "letter" if self == BulkKind.RETRY else "saga"
+
+    @property
+    def sends(self) -> str:
+        """What it counts and sends."""
+        return "letter" if self == BulkKind.RETRY else "record"
+
+
 DEFAULT_RATE = 20.0
-"""Letters a second."""
+"""Records a second."""
 SLOWEST_RATE = 0.001
 FASTEST_RATE = 100_000.0
 DEFAULT_CANARY = 3
@@ -21,6 +51,23 @@ SKIPS: dict[str, str] = {
     SkipReason.REFUSED.value: "Its destination is missing, or refused it",
 }
 """What the pages say for each reason to skip a letter."""
+
+RESEND_SKIPS: dict[str, str] = {
+    SkipReason.CLOSED.value: "It has ended",
+    SkipReason.NOT_STUCK.value: "It is not stuck",
+    SkipReason.MOVED_ON.value: "It has changed since the preview",
+    SkipReason.DEAD_LETTER.value: "It has a dead letter: retry that instead",
+    SkipReason.UNDER_WAY.value: "A re-send for it was under way",
+    SkipReason.OTHER_BULK.value: "In another bulk re-send",
+    SkipReason.UNSAFE.value: "Unsafe: only a forced re-send from its own page sends it",
+    SkipReason.ROLLING_BACK.value: "It is rolling back, and waits only for a step that goes forward",
+    SkipReason.SHARED_EVENT.value: "It waits on an event that would set off another step a second time",
+    SkipReason.SAME_RECORD.value: "Its record is sent once, for another saga that shares it",
+    SkipReason.NO_RECORD.value: "The monitor holds no record that it waits on",
+    SkipReason.NOT_FOLLOWED.value: "Its definition is gone",
+    SkipReason.REFUSED.value: "Its destination is missing, or refused it",
+}
+"""What the pages say for each reason to skip a saga."""
 
 # A bulk retry is judged by its latest outcomes alone, so that a good start cannot hide a new outage.
 _WINDOW = 50

@@ -1,7 +1,7 @@
 """The retry policy: may a record be sent again, with what risks, and what came of it.
 
 Single, bulk, automatic and edited retries and re-sends all call `assess`: once when they are requested, and again just
-before they are sent. `services.outbox.send_facts` reads the facts from the store.
+before they are sent. `send_facts` and `resend_facts` in `services.outbox` read the facts from the store.
 
 A *refusal* stops a send, whoever asks. A *risk* stops it unless an operator accepts that risk and gives a reason.
 """
@@ -10,6 +10,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
+
+from msgspec.structs import replace
 
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
 from saga_monitor.domain.definition import Definition, LetterSource
@@ -70,7 +72,8 @@ RISK_EXPLANATIONS = {
         "The monitor does not hold the original record, and the dead letter's copy is not what the service got."
     ),
     Risk.NOT_TIMED_OUT: (
-        "The saga is stuck by its deadline, but the step's own timeout has not passed. Its service may be at work."
+        "The saga is stuck by its deadline or at another step, but this step's own timeout has not passed. Its service "
+        "may be at work."
     ),
     Risk.LATER_RUN: (
         "A later run has begun under the same id. The services may take the record for that run's. If both runs "
@@ -84,7 +87,7 @@ PASSING_RISKS = frozenset({Risk.NOT_CONSUMED, Risk.REPEATED})
 
 
 class SkipReason(StrEnum):
-    """Why a bulk or automatic retry leaves a letter out. Where several hold, the first of these is given."""
+    """Why a letter or a saga is left out where nobody can force its send. Of several, the first is given."""
 
     OTHER_BULK = "other_bulk"
     CLOSED = "closed"
@@ -94,6 +97,16 @@ class SkipReason(StrEnum):
     NO_DESTINATION = "nowhere"
     REFUSED = "refused"
     """The destination is missing or refused the record. Only trying to send shows this."""
+
+    # Only a bulk re-send has the rest.
+    NOT_STUCK = "not_stuck"
+    DEAD_LETTER = "dead_letter"
+    MOVED_ON = "moved_on"
+    ROLLING_BACK = "rolling_back"
+    NO_RECORD = "no_record"
+    SHARED_EVENT = "shared_event"
+    SAME_RECORD = "same_record"
+    """Its record belongs to another saga too, for which the same bulk re-send sends it."""
 
 
 class SendOutcome(StrEnum):
@@ -169,7 +182,7 @@ class SendFacts:
     under_way: bool = False
     """Another send for the same letter, or another re-send for the same step, has not finished."""
     other_bulk: int | None = None
-    """The id of a bulk retry that holds the letter, unless this send belongs to it."""
+    """The id of a bulk action that holds the letter or the record, unless this send belongs to it."""
     stuck: bool = True
     """For a re-send: the saga was stuck when the re-send was requested."""
     open_letters: int = 0
@@ -177,7 +190,11 @@ class SendFacts:
     item: str = ""
     """For a re-send: the item that it is for. Its record may concern more, which `step` names."""
     timed_out: bool = True
-    """For a re-send: the saga's timeout has passed, and not only its type's `deadline`."""
+    """For a re-send: the step's own timeout has passed, and not only its type's `deadline` or another step's."""
+    superseded: bool = False
+    """For a re-send that was asked for earlier: the step now waits on another record than the one that was seen."""
+    shared_event: bool = False
+    """For a bulk re-send: the record is an event that also sets off another step, which has got it already."""
     has_later_run: bool = False
 
     unconfirmed: bool = False
@@ -214,7 +231,7 @@ class Refusal:
     message: str
     """For the person who asks."""
     skip_reason: SkipReason | None = None
-    """How a bulk retry counts it. None where it says nothing about one letter of a bulk."""
+    """How a bulk retry counts it. None where it says nothing about one item of a bulk."""
     late_cause: str = ""
     """Follows "Not sent:" where this arose while the send was queued. By default the message does."""
 
@@ -249,7 +266,7 @@ class Assessment:
 
     @property
     def skip_reason(self) -> SkipReason | None:
-        """Why a retry that nobody can force must leave the letter out."""
+        """Why a send that nobody can force must leave the letter or the saga out."""
         reasons = {refusal.skip_reason for refusal in self.refusals}
         if self.risks:
             reasons.add(SkipReason.UNSAFE)
@@ -272,8 +289,9 @@ def assess(facts: SendFacts) -> Assessment:
     """Decide whether a record may be sent again, and with what risks."""
     if facts.letter_status is not None:
         refusals = _retry_refusals(facts, facts.letter_status)
-    elif cause := why_nothing_is_awaited(facts):
-        return Assessment((Refusal(f"Nothing can be re-sent: {cause}", late_cause=cause),), ())
+    elif unwanted := _why_unwanted(facts):
+        skip_reason, cause = unwanted
+        return Assessment((Refusal(f"Nothing can be re-sent: {cause}", skip_reason, cause),), ())
     else:
         refusals = _resend_refusals(facts)
     risks = [risk for risk in Risk if _RISK_RULES[risk](facts)]
@@ -319,23 +337,39 @@ def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
 
 def why_nothing_is_awaited(facts: SendFacts) -> str:
     """Say why the saga has no use for a re-send of this step, or '' where it does wait for it."""
+    unwanted = _why_unwanted(facts)
+    return unwanted[1] if unwanted else ""
+
+
+def _why_unwanted(facts: SendFacts) -> tuple[SkipReason, str] | None:
     verdict = facts.step.verdict if facts.step else None
     if facts.step is None or verdict is None or verdict.state not in OPEN_STATES:
-        return "the saga has ended."
+        return SkipReason.CLOSED, "the saga has ended."
     shape = verdict.shape
     blocked = facts.step.blocked
-    is_other_item = facts.item and facts.item not in verdict.awaited_items(blocked.step, undoing=blocked.undoing)
+    is_other_item = facts.item and not _awaits_item(verdict, blocked, facts.item)
     if facts.open_letters and not is_other_item:
-        return "the saga has a dead letter. Retry that instead."
+        return SkipReason.DEAD_LETTER, "the saga has a dead letter. Retry that instead."
     if blocked.step not in shape.waiting or blocked.undoing != (blocked.step in shape.owed):
-        return f"the saga is not waiting for {blocked.step or 'any step'}."
+        return SkipReason.MOVED_ON, f"the saga is not waiting for {blocked.step or 'any step'}."
     if is_other_item:
-        return f"the saga is not waiting for the item {facts.item} of {blocked.step}."
+        return SkipReason.MOVED_ON, f"the saga is not waiting for the item {facts.item} of {blocked.step}."
     if shape.rolling_back and not blocked.undoing:
-        return "it would drive the saga forward, but the saga is rolling back."
+        return SkipReason.ROLLING_BACK, "it would drive the saga forward, but the saga is rolling back."
     if not facts.stuck and facts.followed:
-        return "the saga is not stuck."
-    return ""
+        return SkipReason.NOT_STUCK, "the saga is not stuck."
+    if facts.superseded:
+        return SkipReason.MOVED_ON, "the step now waits on another record than the one that was previewed."
+    return None
+
+
+def _awaits_item(verdict: Verdict, blocked: BlockedStep, item: str) -> bool:
+    """Whether the saga waits for one item of a step. It looks at that item alone, since there may be thousands."""
+    standing = (verdict.items or {}).get(blocked.step, {}).get(item)
+    if standing is None:
+        return False
+    of_item = replace(verdict, items={blocked.step: {item: standing}})
+    return bool(of_item.awaited_items(blocked.step, undoing=blocked.undoing))
 
 
 def _resend_refusals(facts: SendFacts) -> list[Refusal]:
@@ -343,11 +377,17 @@ def _resend_refusals(facts: SendFacts) -> list[Refusal]:
     if facts.read_only:
         refusals.append(Refusal(READ_ONLY))
     if not facts.followed:
-        refusals.append(Refusal("The saga's definition is gone, so no answer could be seen.", late_cause=_RETIRED))
+        message = "The saga's definition is gone, so no answer could be seen."
+        refusals.append(Refusal(message, SkipReason.NOT_FOLLOWED, _RETIRED))
+    if facts.other_bulk:
+        message = f"This saga is in bulk re-send {facts.other_bulk}. Let that end, or cancel it."
+        refusals.append(Refusal(message, SkipReason.OTHER_BULK))
     if facts.under_way:
-        refusals.append(Refusal("A re-send for this step is under way."))
+        refusals.append(Refusal("A re-send for this step is under way.", SkipReason.UNDER_WAY))
     if not facts.has_record:
-        refusals.append(Refusal("The monitor holds no record that this step is waiting on."))
+        refusals.append(Refusal("The monitor holds no record that this step is waiting on.", SkipReason.NO_RECORD))
+    if facts.shared_event:
+        refusals.append(Refusal("Its event would set off another step a second time.", SkipReason.SHARED_EVENT))
     return refusals
 
 

@@ -39,6 +39,7 @@ from saga_monitor.services.dead_letters.retry import retry_letter
 from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.errors import RefusalError, UnsafeRetryError
+from saga_monitor.services.sagas.selection import SagaSelection
 from saga_monitor.store.models import AuditEntry, BulkRetry, DeadLetter, Installation, OutboxMessage, Saga
 from tests.support.app import TICK
 
@@ -177,8 +178,9 @@ class SendModel:
         task.copies.append(Copy(record))
 
     def _request_of_scheduler(self, action_id):
-        """A bulk or automatic retry is never forced. Only the monitor knows the moment at which it was requested."""
-        return "bulk or policy", AuditEntry.objects.get(uid=action_id).time, False
+        """A bulk or automatic send is never forced. Only the monitor knows the moment at which it was requested."""
+        entry = AuditEntry.objects.get(uid=action_id)
+        return "bulk resend" if entry.action == "resend" else "bulk or policy", entry.time, False
 
     def _harms_of_a_send(self, task, requested_at):
         def is_out_of_sight(record):
@@ -291,6 +293,7 @@ class SendModel:
             self._resend: 5,
             self._edit: 2,
             self._bulk: 0.8,
+            self._bulk_resend: 1.5,
             self._pause: 1,
             self._resume: 2,
             self._cancel: 1,
@@ -359,15 +362,24 @@ class SendModel:
             active_definitions(), actor, selection, self.chance.choice((2, 20)), self.chance.randrange(2)
         )
 
+    def _bulk_resend(self, actor):
+        sagas = [self._pick(Saga.objects.filter(stuck=True, at_steps__contains="pay")) for _ in range(4)]
+        selection = SagaSelection(row_ids=[saga.pk for saga in sagas])
+        control.start_bulk_resend(
+            active_definitions(), actor, selection, self.chance.choice((2, 20)), self.chance.randrange(2)
+        )
+
     def _pause(self, actor):
-        control.pause_bulk(actor, self._pick(BulkRetry.objects.filter(status=BulkStatus.RUNNING)).pk)
+        bulk = self._pick(BulkRetry.objects.filter(status=BulkStatus.RUNNING))
+        control.pause_bulk(actor, bulk.pk, bulk.words)
 
     def _resume(self, actor):
-        stopped = BulkRetry.objects.filter(status__in=(BulkStatus.PAUSED, BulkStatus.HALTED))
-        control.resume_bulk(actor, self._pick(stopped).pk)
+        bulk = self._pick(BulkRetry.objects.filter(status__in=(BulkStatus.PAUSED, BulkStatus.HALTED)))
+        control.resume_bulk(actor, bulk.pk, kind=bulk.words)
 
     def _cancel(self, actor):
-        control.cancel_bulk(actor, self._pick(BulkRetry.objects.filter(finished_at__isnull=True)).pk)
+        bulk = self._pick(BulkRetry.objects.filter(finished_at__isnull=True))
+        control.cancel_bulk(actor, bulk.pk, bulk.words)
 
     def _resolve(self, actor):
         letter = self._pick(self._waiting_letters())

@@ -4,7 +4,7 @@ import pytest
 
 from saga_monitor.domain.times import DAY, MILLISECOND
 from saga_monitor.services.bulk_actions.control import start_bulk
-from saga_monitor.services.bulk_actions.plan import preview_bulk
+from saga_monitor.services.bulk_actions.retry_plan import preview_bulk
 from saga_monitor.services.dead_letters.reopen import reopen_letter
 from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letter, resolve_letters
 from saga_monitor.services.dead_letters.selection import Selection

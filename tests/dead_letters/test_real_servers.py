@@ -12,8 +12,16 @@ import pytest
 from harness.monitor import COMMAND, Monitor
 from harness.outage import clear_outage
 from harness.servers import Process, find_program, wait_until
+from tests.support.payment_service import PaymentService, Reaction
 
 SPRING = Path(__file__).with_name("spring")
+CHARGES = """
+version: 1
+saga: order
+id: id
+steps:
+  - {name: pay, timeout: 5s, started: charge, completed: charged, failed: declined}
+"""
 REFUNDS = """
 version: 1
 saga: order
@@ -34,6 +42,45 @@ def test_an_outage_is_cleared_with_each_refund_sent_once_though_work_is_killed(t
     assert result.sent_during_outage == 3
     assert (result.after_outage["status"], result.after_outage["recovered"]) == ("done", 120)
     assert (result.sent_after_outage, list(result.refunds.values()), result.still_open) == (120, [1] * 120, 9)
+
+
+@pytest.mark.external
+def test_lost_commands_are_resent_once_though_work_is_killed_and_unread_ones_are_left(make_deployment):
+    deployment = make_deployment("servers")
+    (deployment.definitions / "order.yaml").write_text(CHARGES)
+    deployment.create("charge", "charged", "declined", "refund")
+    deployment.start()
+    api = deployment.api
+    service = PaymentService(deployment.address, deployment.prefix, f"{deployment.prefix}payments")
+    lost, unread = [f"lost-{number}" for number in range(60)], ["unread-0", "unread-1"]
+    service.reaction = Reaction.DROP
+    service.reactions = dict.fromkeys(unread, Reaction.BLOCK)
+    for number, order in enumerate(lost + unread):
+        deployment.send("charge", {"id": order}, partition=3 if order in unread else number % 3)
+    request = {"filter": {"stuck": True}, "rate": 10}
+
+    def full_preview():
+        plan = api.post("/bulk-resends/preview", json=request).json()
+        return plan if (plan["count"], plan["cautions"], plan["skipped"]) == (len(lost), 0, len(unread)) else None
+
+    service.start()
+    try:
+        plan = wait_until(full_preview, "the lost commands to be stuck and known to be read", interval=1)
+        assert [(each["risk"], each["count"]) for each in plan["risks"]] == [("not_consumed", len(unread))]
+        service.reaction = Reaction.HANDLE
+        path = f"/bulk-resends/{api.post('/bulk-resends', json=request | {'as_of': plan['as_of']}).json()['id']}"
+        wait_until(lambda: len(service.books.charged) > 10, "the first charges")
+        deployment.roles["work"][0].kill()
+        deployment.monitor.start("work")
+        wait_until(lambda: api.read(path)["status"] != "running", "the bulk re-send to end", timeout=240, interval=1)
+        service.reactions.clear()
+        wait_until(lambda: set(unread) <= set(service.books.charged), "the unread commands to be charged")
+    finally:
+        service.stop()
+    bulk = api.read(path)
+    assert (bulk["status"], bulk["recovered"], bulk["skipped_because"]) == ("done", len(lost), {"unsafe": len(unread)})
+    assert service.books.charged == dict.fromkeys(lost + unread, 1)
+    assert len(deployment.records_in("charge")) == 2 * len(lost) + len(unread)
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ def test_nothing_unsafe_is_sent_by_any_path(play):
     actions = ("retry", "resend", "edit", "bulk", "pause", "resume", "cancel", "resolve", "resolve_saga", "reopen")
     expected = {
         *(f"did {action}" for action in (*actions, "resolve_many", "reopen_saga")),
-        *(f"sent by {path}" for path in ("retry", "resend", "edit", "bulk or policy")),
+        *(f"sent by {path}" for path in ("retry", "resend", "edit", "bulk or policy", "bulk resend")),
         *(f"refused for {risk} alone" for risk in GUARDS),
         # A resolution seldom falls between a request and its send. `test_retry_policy.py` plays that on every path.
         *(f"called off as {harm}" for harm in Harm if harm != Harm.RESOLVED),

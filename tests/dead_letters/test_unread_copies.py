@@ -8,7 +8,7 @@ from saga_monitor.domain.frameworks import FRAMEWORKS
 from saga_monitor.domain.retry_policy import Risk
 from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import HOUR
-from saga_monitor.services.bulk_actions.plan import preview_bulk
+from saga_monitor.services.bulk_actions.retry_plan import preview_bulk
 from saga_monitor.services.dead_letters.resend import preview_resend
 from saga_monitor.services.dead_letters.selection import Selection
 from saga_monitor.services.definitions import active_definitions

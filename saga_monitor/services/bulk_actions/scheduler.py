@@ -1,7 +1,7 @@
-"""Runs bulk retries: counts their outcomes, halts those that are failing, and queues the next letters of the others.
+"""Runs bulk retries and re-sends: counts their outcomes, halts those that fail, and queues the others' next items.
 
-Each queued message gets a *slot*, the time at which the bulk retry's rate lets it go. All state is in the store, so a
-bulk retry survives a restart, and any number of workers may call `advance_bulks`.
+Each queued message gets a *slot*, the time at which the bulk's rate lets it go. All state is in the store, so a
+bulk survives a restart, and any number of workers may call `advance_bulks`.
 """
 
 from collections import Counter
@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from django.db.models import F, Q, QuerySet
 from django.db.models.functions import Least
 
-from saga_monitor.domain import retry_policy
 from saga_monitor.domain.bulk_rules import (
+    BulkKind,
     count_failures,
     count_step_failures,
     most_unanswered,
@@ -25,17 +25,13 @@ from saga_monitor.domain.times import MILLISECOND, SECOND, Micros
 from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
-from saga_monitor.services.bulk_actions.outcomes import count_outcomes, note_reading
-from saga_monitor.services.dead_letters.preview import watch_time
+from saga_monitor.services.bulk_actions.outcomes import ITEM_KINDS, count_outcomes, note_reading
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.dispatch import SLOT_LIFE
-from saga_monitor.services.outbox.enqueue import new_retry
-from saga_monitor.services.outbox.retry_content import retry_records
-from saga_monitor.services.outbox.send_facts import RetryFactsReader
-from saga_monitor.services.unit_of_work.letter_locks import lock_letters, lock_messages
+from saga_monitor.services.unit_of_work.letter_locks import lock_messages
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import bulk_item_rows, outbox_rows
 from saga_monitor.store.models import BulkItem, BulkRetry, OutboxMessage
@@ -53,11 +49,11 @@ _MAX_QUEUED_AT_ONCE = 500
 _MAX_QUEUED = 2000
 # Most consumers commit every 5 s, and the monitor reads their offsets every few seconds.
 _USUAL_COMMIT_DELAY = 10 * SECOND
-_HOLDING_BACK = "It is holding back until more of the letters that it has sent are answered."
+_HOLDING_BACK = "It is holding back until more of the {}s that it has sent are answered."
 
 
 def advance_bulks(definitions: ActiveDefinitions) -> None:
-    """Move on every bulk retry that is running, or that still waits for outcomes."""
+    """Move on every bulk action that is running, or that still waits for outcomes."""
     active = BulkRetry.objects.filter(Q(status=BulkStatus.RUNNING) | Q(awaiting__gt=0))
     for bulk_id in list(active.values_list("id", flat=True)):
         watermarks = Watermarks(definitions)
@@ -67,26 +63,26 @@ def advance_bulks(definitions: ActiveDefinitions) -> None:
                 continue
             before = _column_values(bulk)
             unread = note_reading(uow.definitions, bulk, uow.now)
-            count_outcomes(bulk, watermarks, uow.now)
+            count_outcomes(uow.definitions, bulk, watermarks, uow.now)
             _advance(uow, bulk)
             if bulk.status == BulkStatus.RUNNING and unread and _is_waiting_for_consumer(bulk, uow.now):
-                bulk.note = _describe_unread(unread)
+                bulk.note = _describe_unread(bulk, unread)
             if _column_values(bulk) != before:
                 bulk.save()
                 uow.subjects.add(Subject.BULKS)
 
 
 def stop(uow: UnitOfWork, bulk: BulkRetry, status: BulkStatus, note: str = "") -> None:
-    """End a locked bulk retry, and free the letters that it has not sent for other retries."""
+    """End a locked bulk action, and free what it has not sent for other sends."""
     bulk.status = status
     bulk.note = note
     bulk.finished_at = uow.now
     cancel_queued(uow, bulk)
-    _release_letters(bulk)
+    _release_items(bulk)
 
 
 def cancel_queued(uow: UnitOfWork, bulk: BulkRetry) -> int:
-    """Call off a locked bulk retry's queued messages, and say how many. Their items wait for their turn again."""
+    """Call off a locked bulk action's queued messages, and say how many. Their items wait for their turn again."""
     queued = _queued_messages(bulk).defer("key", "value", "headers")
     candidates = list(queued.all())
     if not candidates:
@@ -95,9 +91,11 @@ def cancel_queued(uow: UnitOfWork, bulk: BulkRetry) -> int:
     # A dispatcher may have claimed some before the locks were taken.
     messages = list(queued.filter(id__in=[message.pk for message in candidates]))
     for message in messages:
-        loaded = letters[message.pk]
-        delivery.cancelled(uow, LockedMessage(message, loaded), f"its bulk retry was {bulk.status} while it waited.")
-        loaded.letter.send_problem = ""
+        loaded = letters.get(message.pk)
+        cause = f"its {bulk.words.label} was {bulk.status} while it waited."
+        delivery.cancelled(uow, LockedMessage(message, loaded), cause)
+        if loaded:
+            loaded.letter.send_problem = ""
     items = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send__in=[message.pk for message in messages])
     count = items.update(state=BulkItemState.WAITING, send=None)
     bulk.awaiting -= count
@@ -106,20 +104,20 @@ def cancel_queued(uow: UnitOfWork, bulk: BulkRetry) -> int:
 
 def _advance(uow: UnitOfWork, bulk: BulkRetry) -> None:
     if bulk.status != BulkStatus.RUNNING:
-        # Recovery may have queued again a message that was in doubt when the bulk retry stopped.
+        # Recovery may have queued again a message that was in doubt when the bulk stopped.
         if cancel_queued(uow, bulk) and bulk.status != BulkStatus.PAUSED:
-            _release_letters(bulk)
+            _release_items(bulk)
     elif bulk.canary_failed_at:
         has_waited = uow.now - bulk.canary_failed_at > _WAIT_FOR_OTHER_CANARIES
         if has_waited or not bulk.items.filter(state=BulkItemState.IN_FLIGHT).exists():
             _halt(uow, bulk, _describe_failed_canary(bulk))
     elif too_many_steps_failed(bulk.recent, bulk.usual_failure_share) and _has_unsent(bulk):
-        failures = f"{count_step_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
+        failures = f"{count_step_failures(bulk.recent)} of the last {len(bulk.recent)} {bulk.words.sends}s"
         # The share is also zero where too few sagas have ended to tell.
         usual = f", far more than the usual {bulk.usual_failure_share:.0%}" if bulk.usual_failure_share else ""
         _halt(uow, bulk, f"The step answered {failures} with a failure{usual}, so the rest were not sent.")
     elif too_many_failed(bulk.recent) and _has_unsent(bulk):
-        failures = f"{count_failures(bulk.recent)} of the last {len(bulk.recent)} letters"
+        failures = f"{count_failures(bulk.recent)} of the last {len(bulk.recent)} {bulk.words.sends}s"
         _halt(uow, bulk, f"{failures} came back dead or stayed silent, so the rest were not sent.")
     elif bulk.items.filter(state__in=HOLDING).exists():
         _schedule(uow, bulk)
@@ -140,27 +138,28 @@ def _describe_failed_canary(bulk: BulkRetry) -> str:
 
 
 def _is_waiting_for_consumer(bulk: BulkRetry, now: Micros) -> bool:
-    """Whether a retry has been unread for longer than commits usually trail behind the work."""
+    """Whether a sent record has been unread for longer than commits usually trail behind the work."""
     unread = bulk.items.filter(state=BulkItemState.IN_FLIGHT, read_at__isnull=True)
     return unread.filter(send__finished_at__lt=now - Least(F("timeout"), _USUAL_COMMIT_DELAY)).exists()
 
 
-def _describe_unread(unread: Counter[str]) -> str:
+def _describe_unread(bulk: BulkRetry, unread: Counter[str]) -> str:
     group, count = unread.most_common(1)[0]
-    return f"It is waiting for the consumer group {group}, which has not yet read {count:,} of its retries."
+    sends = "retries" if bulk.kind == BulkKind.RETRY else "re-sends"
+    return f"It is waiting for the consumer group {group}, which has not yet read {count:,} of its {sends}."
 
 
 def _halt(uow: UnitOfWork, bulk: BulkRetry, cause: str) -> None:
     stop(uow, bulk, BulkStatus.HALTED, cause)
-    audit.record(MONITOR, "bulk_halt", f"bulk-retries/{bulk.pk}", cause)
+    audit.record(MONITOR, "bulk_halt", f"{bulk.words.collection}/{bulk.pk}", cause)
 
 
-def _release_letters(bulk: BulkRetry) -> None:
+def _release_items(bulk: BulkRetry) -> None:
     bulk.items.filter(state=BulkItemState.WAITING).update(state=BulkItemState.RELEASED)
 
 
 def _schedule(uow: UnitOfWork, bulk: BulkRetry) -> None:
-    """Hand out the coming slots: first to queued messages that missed theirs, then to the next letters."""
+    """Hand out the coming slots: first to queued messages that missed theirs, then to the next items."""
     if bulk.next_slot_at < uow.now:
         bulk.next_slot_at = uow.now + _FIRST_SLOT_DELAY
     queued = _queued_messages(bulk)
@@ -169,7 +168,7 @@ def _schedule(uow: UnitOfWork, bulk: BulkRetry) -> None:
 
     room = _room_in_flight(bulk)
     is_holding_back = room <= 0 and bulk.waiting and not bulk.canaries_left
-    bulk.note = _HOLDING_BACK if is_holding_back else ""
+    bulk.note = _HOLDING_BACK.format(bulk.words.sends) if is_holding_back else ""
     count = min(room, _free_slots(bulk, uow.now), _MAX_QUEUED - queued.count())
     if count > 0:
         items = list(bulk.items.filter(state=BulkItemState.WAITING).order_by("id")[:count])
@@ -182,7 +181,7 @@ def _schedule(uow: UnitOfWork, bulk: BulkRetry) -> None:
 
 
 def _room_in_flight(bulk: BulkRetry) -> int:
-    """Say how many more letters may be unanswered. One whose destination has a problem holds up no others."""
+    """Say how many more items may be unanswered. One whose destination has a problem holds up no others."""
     in_flight = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send__problem="")
     if bulk.canaries_left:
         return bulk.canaries_left - in_flight.filter(send__requested_at__gte=bulk.began_at).count()
@@ -191,7 +190,7 @@ def _room_in_flight(bulk: BulkRetry) -> int:
     if bulk.awaiting < limit // 2:
         # Far from the limit, the stored count is close enough and saves a query.
         return limit - bulk.awaiting
-    # A retry with no answer to wait for makes room as soon as it has been read.
+    # A record with no answer to wait for makes room as soon as it has been read.
     return limit - in_flight.filter(Q(quiet_for=0) | Q(read_at__isnull=True)).count()
 
 
@@ -210,31 +209,19 @@ def _take_slot(bulk: BulkRetry) -> Micros:
 
 
 def _queue_items(uow: UnitOfWork, bulk: BulkRetry, items: Sequence[BulkItem]) -> None:
-    """Ask the retry policy about each item's letter, and either queue its retry or skip it."""
+    """Ask the retry policy about each item, and either queue its message or skip it."""
     actor = Actor(bulk.actor, Role.OPERATOR, ActorKind(bulk.actor_kind) if bulk.actor_kind else None)
-    letters = lock_letters(uow, [item.letter_id for item in items])
-    reader = RetryFactsReader(uow.definitions, letters.values())
-    records = retry_records(uow.definitions, [loaded.letter for loaded in letters.values()])
-
     messages = {}
-    for item in items:
-        loaded = letters.get(item.letter_id)
-        if loaded is None:
-            bulk.skip(item, SkipReason.CLOSED)
+    for item, queued in ITEM_KINDS[bulk.kind].queue(uow, bulk, actor, items):
+        if isinstance(queued, SkipReason):
+            bulk.skip(item, queued)
             continue
-        facts = reader.of_request(loaded, has_record=item.letter_id in records, bulk_id=bulk.pk)
-        if reason := retry_policy.assess(facts).skip_reason:
-            bulk.skip(item, reason)
-            continue
-        record = records[item.letter_id]
-        entry = audit.entry(actor, "retry", loaded.letter, bulk.reason, topic=record.topic, bulk=bulk.pk)
-        message = new_retry(uow, loaded.letter, record, entry)
+        message = messages[item] = queued.message
         message.bulk = bulk
         message.slot_at = _take_slot(bulk)
-        messages[item] = message
         item.state = BulkItemState.IN_FLIGHT
-        item.timeout = watch_time(uow.definitions, loaded.letter, facts)
-        item.quiet_for = 0 if facts.expects_answer else item.timeout
+        item.timeout = queued.timeout
+        item.quiet_for = 0 if queued.expects_answer else queued.timeout
 
     audit.save_all([message.action for message in messages.values()])
     OutboxMessage.objects.bulk_create(messages.values())

@@ -1,4 +1,4 @@
-"""Reads the errors with which steps answered the retries of dead letters."""
+"""Reads the errors with which steps answered retries and re-sends."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -29,19 +29,34 @@ class StepError(NamedTuple):
     letters: int
 
 
+class FailedStep(NamedTuple):
+    """A step that answered a retry or a re-send with a failure."""
+
+    saga_id: int | None
+    step: str
+    items: Items
+
+
 def step_error(definitions: ActiveDefinitions, letter: DeadLetter) -> str:
     """Give the error of the failure that closed a letter, or '' where there is none."""
-    saga = Saga.objects.filter(pk=letter.saga_id).first() if letter.answer == Answer.FAILED and letter.saga_id else None
-    return _read_error(definitions, saga, saga.version, letter.step, letter.items) if saga else ""
+    if letter.answer != Answer.FAILED:
+        return ""
+    return error_of(definitions, FailedStep(letter.saga_id, letter.step, letter.items))
 
 
-def group_step_errors(definitions: ActiveDefinitions, letters: Iterable[DeadLetter]) -> list[StepError]:
-    """Group the errors with which these letters' steps failed, the most common first."""
+def error_of(definitions: ActiveDefinitions, failed: FailedStep) -> str:
+    """Give the error with which a step failed, or '' where there is none."""
+    saga = Saga.objects.filter(pk=failed.saga_id).first() if failed.saga_id else None
+    return _read_error(definitions, saga, saga.version, failed.step, failed.items) if saga else ""
+
+
+def group_step_errors(definitions: ActiveDefinitions, failed_steps: Iterable[FailedStep]) -> list[StepError]:
+    """Group the errors with which these steps failed, the most common first."""
     counts: Counter[tuple[str, str]] = Counter()
     examples: dict[tuple[str, str], str] = {}
-    for letter in letters:
-        error = step_error(definitions, letter)
-        group = (letter.step, cause_of(error))
+    for failed in failed_steps:
+        error = error_of(definitions, failed)
+        group = (failed.step, cause_of(error))
         counts[group] += 1
         examples.setdefault(group, error)
     return [StepError(group[0], examples[group], count) for group, count in counts.most_common()]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from saga_monitor.domain import retry_policy
+from saga_monitor.domain.money import Totals, total_of
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.redaction import HIDDEN, Redactor
 from saga_monitor.domain.retry_policy import Assessment, Risk, SendFacts
@@ -37,6 +38,8 @@ class Preview:
     timeout: Micros
     produced_at: Micros | None
     """When the record was first produced. A command that is days old may no longer be wanted."""
+    amounts: Totals
+    """Its saga's amount, if it has one."""
 
     @property
     def refusal(self) -> str:
@@ -126,6 +129,7 @@ class LetterView:
         return Preview(
             assessment=retry_policy.assess(facts),
             produced_at=stored.time if stored else self.letter.first_at,
+            amounts=total_of([self._saga.money] if self._saga else []),
             topic=outgoing.topic if outgoing else None,
             partition=outgoing.partition if outgoing else None,
             record=shown,

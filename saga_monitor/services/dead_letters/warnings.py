@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from django.db.models import Max
 
+from saga_monitor.domain.bulk_rules import BulkKind
 from saga_monitor.domain.consumer_groups import Consumption, Position, ReadStatus
 from saga_monitor.domain.definition import Signal
 from saga_monitor.domain.states import Answer, LetterStatus
@@ -11,12 +12,18 @@ from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.dead_letters.resolve import resolve_warning, sends_in_kafka
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.outbox.send_facts import resend_facts, status_of_copy
+from saga_monitor.services.outbox.record_copies import status_of_copy
+from saga_monitor.services.outbox.resend_facts import ResendFactsReader, Wait
 from saga_monitor.services.sagas.queries import definition_of, judge_stored
 from saga_monitor.services.unit_of_work.letter_locks import read_sagas_unlocked
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Saga, StoredRecord
 from saga_monitor.store.models.records import CLUSTER
 from saga_monitor.store.paging import in_chunks
+
+BULK_RESEND_WARNING = (
+    "No dead letter shows that these records failed. A service may have handled one, and only its answer be lost. "
+    "Unless it recognises a repeat, it then does the work twice, and the canary cannot show that."
+)
 
 # This reaches back past the commands of a step with a thousand items, and keeps the cost of a longer saga bounded.
 _MAX_OFFSETS_READ = 5000
@@ -66,11 +73,11 @@ def describe_copies(copies: ReadStatus) -> str:
     return f"{copies.detail} That shows that it was read, and does not prove that the work was done."
 
 
-def bulk_caution(letters: int) -> str:
-    """Say what the monitor cannot tell about that many letters of a bulk retry. It is '' for none."""
-    if not letters:
+def bulk_caution(count: int, kind: BulkKind) -> str:
+    """Say what the monitor cannot tell about that many items of a bulk action. It is '' for none."""
+    if not count:
         return ""
-    subject = "1 letter has" if letters == 1 else f"{letters:,} letters have"
+    subject = f"1 {kind.sends} has" if count == 1 else f"{count:,} {kind.sends}s have"
     return (
         f"{subject} another copy in Kafka, and the monitor cannot tell whether it was read. If it is still unread, "
         "the service will get the record twice."
@@ -87,9 +94,12 @@ def _steps_with_unread_record(definitions: ActiveDefinitions, saga: Saga, verdic
     """Name the awaited steps whose command, or the event that sets them off, is known to be unread."""
     suspects = _steps_that_may_have_unread_record(definitions, saga, verdict)
     loaded = read_sagas_unlocked(definitions, [saga.pk]).get(saga.pk) if suspects else None
+    if loaded is None:
+        return []
+    reader = ResendFactsReader(definitions, [loaded])
     steps = []
     for step in suspects:
-        facts, _ = resend_facts(definitions, loaded, step, undoing=step in verdict.shape.owed)
+        facts, _ = reader.of_request(loaded, Wait(step, undoing=step in verdict.shape.owed))
         if facts.other_copies and facts.other_copies.consumption == Consumption.UNREAD:
             steps.append(step)
     return steps

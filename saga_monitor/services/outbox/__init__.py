@@ -2,7 +2,8 @@
 
 A retry or re-send passes through these modules in order:
 
-1. `send_facts` reads what `domain.retry_policy` needs to allow it, and `retry_content` finds the bytes to send.
+1. `send_facts` or `resend_facts` reads what `domain.retry_policy` needs to allow it. `retry_content` finds a retry's
+   bytes.
 2. `enqueue` stores it as a message, in the same transaction as its audit entry.
 3. `dispatch` asks the policy again, claims the message and produces it.
 4. `delivery` records how the send ended, on the message and on its letter.

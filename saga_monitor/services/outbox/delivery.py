@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from django.db.models import F
 
+from saga_monitor.domain.retry_policy import SkipReason
 from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import Micros
 from saga_monitor.kafka.cluster import TopicState
@@ -78,10 +79,13 @@ def failed(uow: UnitOfWork, locked: LockedMessage, problem: str) -> None:
     _not_sent(uow, locked, OutboxState.FAILED, problem)
 
 
-def cancelled(uow: UnitOfWork, locked: LockedMessage, cause: str) -> None:
-    """Call off a queued message. `cause` completes the sentence "Not sent:"."""
+def cancelled(uow: UnitOfWork, locked: LockedMessage, cause: str, skip_reason: SkipReason | None = None) -> None:
+    """Call off a queued message. `cause` completes the sentence "Not sent:", and `skip_reason` is the policy's."""
     _not_sent(uow, locked, OutboxState.CANCELLED, f"Not sent: {cause}")
     message, loaded = locked
+    if skip_reason:
+        message.skip_reason = skip_reason
+        message.save(update_fields=["skip_reason"])
     if loaded and not message.bulk_id and message.action.action == AUTO_RETRY_ACTION:
         # It has used up no attempt. If what stopped it will pass, the policy then tries again.
         loaded.letter.auto_retries -= 1

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from django.conf import settings
-from django.db.models import Q
+from django.db.models import Exists, OuterRef, Q
 
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
@@ -25,13 +25,14 @@ from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.enqueue import set_record
+from saga_monitor.services.outbox.resend_facts import ResendFactsReader
 from saga_monitor.services.outbox.retry_content import outgoing_of, retry_records
-from saga_monitor.services.outbox.send_facts import RetryFactsReader, resend_facts
+from saga_monitor.services.outbox.send_facts import RetryFactsReader
 from saga_monitor.services.sagas.queries import with_run_header
 from saga_monitor.services.unit_of_work.letter_locks import lock_messages
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.store import clock, outbox_rows
-from saga_monitor.store.models import OutboxMessage
+from saga_monitor.store.models import OutboxMessage, Saga
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.record_rows import pack_headers, unpack_headers
 from saga_monitor.store.transactions import liveness_lock
@@ -98,6 +99,8 @@ class OutboxDispatcher:
         # Nothing more is read for a retired type, so its messages go to the policy at once, which cancels them.
         if retired := definitions.known.keys() - definitions.followed.keys():
             selected |= Q(letter__saga_type__in=retired) | Q(saga__type__in=retired)
+        # So does a re-send whose saga has been removed.
+        selected |= Q(~Exists(Saga.objects.filter(pk=OuterRef("saga_id"))), saga__isnull=False)
         for saga_type, watermark in by_type.items():
             if watermark >= oldest_acceptable:
                 of_type = Q(letter__saga_type=saga_type) | Q(saga__type=saga_type)
@@ -131,20 +134,23 @@ def _claim(
         letters = lock_messages(uow, due)
         # Under the locks, another dispatcher has either finished claiming these or not begun.
         queued = OutboxMessage.objects.filter(id__in=[message.pk for message in due], state=OutboxState.QUEUED)
-        tries = dict(queued.values_list("id", "tries"))
+        # A merge may have given a re-send to another saga, which is not locked here. It then comes up again.
+        unchanged = set(queued.values_list("id", "tries", "saga_id", "step"))
         claimed_at = clock.now()
         retry_facts = RetryFactsReader(uow.definitions, letters.values())
+        resent_sagas = {message.saga_id for message in due}
+        resend_facts = ResendFactsReader(uow.definitions, [uow.sagas[id_] for id_ in uow.sagas if id_ in resent_sagas])
         positions = ConsumerPositions()
 
         claimed = []
         by_topic: dict[str, list[LockedMessage]] = defaultdict(list)
         for message in due:
-            if tries.get(message.pk) != message.tries:
+            if (message.pk, message.tries, message.saga_id, message.step) not in unchanged:
                 continue
             locked = LockedMessage(message, letters.get(message.pk))
-            assessment = _assess(uow, retry_facts, locked)
+            assessment = _assess(uow, retry_facts, resend_facts, locked)
             if cause := assessment.cause_to_cancel(message.accepted_risks):
-                delivery.cancelled(uow, locked, cause)
+                delivery.cancelled(uow, locked, cause, assessment.skip_reason)
             elif _postpone_for_other_copy(uow, positions, locked, assessment):
                 continue
             elif _check_destination(uow, locked, destinations[message.topic]):
@@ -157,14 +163,13 @@ def _claim(
     return claimed_at, claimed
 
 
-def _assess(uow: UnitOfWork, retry_facts: RetryFactsReader, locked: LockedMessage) -> Assessment:
+def _assess(
+    uow: UnitOfWork, retry_facts: RetryFactsReader, resend_facts: ResendFactsReader, locked: LockedMessage
+) -> Assessment:
     """Ask the policy about a queued message."""
     message, loaded = locked
     if message.saga_id:
-        saga = uow.sagas.get(message.saga_id)
-        facts, _ = resend_facts(
-            uow.definitions, saga, message.step, undoing=message.undoing, item=message.item, message=message
-        )
+        facts = resend_facts.of_queued(uow.sagas.get(message.saga_id), message)
     elif loaded:
         facts = retry_facts.of_queued(loaded, message)
     else:

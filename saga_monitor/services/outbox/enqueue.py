@@ -4,12 +4,18 @@ from collections.abc import Collection
 
 from django.conf import settings
 
+from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.retry_policy import READ_ONLY, Assessment, Risk
 from saga_monitor.kafka.producer import OutgoingRecord
+from saga_monitor.live.changes import Subject
 from saga_monitor.services import audit
 from saga_monitor.services.errors import ConflictError, UnsafeRetryError
+from saga_monitor.services.outbox.resend_facts import Wait
+from saga_monitor.services.sagas.awaited_record import AwaitedRecord
 from saga_monitor.services.unit_of_work import letter_transitions
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
+from saga_monitor.store.columns import join_items
 from saga_monitor.store.models import AuditEntry, DeadLetter, OutboxMessage
 from saga_monitor.store.record_rows import pack_headers
 
@@ -53,6 +59,27 @@ def new_retry(
     message.earlier_attempts = letter.attempts
     letter.send_problem = ""
     letter_transitions.retry_queued(letter, uow.now)
+    return message
+
+
+def new_resend(
+    uow: UnitOfWork,
+    saga: LoadedSaga,
+    wait: Wait,
+    awaited: AwaitedRecord,
+    entry: AuditEntry,
+    accepted_risks: Collection[Risk] = (),
+) -> OutboxMessage:
+    """Make the message that sends again the record on which a locked saga waits."""
+    record = awaited.record
+    headers = tuple(header for header in record.headers if header[0] != ACTION_HEADER)
+    outgoing = OutgoingRecord(record.topic, record.partition, record.key, record.value, headers)
+    message = new_message(uow, outgoing, entry, accepted_risks)
+    message.as_given = True
+    message.saga_id = saga.row.id
+    message.step, message.item, message.undoing = wait
+    message.item_names = join_items(awaited.items)
+    uow.subjects.add(Subject.LETTERS)
     return message
 
 

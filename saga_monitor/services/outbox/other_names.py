@@ -20,9 +20,9 @@ from saga_monitor.store.models import AuditEntry, DeadLetter, OutboxMessage
 from saga_monitor.store.paging import in_chunks
 
 
-def is_of_step(message: OutboxMessage, saga: LoadedSaga, step: str) -> bool:
-    """Say whether a saga's re-send may be this step's. One whose own step is gone may be any step's."""
-    return message.step == step or message.step not in saga.definition.steps
+def is_of_step(earlier: OutboxMessage | DeadLetter, saga: LoadedSaga, step: str) -> bool:
+    """Say whether a re-send, or a letter that was left behind, may be this step's. One whose step is gone may be."""
+    return earlier.step == step or earlier.step not in saga.definition.steps
 
 
 def has_copy_of_other_send(copies: Iterable[AwaitedRecord], accounted_for: Collection[bytes | None]) -> bool:
@@ -48,9 +48,11 @@ def letters_left_behind(definitions: ActiveDefinitions, sagas: Collection[Loaded
     saga's row id.
     """
     by_id: dict[str, list[LoadedSaga]] = defaultdict(list)
+    types = {name for name in {saga.row.type for saga in sagas} if _may_lose_letters(definitions, name)}
     for saga in sagas:
-        for spelling in {*spellings_of(saga.row.external_id), *saga.bookkeeping.former_ids}:
-            by_id[spelling].append(saga)
+        if saga.row.type in types or saga.bookkeeping.former_ids:
+            for spelling in {*spellings_of(saga.row.external_id), *saga.bookkeeping.former_ids}:
+                by_id[spelling].append(saga)
     acted_on: set[tuple[int | None, str | None]] = set()
     for ids in in_chunks(list(by_id)):
         entries = AuditEntry.objects.filter(saga_external_id__in=ids, letter_id__isnull=False)
@@ -65,6 +67,14 @@ def letters_left_behind(definitions: ActiveDefinitions, sagas: Collection[Loaded
     return left_behind
 
 
+def _may_lose_letters(definitions: ActiveDefinitions, saga_type: str) -> bool:
+    """Say whether a definition has ever changed, or another type reads this one's topics and may hold its letters."""
+    if any(each.number > 1 or each.retired or each.former_names for each in definitions.types.values()):
+        return True
+    topics = definitions.definition(saga_type).topics
+    return any(not topics.isdisjoint(other.topics) for name, other in definitions.known.items() if name != saga_type)
+
+
 def _was_of_saga(definitions: ActiveDefinitions, letter: DeadLetter, saga: LoadedSaga) -> bool:
     """Say whether a letter that had this saga's id was its own. Other types and runs may have that id too."""
     definition = saga.definition
@@ -75,11 +85,6 @@ def _was_of_saga(definitions: ActiveDefinitions, letter: DeadLetter, saga: Loade
         return bool(letter.last_at >= saga.row.started_at)
     is_copy = holder.started_at == saga.row.started_at or holder.type not in definitions.followed
     return holder.type != saga.row.type and is_copy
-
-
-def may_be_of_step(letter: DeadLetter, saga: LoadedSaga, step: str) -> bool:
-    """Say whether a letter that was left behind may be this step's. One whose own step is gone may be any step's."""
-    return letter.step == step or letter.step not in saga.definition.steps
 
 
 def was_retried(letters: Collection[DeadLetter]) -> bool:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from django.db.models import QuerySet
 
-from saga_monitor.domain.items import overlap
 from saga_monitor.domain.retry_policy import AwaitedStep, SendOutcome, outcome_of, resend_outcome
 from saga_monitor.domain.states import Answer, LetterStatus, OutboxState
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
+from saga_monitor.services.outbox.by_item import ByItem
 from saga_monitor.services.unit_of_work.letter_locks import read_sagas_unlocked
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
 from saga_monitor.store.models import AuditEntry, DeadLetter, OutboxMessage
@@ -60,11 +60,11 @@ def resend_results(definitions: ActiveDefinitions, sagas: Collection[LoadedSaga]
     watermarks = Watermarks(definitions)
     results = []
     verdicts = {saga_id: by_id[saga_id or 0].verdict() for saga_id in {resend.saga_id for resend in resends}}
-    later_resends: dict[tuple[int | None, str, bool], list[OutboxMessage]] = defaultdict(list)
+    later_resends: dict[tuple[int | None, str, bool], ByItem[OutboxMessage]] = defaultdict(ByItem)
     for resend in reversed(resends):
         saga = by_id[resend.saga_id or 0]
         later = later_resends[resend.saga_id, resend.step, resend.undoing]
-        following = next((other for other in reversed(later) if overlap(other.items, resend.items)), None)
+        following = next(reversed(later.overlapping(resend.items)), None)
         step = AwaitedStep.without_letter(
             saga.definition, verdicts[resend.saga_id], resend.step, undoing=resend.undoing, items=resend.items
         )
@@ -80,7 +80,7 @@ def resend_results(definitions: ActiveDefinitions, sagas: Collection[LoadedSaga]
         )
         results.append(SendResult(resend, outcome))
         if resend.state in MAYBE_IN_KAFKA:
-            later.append(resend)
+            later.add(resend.items, resend)
     return results[::-1]
 
 

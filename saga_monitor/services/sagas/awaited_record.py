@@ -8,9 +8,11 @@ from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import Field
 from saga_monitor.domain.item_signals import signals_of_items
-from saga_monitor.domain.items import Items, items_answered_by, items_of, overlap
+from saga_monitor.domain.items import ALL_ITEMS, Items, items_answered_by, items_of, overlap
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.routes import causal_rank
+from saga_monitor.domain.summary import SignalTimes
+from saga_monitor.domain.times import Micros
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, event_of
 from saga_monitor.store import record_rows
@@ -28,19 +30,27 @@ class AwaitedRecord(NamedTuple):
     imported: bool
     row_id: int
     stream_id: int
+    stored_at: Micros
     items: Items = ()
     """The items of the awaited step that it concerns. Empty where it sets off the whole step."""
 
 
-def find_awaited_records(
-    definitions: ActiveDefinitions, saga: LoadedSaga, step: str, *, undoing: bool, items: Items = ()
-) -> list[AwaitedRecord]:
-    """List the copies of the step's command, newest first. With `items`, only those that concern one of them.
+class AwaitedRecordFinder:
+    """Finds awaited records. It keeps the last saga's records decoded, so ask about one saga after another."""
 
-    Where no command was seen, this lists the copies of the latest event that should have triggered the step.
-    """
-    rows = record_rows.latest_of_saga(saga.row.id, _LATEST_RECORDS)
-    return awaited_among(definitions, saga, rows, step, undoing=undoing, items=items)
+    def __init__(self, definitions: ActiveDefinitions) -> None:
+        self._definitions = definitions
+        self._last: _LatestEvents | None = None
+
+    def find(self, saga: LoadedSaga, step: str, *, undoing: bool, items: Items = ()) -> list[AwaitedRecord]:
+        """List the copies of the step's command, newest first. With `items`, only those that concern one of them.
+
+        Where no command was seen, this lists the copies of the latest event that should have triggered the step.
+        """
+        if self._last is None or self._last.saga is not saga:
+            rows = record_rows.latest_of_saga(saga.row.id, _LATEST_RECORDS)
+            self._last = _LatestEvents(self._definitions, saga, rows)
+        return self._last.awaited(step, undoing=undoing, items=items)
 
 
 def latest_records(sagas: Collection[LoadedSaga]) -> dict[int, list[RecordRow]]:
@@ -64,59 +74,95 @@ def awaited_among(
     undoing: bool,
     items: Items = (),
 ) -> list[AwaitedRecord]:
-    """Do as `find_awaited_records`, given the saga's latest records, newest first."""
-    definition = saga.definition
-    saga_ids = all_ids(definition, saga.row.external_id)
-    command = "compensating" if undoing else "started"
-    if saga.row.records > _LATEST_RECORDS:
-        rows = [*rows, *_older_commands(saga, rows, step, command, items)]
-    newest_first = []
-    for row in rows:
-        event = event_of(definitions, definition, saga_ids, row)
-        if event and not event.original:
-            newest_first.append((event, row))
+    """Do as `AwaitedRecordFinder.find`, given the saga's latest records, newest first."""
+    return _LatestEvents(definitions, saga, rows).awaited(step, undoing=undoing, items=items)
 
-    each = definition.steps[step].each
-    commands = [
-        _awaited(row, items_of(each, event), is_command=True)
-        for event, row in newest_first
-        if any(route.signal == command and step in route.steps for route in event.routes)
-    ]
-    if commands := [awaited for awaited in commands if overlap(awaited.items, items)]:
-        return commands
-    signals = signals_of_items(definition, saga.summary.signals, definition.steps[step], items)
-    if all(command in own for own in signals):
-        # The command was sent, and its record is gone. The event before it would only bring a second one.
-        return []
-    beside = _steps_beside(definition, step)
-    triggers = [
-        (event, _awaited(row, _items_set_off(each, event, undoing=undoing), is_command=False))
-        for event, row in newest_first
-        if _is_trigger(event, beside, undoing=undoing)
-    ]
-    triggers = [
-        (event, awaited)
-        for event, awaited in triggers
-        if overlap(awaited.items if each else items_answered_by(event), items)
-    ]
-    latest = max((event for event, _ in triggers), key=lambda event: _recency(definition, event), default=None)
-    return [awaited for event, awaited in triggers if latest and event.routes == latest.routes]
+
+class _LatestEvents:
+    """A saga's latest records, newest first. Each is decoded once, however many items are asked about."""
+
+    def __init__(self, definitions: ActiveDefinitions, saga: LoadedSaga, rows: Sequence[RecordRow]) -> None:
+        self.saga = saga
+        self._definitions = definitions
+        self._saga_ids = all_ids(saga.definition, saga.row.external_id)
+        self._row_ids = {row.id for row in rows}
+        self._events = self._decode(rows)
+        self._commands: dict[tuple[str, str], dict[str, list[AwaitedRecord]]] = {}
+        self._older: dict[tuple[int, ...], list[tuple[Event, RecordRow]]] = {}
+
+    def awaited(self, step: str, *, undoing: bool, items: Items) -> list[AwaitedRecord]:
+        definition = self.saga.definition
+        command = "compensating" if undoing else "started"
+        signals = signals_of_items(definition, self.saga.summary.signals, definition.steps[step], items)
+        sent = [own[command] for own in signals if command in own]
+        older = self._older_events(sent) if self.saga.row.records > _LATEST_RECORDS else []
+        older_commands = [each for each in self._commands_among(older, step, command) if overlap(each.items, items)]
+        if commands := self._latest_commands(step, command, items) + older_commands:
+            return commands
+        if len(sent) == len(signals):
+            # The command was sent, and its record is gone. The event before it would only bring a second one.
+            return []
+        return self._triggers([*self._events, *older], step, items, undoing=undoing)
+
+    def _latest_commands(self, step: str, command: str, items: Items) -> list[AwaitedRecord]:
+        if not items:
+            return self._commands_among(self._events, step, command)
+        if (step, command) not in self._commands:
+            self._commands[step, command] = defaultdict(list)
+            for awaited in self._commands_among(self._events, step, command):
+                for item in awaited.items or (ALL_ITEMS,):
+                    self._commands[step, command][item].append(awaited)
+        by_item = self._commands[step, command]
+        found = {awaited.row_id: awaited for item in (*items, ALL_ITEMS) for awaited in by_item.get(item, ())}
+        return sorted(found.values(), key=lambda awaited: (awaited.record.time, awaited.row_id), reverse=True)
+
+    def _commands_among(
+        self, events: Sequence[tuple[Event, RecordRow]], step: str, command: str
+    ) -> list[AwaitedRecord]:
+        each = self.saga.definition.steps[step].each
+        return [
+            _awaited(row, items_of(each, event), is_command=True)
+            for event, row in events
+            if any(route.signal == command and step in route.steps for route in event.routes)
+        ]
+
+    def _triggers(
+        self, events: Sequence[tuple[Event, RecordRow]], step: str, items: Items, *, undoing: bool
+    ) -> list[AwaitedRecord]:
+        definition = self.saga.definition
+        each = definition.steps[step].each
+        beside = _steps_beside(definition, step)
+        triggers = [
+            (event, _awaited(row, _items_set_off(each, event, undoing=undoing), is_command=False))
+            for event, row in events
+            if _is_trigger(event, beside, undoing=undoing)
+        ]
+        triggers = [
+            (event, awaited)
+            for event, awaited in triggers
+            if overlap(awaited.items if each else items_answered_by(event), items)
+        ]
+        latest = max((event for event, _ in triggers), key=lambda event: _recency(definition, event), default=None)
+        return [awaited for event, awaited in triggers if latest and event.routes == latest.routes]
+
+    def _older_events(self, sent: Sequence[SignalTimes]) -> list[tuple[Event, RecordRow]]:
+        """Read the commands that are not among a long saga's latest records, by their known times."""
+        known_times = {time for seen in sent for time in (seen.first_kafka, seen.last_kafka)}
+        times = tuple(sorted(known_times)[-_LATEST_RECORDS:])
+        if times not in self._older:
+            stored = StoredRecord.objects.filter(saga_id=self.saga.row.id, time__in=times).order_by("-time", "-id")
+            row_ids = [row_id for row_id in stored.values_list("id", flat=True) if row_id not in self._row_ids]
+            self._older[times] = self._decode(record_rows.by_id(row_ids))
+        return self._older[times]
+
+    def _decode(self, rows: Sequence[RecordRow]) -> list[tuple[Event, RecordRow]]:
+        """Pair the saga's own records with what they mean, leaving out its dead letters."""
+        events = ((event_of(self._definitions, self.saga.definition, self._saga_ids, row), row) for row in rows)
+        return [(event, row) for event, row in events if event and not event.original]
 
 
 def _awaited(row: RecordRow, items: Items, *, is_command: bool) -> AwaitedRecord:
-    return AwaitedRecord(row.record, is_command, row.imported, row.id, row.stream_id, items)
-
-
-def _older_commands(
-    saga: LoadedSaga, latest: Sequence[RecordRow], step: str, command: str, items: Items
-) -> list[RecordRow]:
-    """Read the commands for these items that are not among a long saga's latest records, by their known times."""
-    signals = signals_of_items(saga.definition, saga.summary.signals, saga.definition.steps[step], items)
-    sent = [own[command] for own in signals if command in own]
-    times = sorted({time for seen in sent for time in (seen.first_kafka, seen.last_kafka)})[-_LATEST_RECORDS:]
-    stored = StoredRecord.objects.filter(saga_id=saga.row.id, time__in=times).order_by("-time", "-id")
-    known_ids = {row.id for row in latest}
-    return record_rows.by_id([row_id for row_id in stored.values_list("id", flat=True) if row_id not in known_ids])
+    return AwaitedRecord(row.record, is_command, row.imported, row.id, row.stream_id, row.stored_at, items)
 
 
 def _items_set_off(each: Sequence[Field], event: Event, *, undoing: bool) -> Items:

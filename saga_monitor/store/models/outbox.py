@@ -54,7 +54,7 @@ class OutboxMessage(models.Model):
     awaits_offsets = models.BooleanField(default=False)
     """It also waits until the consumer groups' offsets have been read since its request."""
     slot_at = models.BigIntegerField(null=True)
-    """When its bulk retry's rate lets it go."""
+    """When its bulk action's rate lets it go."""
     tries = models.IntegerField(default=0)
     sender = models.BigIntegerField(null=True)
     """The liveness lock of the dispatcher that is sending it."""
@@ -67,6 +67,8 @@ class OutboxMessage(models.Model):
     sent_partition = models.IntegerField(null=True)
     sent_offset = models.BigIntegerField(null=True)
     problem = AnyText(default="")
+    skip_reason = models.TextField(default="", db_default="")
+    """A `SkipReason`, where the retry policy called it off."""
 
     class Meta:
         db_table = "monitor_send"

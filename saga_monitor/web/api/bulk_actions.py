@@ -3,8 +3,9 @@
 from django.http import HttpRequest, HttpResponse
 from ninja import Field, Query, Router
 
-from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE
+from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, BulkKind
 from saga_monitor.services.bulk_actions.control import (
+    bulks_of,
     cancel_bulk,
     find_bulk,
     items_of,
@@ -13,12 +14,10 @@ from saga_monitor.services.bulk_actions.control import (
     start_bulk,
     step_errors,
 )
-from saga_monitor.services.bulk_actions.plan import preview_bulk
-from saga_monitor.services.bulk_actions.skipped_risks import skipped_risks
+from saga_monitor.services.bulk_actions.retry_plan import preview_bulk
 from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letters
 from saga_monitor.services.dead_letters.warnings import resolution_warning
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.store.models import BulkRetry
 from saga_monitor.store.paging import page
 from saga_monitor.web.api.idempotency import IDEMPOTENCY_KEY_HEADER, respond_once
 from saga_monitor.web.api.inputs import Paging, RequestBody, Selected, WithOutcome
@@ -32,7 +31,6 @@ from saga_monitor.web.schemas.bulk_actions import (
     PlanObject,
     Resolved,
     ResolvePreviewObject,
-    StepErrorObject,
 )
 
 router = Router(tags=["bulk actions"])
@@ -76,15 +74,13 @@ def start_bulk_retry(request: HttpRequest, body: NewBulk) -> HttpResponse:
 @router.post("/bulk-retries/preview", response=PlanObject, operation_id="preview_bulk_retry")
 def preview_bulk_retry(request: HttpRequest, body: NewBulk) -> PlanObject:
     """Show what the same request to `/bulk-retries` would send."""
-    definitions = active_definitions(fresh=True)
-    plan = preview_bulk(definitions, body.selection())
-    return PlanObject.from_plan(plan, skipped_risks(definitions, plan))
+    return PlanObject.from_plan(preview_bulk(active_definitions(fresh=True), body.selection()))
 
 
 @router.get("/bulk-retries", response=BulkList, operation_id="list_bulk_retries")
 def list_bulk_retries(request: HttpRequest, paging: Query[Paging]) -> BulkList:
     """List the bulk retries, newest first."""
-    bulks = page(BulkRetry.objects.all(), paging.limit, paging.cursor)
+    bulks = page(bulks_of(BulkKind.RETRY), paging.limit, paging.cursor)
     return BulkList(items=[BulkObject.from_bulk(bulk) for bulk in bulks.items], next=bulks.next)
 
 
@@ -92,11 +88,7 @@ def list_bulk_retries(request: HttpRequest, paging: Query[Paging]) -> BulkList:
 def get_bulk_retry(request: HttpRequest, id: int) -> BulkDetail:
     """Show how far a bulk retry has come, and the errors of the steps that failed."""
     bulk = find_bulk(id)
-    errors = [
-        StepErrorObject(step=each.step, error=each.error or None, count=each.letters)
-        for each in step_errors(active_definitions(), bulk)
-    ]
-    return BulkDetail.from_bulk(bulk, step_errors=errors)
+    return BulkDetail.with_errors(bulk, step_errors(active_definitions(), bulk))
 
 
 @router.get("/bulk-retries/{int:id}/letters", response=BulkLetterList, operation_id="list_bulk_retry_letters")

@@ -18,6 +18,7 @@ from saga_monitor.services.actors import Actor
 from saga_monitor.web.api import (
     audit,
     bulk_actions,
+    bulk_resends,
     dead_letters,
     records,
     resends,
@@ -41,6 +42,7 @@ _ROUTERS = (
     dead_letters.router,
     bulk_actions.router,
     resends.router,
+    bulk_resends.router,
     triage.router,
     records.router,
     audit.router,

@@ -1,4 +1,4 @@
-"""Bulk retries and the result of resolving many letters, as JSON."""
+"""Bulk retries and re-sends, and the result of resolving many letters, as JSON."""
 
 from typing import Any, Self
 
@@ -7,20 +7,23 @@ from pydantic import Field
 from saga_monitor.domain.money import totals_text
 from saga_monitor.domain.states import BulkStatus
 from saga_monitor.domain.times import iso
+from saga_monitor.services.bulk_actions.items import AnnotatedItem
 from saga_monitor.services.bulk_actions.plan import Plan
-from saga_monitor.services.bulk_actions.skipped_risks import SkippedRisk
+from saga_monitor.services.dead_letters.failures import StepError
 from saga_monitor.services.dead_letters.resolve import ResolvePreview, resolve_warning
-from saga_monitor.services.dead_letters.warnings import bulk_caution
-from saga_monitor.store.models import BulkItem, BulkRetry
-from saga_monitor.web.schemas.base import ACTOR_KINDS, ResponseSchema
+from saga_monitor.services.dead_letters.warnings import BULK_RESEND_WARNING, bulk_caution
+from saga_monitor.store.bulk_item_rows import ResendItem
+from saga_monitor.store.models import BulkRetry
+from saga_monitor.web.schemas.base import ACTOR_KINDS, ResponseSchema, Run
 from saga_monitor.web.schemas.dead_letters import LetterObject
 from saga_monitor.web.schemas.previews import TopicConsumersObject, age_in_seconds
+from saga_monitor.web.schemas.sagas import SagaReference
 
-_AS_OF = "Pass it to the action, which then leaves out every letter that this preview did not count."
+_AS_OF = "Pass it to the action, which then leaves out all that this preview did not count."
 
 
 class BulkObject(ResponseSchema):
-    """A bulk retry and its progress."""
+    """A bulk retry or re-send, and its progress. A re-send counts its records, and a saga that it left out as one."""
 
     id: int
     status: BulkStatus = Field(description="`done` is a success only where `recovered` equals `total`.")
@@ -28,17 +31,17 @@ class BulkObject(ResponseSchema):
     rate: float
     canary: int
     total: int
-    waiting: int = Field(description="The letters that are not sent so far.")
+    waiting: int = Field(description="Those that are not sent so far.")
     recovered: int
     failed_again: int
     unconfirmed: int
     skipped: int
     skipped_because: dict[str, int]
-    retrying: int = Field(description="The letters that are queued or sent, with no outcome yet.")
+    retrying: int = Field(description="Those that are queued or sent, with no outcome yet.")
     note: str | None = Field(description="Why it halted, or is not sending just now.")
     created_at: str
     finished_at: str | None
-    step_failed: int = Field(description="The letters whose step answered with its `failed` signal.")
+    step_failed: int = Field(description="Those whose step answered with its `failed` signal.")
     actor_kind: str | None = Field(description=ACTOR_KINDS)
 
     @classmethod
@@ -75,9 +78,14 @@ class StepErrorObject(ResponseSchema):
 
 
 class BulkDetail(BulkObject):
-    """A bulk retry, with the errors that its letters' steps answered with."""
+    """A bulk retry or re-send, with the errors that its steps answered with."""
 
     step_errors: list[StepErrorObject] = Field(description="Of the latest failed steps, the most common first.")
+
+    @classmethod
+    def with_errors(cls, bulk: BulkRetry, errors: list[StepError]) -> Self:
+        objects = [StepErrorObject(step=each.step, error=each.error or None, count=each.letters) for each in errors]
+        return cls.from_bulk(bulk, step_errors=objects)
 
 
 class BulkList(ResponseSchema):
@@ -92,7 +100,7 @@ class BulkLetter(LetterObject):
     skipped_because: str | None
 
     @classmethod
-    def from_item(cls, item: BulkItem) -> Self:
+    def from_item(cls, item: AnnotatedItem) -> Self:
         return cls.from_letter(item.letter, outcome=item.outcome, skipped_because=item.skip_reason or None)
 
 
@@ -101,8 +109,40 @@ class BulkLetterList(ResponseSchema):
     next: str | None
 
 
+class BulkSaga(ResponseSchema):
+    """A record of a bulk re-send with what came of it, or a saga that was left out."""
+
+    saga: SagaReference | None = Field(description="Null once it has been removed.")
+    run: Run = None
+    step: str | None
+    item: str | None
+    undoing: bool = Field(description="Whether the record is the step's compensation.")
+    outcome: str
+    skipped_because: str | None
+    problem: str | None = Field(description="Why it was queued and then not sent, or is held up.")
+
+    @classmethod
+    def from_item(cls, item: AnnotatedItem) -> Self:
+        saga = item.stored_saga
+        return cls(
+            saga=SagaReference(type=saga.type, id=saga.external_id) if saga else None,
+            run=saga.run if saga else None,
+            step=item.step or None,
+            item=item.item or None,
+            undoing=item.undoing,
+            outcome=item.outcome,
+            skipped_because=item.skip_reason or None,
+            problem=item.send.problem or None if item.send else None,
+        )
+
+
+class BulkSagaList(ResponseSchema):
+    items: list[BulkSaga]
+    next: str | None
+
+
 class SkippedRiskObject(ResponseSchema):
-    """A risk for which a bulk retry would skip some letters. A letter may have several."""
+    """A risk for which some letters or sagas would be skipped. Each may have several."""
 
     risk: str
     explanation: str
@@ -124,9 +164,10 @@ class PlanObject(ResponseSchema):
     cautions: int = Field(description="The letters to send that have another copy in Kafka, which may be unread.")
     caution: str | None = Field(description="The same, as a sentence.")
     as_of: str = Field(description=_AS_OF)
+    amounts: dict[str, str] = Field(description="By currency, of the sagas that it would send for, each once.")
 
     @classmethod
-    def from_plan(cls, plan: Plan, risks: list[SkippedRisk]) -> Self:
+    def from_plan(cls, plan: Plan[Any], **subclass_fields: Any) -> Self:
         return cls(
             to_send=len(plan.order),
             skipped_because=plan.skipped_because,
@@ -137,12 +178,32 @@ class PlanObject(ResponseSchema):
             newest_at=iso(plan.newest_at) if plan.newest_at else None,
             age_seconds=age_in_seconds(plan.oldest_at),
             risks=[
-                SkippedRiskObject(risk=each.risk, explanation=each.explanation, count=each.letters) for each in risks
+                SkippedRiskObject(risk=each.risk, explanation=each.explanation, count=each.skipped)
+                for each in plan.risks
             ],
             cautions=plan.cautions,
-            caution=bulk_caution(plan.cautions) or None,
+            caution=bulk_caution(plan.cautions, plan.kind) or None,
             as_of=plan.as_of,
+            amounts=totals_text(plan.amounts),
+            **subclass_fields,
         )
+
+
+class ResendPlanObject(PlanObject):
+    """What a bulk re-send would send, and which sagas it would skip."""
+
+    to_send: int = Field(description="The records. A saga may wait on several, for parallel steps or for items.")
+    without_answer: int = Field(description="The records whose step has no reply. They end as `unconfirmed` at best.")
+    oldest_at: str | None = Field(description="When the oldest record to send was produced.")
+    risks: list[SkippedRiskObject] = Field(description="Why the `unsafe` sagas would be skipped.")
+    cautions: int = Field(description="The records to send of which the monitor cannot tell whether they were read.")
+    count: int = Field(description="The sagas that it would send for.")
+    skipped: int = Field(description="The other selected sagas. `skipped_because` counts them by reason.")
+    warning: str
+
+    @classmethod
+    def from_resend_plan(cls, plan: Plan[ResendItem]) -> Self:
+        return cls.from_plan(plan, count=len(plan.saga_ids), skipped=len(plan.skips), warning=BULK_RESEND_WARNING)
 
 
 class ResolvePreviewObject(ResponseSchema):

@@ -5,6 +5,7 @@ from typing import Any, Self
 from pydantic import Field
 
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
+from saga_monitor.domain.money import totals_text
 from saga_monitor.domain.times import SECOND, Micros, iso
 from saga_monitor.services.dead_letters.preview import Preview
 from saga_monitor.services.dead_letters.warnings import describe_copies
@@ -73,6 +74,7 @@ class PreviewObject(ResponseSchema):
     age_seconds: float | None = Field(description="The time since `produced_at`.")
     caution: str | None = Field(description="What the monitor could not check. It does not stop the send.")
     other_copies: OtherCopies | None = Field(description="Null where every known copy was dead-lettered.")
+    amounts: dict[str, str] = Field(description="The saga's amount under its currency. Empty where it has none.")
 
     @classmethod
     def from_preview(cls, preview: Preview, **subclass_fields: Any) -> Self:
@@ -94,6 +96,7 @@ class PreviewObject(ResponseSchema):
             age_seconds=age_in_seconds(preview.produced_at),
             caution=preview.assessment.caution or None,
             other_copies=OtherCopies.from_status(copies) if copies else None,
+            amounts=totals_text(preview.amounts),
             **subclass_fields,
         )
 

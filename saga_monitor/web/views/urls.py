@@ -6,8 +6,10 @@ The main menu marks its current link by how a URL's name begins: see the `nav` t
 from django.urls import path, register_converter
 from django.urls.converters import StringConverter
 
+from saga_monitor.domain.bulk_rules import BulkKind
 from saga_monitor.web.views import accounts, audit, health
-from saga_monitor.web.views.bulk_retries import pages as bulk_retries
+from saga_monitor.web.views.bulk_retries import pages as bulk_pages
+from saga_monitor.web.views.bulk_retries import previews as bulk_previews
 from saga_monitor.web.views.dead_letters import edit_page, letter_list, letter_page, resend_page, selection_actions
 from saga_monitor.web.views.definitions import changes, history
 from saga_monitor.web.views.first_run import pages as first_run
@@ -83,14 +85,26 @@ _dead_letters = [
     path("saga/<int:row_id>/resend/send", resend_page.send, name="letters-resend-send"),
 ]
 
+_retry_pages = bulk_pages.pages_of(BulkKind.RETRY)
 _bulk_retries = [
-    path("bulk-retries", bulk_retries.bulk_list, name="bulks"),
-    path("bulk-retries/new", bulk_retries.preview, name="bulk-new"),
-    path("bulk-retries/start", bulk_retries.start, name="bulk-start"),
-    path("bulk-retries/<int:bulk_id>", bulk_retries.progress, name="bulk"),
-    path("bulk-retries/<int:bulk_id>/pause", bulk_retries.pause, name="bulk-pause"),
-    path("bulk-retries/<int:bulk_id>/resume", bulk_retries.resume, name="bulk-resume"),
-    path("bulk-retries/<int:bulk_id>/cancel", bulk_retries.cancel, name="bulk-cancel"),
+    path("bulk-retries", _retry_pages.list, name="bulks"),
+    path("bulk-retries/new", bulk_previews.preview_retries, name="bulk-new"),
+    path("bulk-retries/start", bulk_previews.start_retries, name="bulk-start"),
+    path("bulk-retries/<int:bulk_id>", _retry_pages.progress, name="bulk"),
+    path("bulk-retries/<int:bulk_id>/pause", _retry_pages.pause, name="bulk-pause"),
+    path("bulk-retries/<int:bulk_id>/resume", _retry_pages.resume, name="bulk-resume"),
+    path("bulk-retries/<int:bulk_id>/cancel", _retry_pages.cancel, name="bulk-cancel"),
+]
+
+_resend_pages = bulk_pages.pages_of(BulkKind.RESEND)
+_bulk_resends = [
+    path("bulk-resends", _resend_pages.list, name="bulk-resends"),
+    path("bulk-resends/new", bulk_previews.preview_resends, name="bulk-resend-new"),
+    path("bulk-resends/start", bulk_previews.start_resends, name="bulk-resend-start"),
+    path("bulk-resends/<int:bulk_id>", _resend_pages.progress, name="bulk-resend"),
+    path("bulk-resends/<int:bulk_id>/pause", _resend_pages.pause, name="bulk-resend-pause"),
+    path("bulk-resends/<int:bulk_id>/resume", _resend_pages.resume, name="bulk-resend-resume"),
+    path("bulk-resends/<int:bulk_id>/cancel", _resend_pages.cancel, name="bulk-resend-cancel"),
 ]
 
 _definitions = [
@@ -112,6 +126,7 @@ urlpatterns = [
     *_sagas,
     *_dead_letters,
     *_bulk_retries,
+    *_bulk_resends,
     *_definitions,
     path("audit", audit.audit, name="audit"),
     path("audit.csv", audit.export, {"file_format": "csv"}, name="audit-csv"),

@@ -7,11 +7,13 @@ from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
+from saga_monitor.domain.bulk_rules import BulkKind
 from saga_monitor.domain.letters import CLOSED_STATUSES
 from saga_monitor.domain.retry_policy import SendOutcome
 from saga_monitor.domain.states import Answer, BulkStatus, LetterStatus
 from saga_monitor.domain.times import iso
 from saga_monitor.live.changes import Subject
+from saga_monitor.services.bulk_actions.control import bulks_of
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.groups import LetterGroup, letter_groups, shared_errors, triage_of
 from saga_monitor.services.dead_letters.listing import (
@@ -159,6 +161,6 @@ def _letter_filter(form: dict[str, Any]) -> LetterFilter:
 
 
 def _active_and_latest_bulks() -> list[BulkRetry]:
-    active = BulkRetry.objects.filter(status__in=(BulkStatus.RUNNING, BulkStatus.PAUSED))
-    latest = BulkRetry.objects.order_by("-id")[:_LATEST_BULKS]
+    active = bulks_of(BulkKind.RETRY).filter(status__in=(BulkStatus.RUNNING, BulkStatus.PAUSED))
+    latest = bulks_of(BulkKind.RETRY).order_by("-id")[:_LATEST_BULKS]
     return sorted({*active, *latest}, key=lambda bulk: -bulk.pk)
