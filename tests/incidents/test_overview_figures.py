@@ -13,7 +13,7 @@ from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from saga_monitor.services.consumers.cause_judge import CauseJudge
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas import failures
-from saga_monitor.services.sagas.waves import Share, find_onset
+from saga_monitor.services.sagas.waves import Share, find_high_rate, find_onset
 from saga_monitor.store.models import Saga
 from saga_monitor.web.rendering.charts import percent
 from tests.pages.test_overview import COUNTED
@@ -192,7 +192,7 @@ def check_a_hanging_shipment_is_blamed_within_the_range(shop):
     assert "Fails most · 4 sagas ship" in region(page, "answers")
     assert re.search(r"pay .* 3 failed .* ship .* 4 failed", region(page, "map"))
     reasons = region(page, "failures")
-    assert "ship 4 sagas 57.1% of those started checkout 4 had not answered when the rollback began pay" in reasons
+    assert "ship 4 sagas · 57.1% of those started checkout 4 had not answered when the rollback began" in reasons
     assert f"3 answered with a failure 2 limit of # passed 1 {MARKUP}" in reasons
     assert MARKUP not in body(page)
     assert "card expired" not in reasons
@@ -278,17 +278,31 @@ def test_a_wave_of_failures_is_announced_and_leads_to_its_sagas(shop):
     assert (wave["step"], wave["failures"], wave["usual_share"]) == ("pay", 9, 9 / 50)
 
 
+def test_with_no_history_many_failures_are_shown_but_not_called_unusual(shop):
+    shop.orders(20)
+    shop.orders(10, ["pay", "declined"])
+    shop.app.ingest()
+    notice = shop.region("/", "waves")
+    assert "order fails often at pay" in notice
+    assert "33.3% failed there. Too few came before to say what is usual. See the 10 failures" in notice
+    assert "than usual" not in words(shop.viewer.get("/"))
+    assert shop.statistics()["waves"][0]["usual_share"] is None
+
+
 @pytest.mark.parametrize(
     ("slots", "earlier"),
     [
         pytest.param([Share(4, 4)], Share(0, 1000), id="a few cases"),
-        pytest.param([Share(30, 30)], Share(0, 19), id="nothing to compare with"),
+        pytest.param([Share(9, 9)], Share(0, 19), id="not many, and nothing to compare with"),
+        pytest.param([Share(30, 300)], Share(0, 0), id="a low rate, and nothing to compare with"),
+        pytest.param([Share(30, 100)], Share(10, 40), id="a high rate that is usual"),
         pytest.param([Share(15_000, 100_000)], Share(100_000, 1_000_000), id="a slight rise"),
         pytest.param([Share(50, 100), Share(0, 10_000)], Share(10, 1000), id="long over"),
     ],
 )
 def test_this_is_no_wave(slots, earlier):
     assert find_onset(slots, earlier) is None
+    assert find_high_rate(slots, earlier) is None
 
 
 def test_chance_is_no_wave_and_a_planted_one_is_found_with_its_beginning():

@@ -19,6 +19,11 @@ _MIN_RISE = 2
 # Chance reaches this G statistic about once in 200,000 tries, and every slot of every step is a try.
 _MIN_EVIDENCE = 20
 
+# With fewer earlier sagas than this, even a real rise may not be provable. A high rate is then reported as just that.
+_ENOUGH_HISTORY = 200
+_HIGH_RATE = 0.2
+_MIN_FAILURES_AT_A_HIGH_RATE = 10
+
 
 class Share(NamedTuple):
     """Some sagas, and how many of them failed at one step."""
@@ -47,11 +52,12 @@ class Wave:
     step: str
     since: Micros
     during: Share
-    before: Share
+    usual: Share | None
+    """None where too few sagas came before to prove a rise, and the rate is merely high."""
 
 
 def waves(span: Window, trends: Mapping[str, Trend], failures: Mapping[str, list[StepFailures]]) -> list[Wave]:
-    """Find the waves that reach to the window's end, the largest first.
+    """Find the waves that reach to the window's end: the proven ones first, and then the largest.
 
     The day before the window counts towards what is usual, so a wave that fills the whole window is found too.
     """
@@ -69,18 +75,36 @@ def waves(span: Window, trends: Mapping[str, Trend], failures: Mapping[str, list
         slots = [Share(failed, cohort.total()) for failed, cohort in zip(step.slots, trends[name].cohorts, strict=True)]
         if onset := find_onset(slots, earlier):
             found.append(Wave(name, step.step, span.start_of(onset.slot), onset.during, onset.before))
-    return sorted(found, key=lambda wave: -wave.during.failed)
+        elif onset := find_high_rate(slots, earlier):
+            found.append(Wave(name, step.step, span.start_of(onset.slot), onset.during, None))
+    return sorted(found, key=lambda wave: (wave.usual is None, -wave.during.failed))
 
 
 def find_onset(slots: Sequence[Share], earlier: Share) -> Onset | None:
     """Return the slot that best parts a usual rate of failures from a much higher one, unless chance explains it."""
-    onsets = [
+    best = max(filter(_is_steep, _onsets(slots, earlier)), key=_evidence, default=None)
+    return best if best and _evidence(best) >= _MIN_EVIDENCE else None
+
+
+def find_high_rate(slots: Sequence[Share], earlier: Share) -> Onset | None:
+    """Return the earliest slot from which the rate is high, unless what came before shows that to be usual."""
+    return next(filter(_is_high, _onsets(slots, earlier)), None)
+
+
+def _onsets(slots: Sequence[Share], earlier: Share) -> list[Onset]:
+    return [
         Onset(index, _sum(slots[index:]), _sum([earlier, *slots[:index]]))
         for index, slot in enumerate(slots)
         if slot.failed
     ]
-    best = max(filter(_is_steep, onsets), key=_evidence, default=None)
-    return best if best and _evidence(best) >= _MIN_EVIDENCE else None
+
+
+def _is_high(onset: Onset) -> bool:
+    during, before = onset.during, onset.before
+    is_usual = before.started >= _MIN_EARLIER_SAGAS and during.rate < _MIN_RISE * before.rate
+    if is_usual or before.started >= _ENOUGH_HISTORY:
+        return False
+    return during.failed >= _MIN_FAILURES_AT_A_HIGH_RATE and during.rate >= _HIGH_RATE
 
 
 def _sum(shares: Sequence[Share]) -> Share:

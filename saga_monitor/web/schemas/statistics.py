@@ -87,7 +87,7 @@ class WaveObject(ResponseSchema):
     since: str
     failures: int
     share: float
-    usual_share: float
+    usual_share: float | None = Field(description="Null where too few came before, and the share is merely high.")
 
     @classmethod
     def from_wave(cls, wave: Wave) -> Self:
@@ -96,7 +96,7 @@ class WaveObject(ResponseSchema):
             since=time_text(wave.since),
             failures=wave.during.failed,
             share=wave.during.rate,
-            usual_share=wave.before.rate,
+            usual_share=wave.usual.rate if wave.usual else None,
         )
 
 

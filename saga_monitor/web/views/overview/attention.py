@@ -102,7 +102,7 @@ def wave_rows(definitions: ActiveDefinitions, waves: list[Wave]) -> list[WaveRow
             wave,
             url=link("sagas", type=wave.type, failed_step=wave.step, since=time_text(wave.since)),
             share=percent(wave.during.rate),
-            usual_share=percent(wave.before.rate) if wave.before.failed else "none",
+            usual_share=percent(wave.usual.rate) if wave.usual and wave.usual.failed else "none",
             owners=owners_of(definitions, [(wave.type, wave.step)]),
         )
         for wave in waves[:_MAX_WAVE_ROWS]

@@ -46,6 +46,7 @@ def overview(page_request: PageRequest) -> dict[str, Any]:
         "ranges": RANGES,
         **attention(definitions, counts, money),
         "waves": wave_rows(definitions, found_waves),
+        "failures_rise": any(wave.usual for wave in found_waves),
         "health": monitor_health,
         "retired_traffic": retired_with_traffic(definitions),
         "lag": sum(topic.lag_records for topic in monitor_health.topics),
