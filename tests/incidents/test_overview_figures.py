@@ -255,7 +255,7 @@ def test_of_very_many_failures_only_the_latest_are_read_and_the_page_says_so(sho
 
 
 def test_a_wave_of_failures_is_announced_and_leads_to_its_sagas(shop):
-    shop.orders(39)
+    shop.orders(39, country="NL")
     shop.orders(1, ["pay", "declined"])
     shop.app.skip(300)
     assert shop.region("/", "waves") == ""
@@ -269,7 +269,9 @@ def test_a_wave_of_failures_is_announced_and_leads_to_its_sagas(shop):
         assert "order fails more than usual at pay" in notice
         assert "80.0% failed there. Before that, 2.5% did. See the 8 failures" in notice
     assert "Nothing needs a person" not in words(shop.viewer.get("/"))
-    assert len(listed(shop.viewer, links(shop.viewer.get("/"), ".*failed_step")[0])) == 8
+    wave_url = links(shop.viewer.get("/"), ".*failed_step")[0]
+    assert len(listed(shop.viewer, wave_url)) == 8
+    assert links(shop.viewer.get(wave_url), r".*field\.country=DE")
 
     shop.app.skip(2 * HOUR / SECOND)
     shop.orders(9, ["pay", "declined"])
