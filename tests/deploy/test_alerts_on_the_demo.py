@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import httpx
 import pytest
+import yaml
 from playwright.sync_api import expect
 
 from harness.servers import wait_until
@@ -69,7 +70,7 @@ def test_a_stopped_consumer_pages_in_place_of_the_general_alert_and_the_fix_clea
     alert = wait_until(lambda: notified(stack, "SagaConsumerDown", "task_assignment"), "the alert", timeout=240)[0]
     assert alert["annotations"]["summary"].startswith("task_assignment: 1 stuck at assign_user, whose consumer")
     expect_only_saga(stack, alert, stuck)
-    wait_until(lambda: muted() == [("SagaStuck", "task_assignment")], "the general alert to be muted")
+    wait_until(lambda: ("SagaStuck", "task_assignment") in muted(), "the general alert to be muted")
     assert not notified(stack, "SagaConsumerDown", "task_assignment", "resolved")
 
     stack.demo.participants("fault", "off", "users", "down")
@@ -86,7 +87,8 @@ def test_a_lost_reply_raises_its_steps_alert_whose_link_opens_the_saga(stack):
 
     alert = wait_until(lambda: notified(stack, "SagaStepStuck", "order"), "the alert", timeout=240)[0]
 
-    assert alert["annotations"]["summary"].startswith("order: 1 stuck at create_shipment (1 no_reply)")
+    assert alert["annotations"]["summary"].startswith("order: 1 stuck at create_shipment (1 no_reply). Held up at")
+    assert alert["labels"]["owner"]
     expect_only_saga(stack, alert, stack.unanswered)
 
 
@@ -99,8 +101,10 @@ def test_promtool_accepts_the_metrics(stack):
 
 
 def test_every_series_that_a_rule_reads_exists(stack):
-    expressions = " ".join(re.findall(r"^(?!\s*(?:#|-? ?(?:record|summary|dashboard_url))).*", RULES.read_text(), re.M))
+    rules = [rule for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]]
+    expressions = " ".join(rule["expr"] for rule in rules)
     selectors = set(re.findall(r"[\w:]*saga_(?!type\b[^:])[\w:]+(?:\{[^{}]*\})?", expressions))
+    selectors |= set(re.findall(r"([\w:]+)\{job=%q", RULES.read_text()))  # Those that the annotations look up.
     # A recorded series may exist only during an incident. The cases in alert_cases prove those.
     selectors = {selector for selector in selectors if ":" not in selector or ":max" in selector}
     selectors.remove("saga_monitor_retired_type_traffic")  # It has series only for retired types.
@@ -133,6 +137,7 @@ def test_every_variable_has_choices(stack):
 
 def test_every_link_opens_a_page(stack):
     links = {rule["annotations"]["dashboard_url"] for rule in alert_rules().values()}
+    links = {re.sub(r" \{\{- if .*?\}\}(.*)\{\{ else \}\}.*", r"\1", link) for link in links}
     links |= {link["url"] for panel in PANELS for link in panel["fieldConfig"]["defaults"]["links"]}
     links |= {link["url"] for link in DASHBOARD["links"]}
     labels = {

@@ -56,6 +56,7 @@ def site(app, monkeypatch):
             wait_until(lambda: server.started, "the server")
             yield SimpleNamespace(
                 address=listener.getsockname(),
+                config=server.config,
                 token=token,
                 change=change,
                 clients=clients,
@@ -67,13 +68,13 @@ def site(app, monkeypatch):
             thread.join()
 
 
-def open_unread(site, path):
+def open_unread(site, path, number=CLIENTS):
     """Open the sockets, and read no more of each than the start of its handshake."""
     request = (
         f"GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {site.token}\r\nUpgrade: websocket\r\n"
         "Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
     )
-    clients = [site.clients.enter_context(socket.socket()) for _ in range(CLIENTS)]
+    clients = [site.clients.enter_context(socket.socket()) for _ in range(number)]
     for client in clients:
         client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         client.settimeout(PATIENCE_SECONDS)
@@ -117,6 +118,19 @@ def test_each_is_dropped_once_a_message_has_waited_for_the_stated_time(site, pat
     for client in clients:
         with pytest.raises(ConnectionResetError):
             read_to_end(client)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("is_sent_much", [False, True])
+def test_one_that_does_not_answer_a_ping_is_dropped_whether_or_not_a_message_waits(
+    site, path, is_sent_much, monkeypatch
+):
+    monkeypatch.setattr(protocol, "STALL_SECONDS", 3600)
+    site.config.ws_ping_interval = site.config.ws_ping_timeout = 0.2
+    open_unread(site, path, 1)
+    if is_sent_much:
+        site.change()
+    wait_until(lambda: not site.connections(), "the connection to be dropped", timeout=PATIENCE_SECONDS)
 
 
 def read_to_end(client):

@@ -53,6 +53,12 @@ class SocketProtocol(WebSocketsSansIOProtocol):
         self._has_answered = True
         super().handle_pong(event)
 
+    def keepalive_timeout(self) -> None:
+        """Close the connection of a client that has not answered a ping, and do not wait for it to read that."""
+        super().keepalive_timeout()
+        if self.transport.get_write_buffer_size():
+            self._drop()
+
     async def run_asgi(self) -> None:
         self.scope["extensions"][_EXTENSION] = {"watch": self._watch_reading}
         await super().run_asgi()
@@ -70,7 +76,7 @@ class SocketProtocol(WebSocketsSansIOProtocol):
             self._stall_timer = None
 
     def _drop(self) -> None:
-        log.info("A websocket was dropped, since its client left a message unread for %g s.", STALL_SECONDS)
+        log.info("A websocket was dropped, since its client does not read.")
         self._set_option(socket.SO_LINGER, _NO_LINGER)
         self.transport.abort()
 
