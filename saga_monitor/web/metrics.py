@@ -36,6 +36,7 @@ from saga_monitor.services.errors import STORE_UNAVAILABLE
 from saga_monitor.services.monitoring import gauges
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.services.monitoring.retired_types import retired_types, retired_with_traffic
+from saga_monitor.services.monitoring.set_aside_records import set_aside_by_topic
 from saga_monitor.services.sagas.causes import stuck_by_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.services.sagas.findings import finding_counts
@@ -275,6 +276,14 @@ class _StoreCollector(Collector):
         yield _family("saga_monitor_lag_seconds", "How long a record may have been waiting.", ["topic"], lag_seconds)
         yield _unlabelled("saga_monitor_ready", "1 while /readyz says that the monitor is current.", report.ready)
         yield _unlabelled("saga_monitor_kafka_up", "1 while Kafka answers.", report.kafka_up)
+        set_aside = dict.fromkeys((topic.name for topic in report.topics), 0)
+        set_aside |= set_aside_by_topic() if report.set_aside else {}
+        help_text = "Records that could not be stored, and are tried again."
+        by_topic = {(topic,): count for topic, count in set_aside.items()}
+        yield _family("saga_monitor_set_aside_records", help_text, ["topic"], by_topic)
+        yield _unlabelled(
+            "saga_monitor_failing_loops", "Background loops that keep failing.", len(report.failing_loops)
+        )
         with_traffic = {retired.saga_type for retired in retired_with_traffic(active_definitions())}
         yield _family(
             "saga_monitor_retired_type_traffic",

@@ -45,6 +45,8 @@ def test_every_label_set_is_there_from_the_start_at_zero(store, client):
         ("saga_dead_letter_oldest_seconds", "order"): 3615,
         ("saga_findings_total", "missing_event", "order"): 1,
         ("saga_monitor_records_total", "unreadable", "mail"): 1,
+        ("saga_monitor_set_aside_records", "mail"): 0,
+        ("saga_monitor_failing_loops",): 0,
     }
     assert {key: after[key] for key in expected} == expected
 
