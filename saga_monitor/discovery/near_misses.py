@@ -11,6 +11,7 @@ from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.conditions import Condition
 from saga_monitor.domain.definition import Match
 from saga_monitor.domain.fields import EVERY, INDEX, Field
+from saga_monitor.domain.patterns import PatternTimeoutError
 from saga_monitor.domain.values import text_of
 
 # These keep a hint to about one line.
@@ -113,10 +114,17 @@ def _unmet_requirements(match: Match, record: FlatRecord) -> list[Condition | Fi
     """Return the entries of the match's `where`, `has` and `lacks` that the record fails, in that order."""
     where = sorted(match.where, key=lambda condition: condition.field.path)
     return [
-        *(condition for condition in where if not condition.holds(record.raw, record.value)),
+        *(condition for condition in where if not _surely_holds(condition, record)),
         *(field for field in sorted(match.has, key=str) if record.read(field) is None),
         *(field for field in sorted(match.lacks, key=str) if record.read(field) is not None),
     ]
+
+
+def _surely_holds(condition: Condition, record: FlatRecord) -> bool:
+    try:
+        return condition.holds(record.raw, record.value)
+    except PatternTimeoutError:
+        return False
 
 
 def _without_indexes(path: str) -> str:

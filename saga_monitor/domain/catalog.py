@@ -13,6 +13,7 @@ from saga_monitor.domain.ids import MAX_ID_LENGTH as MAX_ID_LENGTH  # Scripts im
 from saga_monitor.domain.ids import read_alias, read_saga_id
 from saga_monitor.domain.keys import AVRO, with_decoded_key
 from saga_monitor.domain.originals import unwrap
+from saga_monitor.domain.patterns import PatternTimeoutError
 from saga_monitor.domain.record import DecoderUnavailableError, Record, UnreadableError
 from saga_monitor.domain.routes import Route, routes_of
 from saga_monitor.domain.same_record import is_same_record
@@ -161,8 +162,12 @@ class Catalog:
             return events, problem
         if self._avro_key_topics:
             record = self.with_decoded_key(record)
-        targets = matcher.targets(record, value, readable)
-        if matcher.key_fields and (key_problems := matcher.key_problems(record, value, readable)):
+        try:
+            targets = matcher.targets(record, value, readable)
+            key_problems = matcher.key_problems(record, value, readable) if matcher.key_fields else None
+        except PatternTimeoutError as error:
+            return events, str(error)
+        if key_problems:
             targets = [target for target in targets if target.definition not in key_problems]
             problem = next(f"it may fit {definition.name}, but {cause}" for definition, cause in key_problems.items())
         for definition, id_fields, routes in targets:

@@ -4,8 +4,10 @@ from collections import defaultdict
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
+from saga_monitor.domain.conditions import Condition
 from saga_monitor.domain.definition import Definition, Match
 from saga_monitor.domain.fields import Field
+from saga_monitor.domain.patterns import PatternTimeoutError
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.routes import Route, without_overruled
 from saga_monitor.domain.values import text_of
@@ -44,15 +46,22 @@ class TopicMatcher:
         self._cache: dict[tuple[object, ...], list[Target]] = {}
 
     def targets(self, record: Record, value: Any, readable: bool) -> list[Target]:
-        """Return the routes that a record fits, grouped by saga type and id field. The list must not be changed."""
+        """Return the routes that a record fits, grouped by saga type and id field. The list must not be changed.
+
+        Raises `PatternTimeoutError` where that depends on a search which ran out of time.
+        """
         signature: tuple[object, ...] = (readable,)
         for read, listed_values in self._probes:
             field_value = read(record, value)
             text = field_value if type(field_value) is str and field_value.isascii() else text_of(field_value)
             # Of a value that no condition lists, it only matters whether it is there.
             signature += (text if text in listed_values else field_value is None,)
-        for holds in self._other_tests:
-            signature += (holds(record, value),)
+        try:
+            for holds in self._other_tests:
+                signature += (holds(record, value),)
+        except PatternTimeoutError:
+            # Other fields may rule out every route that has that pattern.
+            return self._find_targets(record, value, readable)
         targets = self._cache.get(signature)
         if targets is None:
             targets = self._find_targets(record, value, readable)
@@ -99,7 +108,21 @@ def _fits(match: Match, record: Record, value: Any, readable: bool, untested: Co
     if not readable and any(field.in_value for field in match.tested_fields):
         return False
     return (
-        all(condition.holds(record, value) for condition in match.where if condition.field not in untested)
-        and all(field.read(record, value) is not None for field in match.has if field not in untested)
+        all(field.read(record, value) is not None for field in match.has if field not in untested)
         and all(field.read(record, value) is None for field in match.lacks if field not in untested)
+        and _all_hold((condition for condition in match.where if condition.field not in untested), record, value)
     )
+
+
+def _all_hold(conditions: Iterable[Condition], record: Record, value: Any) -> bool:
+    """Say whether every condition holds. One that runs out of time raises its error only if all the others hold."""
+    undecided = None
+    for condition in conditions:
+        try:
+            if not condition.holds(record, value):
+                return False
+        except PatternTimeoutError as error:
+            undecided = error
+    if undecided:
+        raise undecided
+    return True

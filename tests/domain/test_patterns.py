@@ -7,8 +7,10 @@ import warnings
 import pytest
 
 from saga_monitor.config.errors import InputError
+from saga_monitor.discovery.near_misses import fits
+from saga_monitor.discovery.records import flatten
 from saga_monitor.domain.patterns import LimitedPattern, PatternTimeoutError
-from tests.support.builders import catalog_of, record
+from tests.support.builders import catalog_of, letter, record
 
 SENTENCE = "The card issuer could not be reached in time for this payment request"
 # No optimisation saves an engine that backtracks from this pair.
@@ -44,8 +46,44 @@ def test_nested_repeats_on_an_ordinary_sentence_get_their_answer(text, outcome):
 
 def test_a_record_on_which_a_pattern_runs_out_of_time_is_unreadable_and_the_next_is_read():
     catalog = catalog_with(EXPLOSIVE)
-    assert catalog.read(record("replies", why=FUSE)).outcome == "unreadable"
+    result = catalog.read(record("replies", why=FUSE))
+    assert result.outcome == "unreadable"
+    assert result.reason.startswith(f"the pattern {EXPLOSIVE} ran out of time")
     assert catalog.read(record("replies", why="aaa")).outcome == "matched"
+
+
+SHARED_TOPIC = f"""
+version: 1
+saga: order
+id: id
+steps:
+  - name: pay
+    started: charge
+    completed: {{topic: replies, where: {{kind: paid}}}}
+    failed: {{topic: replies, where: {{kind: refused, why: {{pattern: '{EXPLOSIVE}'}}}}}}
+dead_letters:
+  - {{topic: dead, format: wrapped, original_topic: topic, original_value: value, error: error}}
+"""
+
+
+def test_running_out_of_time_does_not_matter_where_another_field_decides():
+    catalog = catalog_of(SHARED_TOPIC)
+    outcomes = [catalog.read(record("replies", kind=kind, why=FUSE)).outcome for kind in ("paid", "other", "refused")]
+    assert outcomes == ["matched", "unmatched", "unreadable"]
+
+
+def test_the_dead_letter_of_such_a_record_is_kept_with_no_saga():
+    catalog = catalog_of(SHARED_TOPIC)
+    result = catalog.read(letter("replies", 1, kind="refused", why=FUSE))
+    placed, _ = catalog.place(result, [record("replies", kind="refused", why=FUSE)])
+    assert (placed.outcome, placed.events, placed.original.error) == ("matched", [], "503")
+
+
+def test_a_report_of_near_misses_outlives_such_a_record():
+    catalog = catalog_of(SHARED_TOPIC)
+    flat = flatten(record("replies", kind="paid", why=FUSE), catalog.decode)
+    matches = [match for _, _, match in catalog.definitions["order"].matches() if match.topic == "replies"]
+    assert [fits(match, flat) for match in matches] == [True, False]
 
 
 def test_a_flood_of_such_texts_is_given_little_time_each_and_good_ones_earn_it_back():
