@@ -100,6 +100,7 @@ def test_rows_and_exports_have_the_sagas_fields_and_no_hidden_one(app):
         {"invoice": ["=inv"]},
         {"country": "DE"},
     )
+    assert "Its saga holds EUR 100.10." in words(app.signed_in("operator").get(f"/dead-letters/{first['id']}"))
     assert "4111" not in body(page) + export
 
 

@@ -257,6 +257,7 @@ def test_the_list_leads_through_a_preview_to_resolving_all_that_fit(app):
     browser = app.signed_in("operator")
     assert not links(browser.get("/sagas"), "/saga-resolutions")
     [address] = links(browser.get("/sagas?type=order"), "/saga-resolutions")
+    assert links(browser.get("/sagas?type=order"), "/bulk-resends/new") == ["/bulk-resends/new?filter=type%3Dorder"]
     preview = browser.get(address)
     assert all(text in words(preview) for text in ("Resolve 2 sagas", "EUR 20.20", "1 · The saga is in flight"))
     [with_in_flight] = links(preview, ".*include_in_flight")
