@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from saga_monitor.domain.attributes import Attributes, rollback_error, step_error
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, FORWARD_SIGNALS, SAGA_FAILED, Definition, Step
+from saga_monitor.domain.durations import step_spans
 from saga_monitor.domain.states import StepStatus
 from saga_monitor.domain.summary import Signals
 from saga_monitor.domain.times import Micros
@@ -17,7 +18,7 @@ class FailureKind(StrEnum):
     FAILED = "failed"
     """It answered with its `failed` signal."""
     NO_ANSWER = "no_answer"
-    """The saga was waiting for it. It may have answered since."""
+    """The saga was waiting for it. It may have answered since, or past its timeout."""
     NOT_REQUESTED = "not_requested"
     """It was next, and its command had not been seen."""
     AFTER_COMPLETION = "after_completion"
@@ -26,7 +27,7 @@ class FailureKind(StrEnum):
 
 FAILURE_WORDS = {
     FailureKind.FAILED: "answered with a failure",
-    FailureKind.NO_ANSWER: "had not answered when the rollback began",
+    FailureKind.NO_ANSWER: "had not answered in time",
     FailureKind.NOT_REQUESTED: "had not been requested when the rollback began",
     FailureKind.AFTER_COMPLETION: "was the last to complete before the rollback began",
 }
@@ -98,12 +99,28 @@ def _blame_by_progress(definition: Definition, verdict: Verdict, began: Micros |
     for step in unfinished:
         if step.name in reached:
             return Blame(step.name, FailureKind.NO_ANSWER)
+    if late := _last_if_late(definition, verdict.signals):
+        return Blame(late, FailureKind.NO_ANSWER)
     for step in unfinished:
         if _was_due(definition, step, reached, verdict.started_at):
             was_requested = "started" not in step.signals
             return Blame(step.name, FailureKind.NO_ANSWER if was_requested else FailureKind.NOT_REQUESTED)
     last = next((step for step in reversed(steps) if step.name in reached), steps[-1])
     return Blame(last.name, FailureKind.AFTER_COMPLETION)
+
+
+def _last_if_late(definition: Definition, signals: Signals) -> str | None:
+    """Name the step that answered last, if that was past its timeout and nothing was requested afterwards.
+
+    An orchestrator that has given up on a step may write its first compensation only after the late answer.
+    """
+    answers = [(ended, name, began) for name, began, ended in step_spans(definition, signals) if ended is not None]
+    if not answers:
+        return None
+    ended, name, began = max(answers)
+    step = definition.steps[name]
+    # Without a command there is no orchestrator, and a late event still sets off the next step.
+    return name if "started" in step.signals and ended - began > step.timeout else None
 
 
 def _is_only_undone(step: Step, signals: Signals) -> bool:

@@ -167,6 +167,11 @@ def test_every_rollback_is_put_down_to_a_step(text, records, expected):
     assert blame_of(definition, judge(definition, summary, START)) == expected
 
 
+def test_a_late_answer_just_before_the_rollback_does_not_clear_its_step():
+    definition, summary = folded([record("reserve", 0), record("reserved", 31), record("release", 32)])
+    assert blame_of(definition, judge(definition, summary, START)) == ("reserve", "no_answer")
+
+
 REASONS = (
     HEAD
     + """failed: {topic: over, error: why}

@@ -192,7 +192,7 @@ def check_a_hanging_shipment_is_blamed_within_the_range(shop):
     assert "Fails most · 4 sagas ship" in region(page, "answers")
     assert re.search(r"pay .* 3 failed .* ship .* 4 failed", region(page, "map"))
     reasons = region(page, "failures")
-    assert "ship 4 sagas · 57.1% of those started checkout 4 had not answered when the rollback began" in reasons
+    assert "ship 4 sagas · 57.1% of those started checkout 4 had not answered in time" in reasons
     assert f"3 answered with a failure 2 limit of # passed 1 {MARKUP}" in reasons
     assert MARKUP not in body(page)
     assert "card expired" not in reasons

@@ -112,7 +112,7 @@ def test_errors_are_grouped_by_step_and_cause_and_each_filter_lists_its_group(pa
     assert errors_of(found) == [
         ("pay", "Card 0 declined", 4),
         ("pay", "Gateway timed out", 3),
-        ("pay", "pay had not answered when the rollback began.", 2),
+        ("pay", "pay had not answered in time.", 2),
     ]
     assert [count_behind(payments, each) for each in found["errors"]] == [4, 3, 2]
     assert [each["dead_lettered"] for each in found["errors"]] == [0, 3, 0]
