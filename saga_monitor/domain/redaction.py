@@ -25,6 +25,8 @@ _MAX_DEPTH = 2 * MAX_NESTING
 
 # With more secrets than this for each character of a text, it is faster to look the text's pieces up among them.
 _SECRETS_PER_CHARACTER = 20
+# So it is, however long the text, with more than this for each length that the secrets have.
+_SECRETS_PER_LENGTH = 200
 
 Path = tuple[str, ...]
 
@@ -122,10 +124,11 @@ class Redactor:
 
     def secrets_in(self, text: str) -> list[str]:
         """List the known secrets that a text holds."""
-        if len(self._secrets) <= _SECRETS_PER_CHARACTER * len(text):
+        most_to_search_for = min(_SECRETS_PER_CHARACTER * len(text), _SECRETS_PER_LENGTH * len(self._secret_lengths))
+        if len(self._secrets) <= most_to_search_for:
             return [secret for secret in self._secrets if secret in text]
-        pieces = {text[start : start + size] for size in self._secret_lengths for start in range(len(text) - size + 1)}
-        return list(pieces & self._secrets)
+        pieces = (text[start : start + size] for size in self._secret_lengths for start in range(len(text) - size + 1))
+        return list(self._secrets.intersection(pieces))
 
     def _without_quotes(self, record: Record) -> Record:
         """Blank the parts of a record that may quote a value which cannot be read."""

@@ -7,10 +7,13 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from saga_monitor.domain.redaction import Redactor
 from saga_monitor.store import topic_rows
 from saga_monitor.store.models import AuditEntry, DeadLetter
 from tests.dead_letters.lost_commands import PAST_TIMEOUT, preview
+from tests.support import shop
 from tests.support.app import ORDER
+from tests.support.builders import catalog_of
 
 WITH_ITEMS = ORDER.replace("{name: pay,", "{name: pay, each: number,")
 SIZES = (10, 30, 50)
@@ -43,6 +46,7 @@ def letters(app, saga_id, count):
 
 
 @pytest.mark.parametrize("definition", [ORDER, WITH_ITEMS], ids=["of one step", "of an item each"])
+@pytest.mark.slow
 def test_a_bulk_preview_is_linear_in_the_letters_of_one_saga(bare_app, definition):
     bare_app.install(text=definition)
 
@@ -57,6 +61,7 @@ def test_a_bulk_preview_is_linear_in_the_letters_of_one_saga(bare_app, definitio
     assert_is_linear(prepare)
 
 
+@pytest.mark.slow
 def test_a_bulk_resend_preview_is_linear_in_the_items_of_one_saga(bare_app):
     bare_app.install(text=WITH_ITEMS)
 
@@ -71,6 +76,22 @@ def test_a_bulk_resend_preview_is_linear_in_the_items_of_one_saga(bare_app):
         return request
 
     assert_is_linear(prepare)
+
+
+def test_masking_a_long_trace_does_not_search_it_for_each_of_a_sagas_many_secrets():
+    class CountingText(str):
+        searches = 0
+
+        def __contains__(self, secret):
+            self.searches += 1
+            return super().__contains__(secret)
+
+    cards = [f"4242{number:012}" for number in range(300)]
+    records = [shop.record("charge", {"id": "a", "card": card}) for card in cards]
+    frames = "at com.example.Charge.run(Charge.java:1)\n" * 30
+    trace = CountingText(f"{cards[7]} declined\n{frames}")
+    assert Redactor(catalog_of(shop.DEFINITION), records).text(trace) == f"[redacted] declined\n{frames}"
+    assert trace.searches == 0
 
 
 def test_a_preview_reads_the_watermarks_once_and_the_audit_log_only_after_a_change_of_definition(app, monkeypatch):
