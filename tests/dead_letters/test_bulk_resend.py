@@ -117,6 +117,7 @@ def test_commands_that_wait_for_a_stopped_service_are_not_sent_again(app, paymen
     assert payments.charged == once(orders)
 
 
+@pytest.mark.slow
 def test_it_waits_for_a_service_that_stops_midway_however_long(app, payments):
     orders = payments.lose(5)
     path = start(app, canary=1)
@@ -133,6 +134,7 @@ def test_it_waits_for_a_service_that_stops_midway_however_long(app, payments):
 @pytest.mark.parametrize(
     ("reaction", "outcome"), [("decline", "step_failed"), ("dead letter", "failed_again"), ("drop", "unconfirmed")]
 )
+@pytest.mark.slow
 def test_a_canary_that_does_not_recover_halts_it_and_resume_tries_another(app, payments, reaction, outcome):
     orders = payments.lose(4)
     payments.reaction = reaction
@@ -148,6 +150,7 @@ def test_a_canary_that_does_not_recover_halts_it_and_resume_tries_another(app, p
     assert payments.charged == once(orders[1:])
 
 
+@pytest.mark.slow
 def test_where_only_the_replies_are_lost_the_canary_alone_is_charged_twice_and_never_a_third_time(app, payments):
     payments.reaction = "lose reply"
     payments.place(3)
@@ -164,6 +167,7 @@ def test_where_only_the_replies_are_lost_the_canary_alone_is_charged_twice_and_n
     assert summary(app.get(path)) == ("halted", {"recovered": 1, "waiting": 2})
 
 
+@pytest.mark.slow
 def test_it_halts_when_the_service_begins_to_refuse_midway(app, payments):
     orders = payments.lose(40)
     payments.reactions = dict.fromkeys(orders[4:], "decline")
@@ -222,6 +226,7 @@ def resolved(app):
         (resolved, "closed"),
     ],
 )
+@pytest.mark.slow
 def test_a_saga_that_changes_before_its_record_goes_is_skipped(app, payments, moment, change, reason):
     payments.lose(1)
     payments.reaction = "drop"
@@ -237,6 +242,7 @@ def test_a_saga_that_changes_before_its_record_goes_is_skipped(app, payments, mo
     assert app.kafka.sent == []
 
 
+@pytest.mark.slow
 def test_a_command_that_its_sender_has_just_repeated_is_left_to_the_service(app, payments):
     payments.lose(1)
     payments.reaction = "drop"
@@ -247,6 +253,7 @@ def test_a_command_that_its_sender_has_just_repeated_is_left_to_the_service(app,
     assert preview(app)["count"] == 1
 
 
+@pytest.mark.slow
 def test_a_saga_is_held_by_one_bulk_and_freed_when_that_is_cancelled(app, payments):
     orders = payments.lose(2)
     first = start_paused(app)
@@ -262,6 +269,7 @@ def test_a_saga_is_held_by_one_bulk_and_freed_when_that_is_cancelled(app, paymen
     assert payments.charged == once(orders)
 
 
+@pytest.mark.slow
 def test_a_halted_bulk_does_not_send_what_others_have_taken_since(app, payments):
     orders = payments.lose(4)
     payments.reactions = {"o0": "dead letter", "o1": "lose reply"}
@@ -278,6 +286,7 @@ def test_a_halted_bulk_does_not_send_what_others_have_taken_since(app, payments)
     assert payments.charged == once(orders[1:])
 
 
+@pytest.mark.slow
 def test_pause_takes_back_what_is_queued_and_resume_sends_it_once(app, payments):
     orders = payments.lose(3)
     path = start(app, canary=0)
@@ -298,6 +307,7 @@ class KilledError(Exception):
     ("reached_kafka", "doubt", "outcome"),
     [(True, "", "recovered"), (False, "", "recovered"), (False, "Kafka cannot say.", "unconfirmed")],
 )
+@pytest.mark.slow
 def test_a_dispatcher_that_is_killed_in_a_send_never_causes_a_second(
     app, payments, monkeypatch, reached_kafka, doubt, outcome
 ):
@@ -326,6 +336,7 @@ def test_a_dispatcher_that_is_killed_in_a_send_never_causes_a_second(
     assert payments.charged == ({} if doubt else {"o0": 1})
 
 
+@pytest.mark.slow
 def test_a_missing_destination_is_a_skip_with_its_problem(app, payments):
     payments.lose(1)
     app.kafka.missing_topics.add("pay")
@@ -334,6 +345,7 @@ def test_a_missing_destination_is_a_skip_with_its_problem(app, payments):
     assert "does not exist" in app.get(f"{path}/sagas", outcome="skipped")["items"][0]["problem"]
 
 
+@pytest.mark.slow
 def test_retention_may_remove_a_saga_while_its_item_waits(app, payments):
     payments.lose(2)
     path = start_paused(app)
@@ -348,6 +360,7 @@ def test_retention_may_remove_a_saga_while_its_item_waits(app, payments):
     assert "no longer stored" in words(app.signed_in("viewer").get(path))
 
 
+@pytest.mark.slow
 def test_a_queued_record_whose_saga_is_removed_is_called_off(app, payments):
     payments.lose(1)
     path = start(app)
@@ -357,6 +370,7 @@ def test_a_queued_record_whose_saga_is_removed_is_called_off(app, payments):
     assert app.kafka.sent == []
 
 
+@pytest.mark.slow
 def test_a_canary_whose_saga_is_resolved_neither_passes_nor_halts(app, payments):
     payments.lose(2)
     payments.reactions["o0"] = "drop"
@@ -428,6 +442,7 @@ def test_three_clicks_from_the_overview_resend_every_lost_command(app, payments)
     assert "/sagas/order/o4" in links(client.get(path))
 
 
+@pytest.mark.slow
 def test_the_pages_take_ticked_sagas_and_control_the_bulk(app, payments):
     payments.lose(3)
     payments.place(1)

@@ -5,6 +5,8 @@ import pytest
 from tests.dead_letters.lost_commands import PAST_TIMEOUT, finish, preview, sent, start, start_paused
 from tests.definitions.shop import SHOP, Shop
 
+pytestmark = pytest.mark.slow
+
 ALL_STUCK = {"stuck": True}
 HEAD = "version: 1\nsaga: order\nid: id\ntimeout: 5s\ndead_letters: {topic: dead, format: spring}\nsteps:\n"
 PLACE = "  - {name: place, completed: placed}\n"

@@ -199,6 +199,20 @@ def test_a_risk_that_arises_while_the_send_is_queued_calls_it_off(bare_app, risk
         assert RISK_EXPLANATIONS[risk] in message.get().problem
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("risk", "handling"), [(risk, handling) for risk, path, handling in CELLS if path == "resend"])
+def test_a_bulk_resend_skips_a_saga_for_whatever_stops_its_single_resend(bare_app, risk, handling):
+    case = Case(bare_app, "resend", risk)
+    case.begin(risk)
+    case.bring_about(risk)
+    request = {"filter": {"type": "order"}}
+    plan = bare_app.post("/bulk-resends/preview", 200, **request)
+    assert (risk in [each["risk"] for each in plan["risks"]]) == (handling == RISK)
+    bulk = bare_app.post("/bulk-resends", 202, **request)
+    assert bulk["skipped"] == bulk["total"] > 0
+    assert case.sends() == 0
+
+
 def test_an_edit_that_changes_nothing_does_not_hide_that_the_copy_is_altered(bare_app):
     case = Case(bare_app, "edited")
     case.begin()
