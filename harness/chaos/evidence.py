@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import httpx
+import zstandard
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -66,13 +67,11 @@ def gather(environment: Environment, accepted: dict[str, int], produced: dict[st
     replayed = subprocess.run(
         replay_command, env=environment.roles["web"][0].env, capture_output=True, check=True
     ).stdout
-    records_query = """SELECT s.topic, s.partition, r.offset, r.key, r.value
-                FROM monitor_record r JOIN monitor_stream s ON s.id = r.stream_id"""
     outbox_query = """SELECT a.uid::text, s.letter_id, s.state
                FROM monitor_send s JOIN monitor_action a ON a.id = s.action_id ORDER BY s.id"""
     return Evidence(
         in_kafka=records,
-        in_store=Counter(environment.select(records_query)),
+        in_store=Counter(_stored_records(environment)),
         replayed=_by_id(map(json.loads, replayed.splitlines())),
         sagas=_by_id(api.items("/sagas")),
         metrics=[_scrape(web_api.base_url.join("/metrics")) for web_api in environment.apis],
@@ -92,6 +91,25 @@ def _by_id(sagas: Any) -> dict[str, Any]:
 def _scrape(url: httpx.URL) -> list[Any]:
     text = httpx.get(url, timeout=60).raise_for_status().text
     return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+
+
+def _stored_records(environment: Environment) -> list[StoredRecord]:
+    """Read every record in the store. Values are decompressed here, and not by the monitor's own code."""
+    query = """SELECT s.topic, s.partition, r.offset, r.key, r.value, r.value_length
+        FROM monitor_record r JOIN monitor_stream s ON s.id = r.stream_id"""
+    rows = environment.select(query)
+    dictionaries = environment.select("SELECT id, content FROM monitor_compression_dictionary WHERE content NOTNULL")
+    decompressors = {
+        id_: zstandard.ZstdDecompressor(zstandard.ZstdCompressionDict(content)) for id_, content in dictionaries
+    }
+
+    def decompressed(frame: bytes) -> bytes:
+        return decompressors[zstandard.get_frame_parameters(frame).dict_id].decompress(frame)
+
+    return [
+        (topic, partition, offset, key, decompressed(value) if length else value)
+        for topic, partition, offset, key, value, length in rows
+    ]
 
 
 def _read_topics(address: str) -> list[Record]:

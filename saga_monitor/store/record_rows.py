@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from saga_monitor.domain.record import Header, Record
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import well_formed
-from saga_monitor.store import sql
+from saga_monitor.store import compression, sql
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import StoredRecord, Stream
 from saga_monitor.store.models.records import CLUSTER
@@ -25,13 +25,16 @@ _COLUMNS = (
     *("stream_id", "offset", "timestamp", "time", "key", "value", "headers"),
     *("stored_at", "saga_id", "letter_id", "outcome", "reason"),
 )
+_VALUE = _COLUMNS.index("value")
+_STORED_COLUMNS = (*_COLUMNS, "value_length")
+# The lengths of the values that are compressed. A shorter one would grow, and PostgreSQL compresses longer ones itself.
+_COMPRESSED_LENGTHS = range(32, 16 << 10)
 
 # A value is held both as bytes and decoded, which takes about this many times its length.
 _DECODED_FACTOR = 4
 # `footprint` in SQL. Neither database reads a value to tell its length.
-_FOOTPRINT = (
-    f'({_DECODED_FACTOR} * coalesce(length(value), 0) + coalesce(length("key"), 0) + coalesce(length(headers), 0))'
-)
+_VALUE_LENGTH = "coalesce(value_length, length(value), 0)"
+_FOOTPRINT = f'({_DECODED_FACTOR} * {_VALUE_LENGTH} + coalesce(length("key"), 0) + coalesce(length(headers), 0))'
 BUDGET_BYTES = 16 << 20
 """The footprint of the records that one reader holds at a time. A single record may exceed it."""
 # A record up to this footprint takes little more than its row, and is not worth a second query.
@@ -112,7 +115,18 @@ def new_row(
 
 
 def insert(rows: Sequence[sql.Row]) -> None:
-    sql.insert(StoredRecord, _COLUMNS, rows)
+    """Insert rows from `new_row`. Once the store has a dictionary, each value that it shortens is stored compressed."""
+    dictionary = compression.latest_dictionary(compression.Kind.VALUES) if rows else None
+    if dictionary is None:
+        sql.insert(StoredRecord, _COLUMNS, rows)
+        return
+    stored: list[list[Any]] = [[*row, None] for row in rows]
+    candidates = [row for row in stored if len(row[_VALUE] or b"") in _COMPRESSED_LENGTHS]
+    frames = compression.compress(dictionary, [row[_VALUE] for row in candidates])
+    for row, frame in zip(candidates, frames, strict=True):
+        if len(frame) < (length := len(row[_VALUE])):
+            row[_VALUE], row[-1] = frame, length
+    sql.insert(StoredRecord, _STORED_COLUMNS, stored)
 
 
 def reassign(assignments: Sequence[Assignment]) -> None:
@@ -239,7 +253,7 @@ def skim(condition: str, *values: object) -> list[RecordRow]:
     is_small = f"{_FOOTPRINT} <= {_SMALL_BYTES}"
     columns = [
         f'CASE WHEN {is_small} THEN "{name}" END' if name in ("key", "value", "headers") else f'"{name}"'
-        for name in ("id", *_COLUMNS)
+        for name in ("id", *_STORED_COLUMNS)
     ]
     selected = sql.select_expressions(StoredRecord, ", ".join([*columns, _FOOTPRINT]), condition, *values)
     rows = _record_rows(selected)
@@ -293,8 +307,10 @@ def _with_content(rows: list[RecordRow]) -> list[RecordRow]:
     ids = [row.id for row in rows if row.is_skimmed]
     if not ids:
         return rows
-    selected = sql.select(StoredRecord, ("id", "key", "value", "headers"), sql.among(StoredRecord, "id"), ids)
-    contents = {id_: content for id_, *content in selected}
+    columns = ("id", "key", "headers", "value", "value_length")
+    selected = sql.select(StoredRecord, columns, sql.among(StoredRecord, "id"), ids)
+    values = _own_values([row[-2:] for row in selected])
+    contents = {id_: (key, value, headers) for (id_, key, headers, *_), value in zip(selected, values, strict=True)}
     read = []
     for row in rows:
         if not row.is_skimmed:
@@ -336,7 +352,7 @@ def by_id(ids: Sequence[int]) -> list[RecordRow]:
 
 def where(condition: str, *values: object) -> list[RecordRow]:
     """Return the records that meet a condition in SQL. Outside `store`, use one of the named queries."""
-    return _record_rows(sql.select(StoredRecord, ("id", *_COLUMNS), condition, *values))
+    return _record_rows(sql.select(StoredRecord, ("id", *_STORED_COLUMNS), condition, *values))
 
 
 def _record_rows(rows: list[Any]) -> list[RecordRow]:
@@ -345,11 +361,19 @@ def _record_rows(rows: list[Any]) -> list[RecordRow]:
     stream_ids = list({row[1] for row in rows})
     stream_rows = sql.select(Stream, ("id", "topic", "partition", "source"), sql.among(Stream, "id"), stream_ids)
     streams = {id_: (unescape(topic), partition, source != CLUSTER) for id_, topic, partition, source in stream_rows}
-    return [_record_row(row, streams) for row in rows]
+    # Each row has its id before `_STORED_COLUMNS`.
+    values = _own_values([(row[1 + _VALUE], row[len(_STORED_COLUMNS)]) for row in rows])
+    return [_record_row(row, value, streams) for row, value in zip(rows, values, strict=True)]
 
 
-def _record_row(row: Any, streams: dict[int, tuple[str, int, bool]]) -> RecordRow:
-    id_, stream_id, offset, timestamp, time, key, value, headers = row[:8]
+def _own_values(stored: list[tuple[bytes | None, int | None]]) -> list[bytes | None]:
+    """Return the values as Kafka gave them, from the columns `value` and `value_length`."""
+    decompressed = iter(compression.decompress([value for value, length in stored if value and length]))
+    return [next(decompressed) if value and length else value for value, length in stored]
+
+
+def _record_row(row: Any, value: bytes | None, streams: dict[int, tuple[str, int, bool]]) -> RecordRow:
+    id_, stream_id, offset, timestamp, time, key, _, headers = row[:8]
     stored_at, saga_id, letter_id, outcome, reason = row[8:13]
     topic, partition, imported = streams[stream_id]
     record = Record(topic, partition, offset, time, key, value, unpack_headers(headers), timestamp)

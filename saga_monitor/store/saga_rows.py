@@ -14,7 +14,7 @@ from saga_monitor.domain.stuck_periods import Period
 from saga_monitor.domain.summary import Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.store import installation_rows, sql
+from saga_monitor.store import compression, installation_rows, sql
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, StuckPeriod, Tombstone
 from saga_monitor.store.models.sagas import NO_SIGNAL
@@ -28,8 +28,8 @@ class Bookkeeping(Struct, array_like=True, gc=False):
 
     counted: set[str] = set()
     """The counters that have counted it."""
-    terms: set[str] = set()
-    """Search terms that are stored already."""
+    terms: set[int | str] = set()
+    """The digests of search terms that are stored already. A text is from an earlier release, and is not used."""
     inherited: Signals = {}
     """The signals of its records that retention removed."""
     former_ids: set[str] = set()
@@ -125,6 +125,8 @@ pack = msgspec.msgpack.Encoder().encode
 
 
 def unpack_summary(data: bytes | memoryview) -> Summary:
+    if compression.is_frame(data):
+        [data] = compression.decompress([bytes(data)])
     return _summary_decoder.decode(data) if data else Summary()
 
 
@@ -199,6 +201,7 @@ def reserve(keys: Collection[SagaKey], now: Micros) -> None:
 
 def save(rows: Sequence[SagaRow]) -> None:
     """Insert the new rows, update the others, and raise the version of each."""
+    _compress_summaries(rows)
     new = []
     changed = []
     are_usual = True
@@ -222,6 +225,20 @@ def save(rows: Sequence[SagaRow]) -> None:
     sql.update(Saga, ("id", *_COLUMNS[changing]), [(row.id, *astuple(row)[changing]) for row in changed])
     values = [(row.id, row.type, escape(row.external_id), *astuple(row)[changing]) for row in new]
     sql.insert(Saga, _COLUMNS[:_USUAL], values)
+
+
+def _compress_summaries(rows: Sequence[SagaRow]) -> None:
+    plain = [row for row in rows if row.summary and not compression.is_frame(row.summary)]
+    if plain and (dictionary := compression.latest_dictionary(compression.Kind.SUMMARIES)):
+        for row, frame in zip(plain, compression.compress(dictionary, [row.summary for row in plain]), strict=True):
+            row.summary = frame
+
+
+def _decompress_summaries(rows: Sequence[SagaRow]) -> None:
+    """Do for all these rows at once what `unpack_summary` would do for each."""
+    compressed = [row for row in rows if compression.is_frame(row.summary)]
+    for row, summary in zip(compressed, compression.decompress([row.summary for row in compressed]), strict=True):
+        row.summary = summary
 
 
 def _with_texts(row: SagaRow, convert: Callable[[str], str]) -> SagaRow:
@@ -292,6 +309,7 @@ def restore_from_tombstones(rows: Collection[SagaRow]) -> None:
 
 def _saga_rows(selected: list[Any]) -> list[SagaRow]:
     rows = [SagaRow(*values) for values in selected]
+    _decompress_summaries(rows)
     for row in rows:
         row.external_id, row.stuck = unescape(row.external_id), bool(row.stuck)
         if row.folded_id:

@@ -24,6 +24,7 @@ _POSTGRES_TYPES = {
     "BigIntegerField": "int8",
     "ForeignKey": "int8",
     "IntegerField": "int4",
+    "SmallIntegerField": "int2",
     "BooleanField": "bool",
     "TextField": "text",
     "BinaryField": "bytea",

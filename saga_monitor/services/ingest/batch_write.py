@@ -18,7 +18,7 @@ from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.services.unit_of_work.versions import move_on, must_compare_versions
-from saga_monitor.store import clock, record_positions, record_rows, saga_rows, streams
+from saga_monitor.store import clock, dictionary_training, record_positions, record_rows, saga_rows, streams
 from saga_monitor.store.metrics import GAPS, RECORDS, UNREAD_TIMES
 from saga_monitor.store.saga_rows import SagaRow
 from saga_monitor.store.transactions import is_write_conflict, write_transaction
@@ -48,6 +48,7 @@ def store_batch(batch: Batch) -> int:
     stores nothing twice. A batch that calls for too many refolds takes several transactions. Raises
     `PositionLostError`.
     """
+    dictionary_training.train_if_due()
     try:
         return _store_despite_conflicts(batch)
     except _TooHeavyError:

@@ -1,6 +1,7 @@
 """Stores the values by which a saga can be looked up."""
 
 from collections.abc import Iterable
+from hashlib import blake2s
 
 from saga_monitor.domain.saga_delta import SharedTerms, Terms, collect_search_terms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga
@@ -8,6 +9,11 @@ from saga_monitor.store import search_term_rows
 
 # A saga's row remembers only this many stored terms, to stay small. Others may be stored twice, which does no harm.
 _MAX_REMEMBERED = 32
+
+
+def _digest(field: str, text: str) -> int:
+    """Reduce a term to 64 bits, which no two terms of one saga share."""
+    return int.from_bytes(blake2s(f"{field}={text}".encode(errors="surrogatepass"), digest_size=8).digest())
 
 
 class NewTerms:
@@ -20,7 +26,7 @@ class NewTerms:
         """Add those of these terms that the saga is not known to have."""
         remembered = saga.bookkeeping.terms
         for text, field in (*terms.items(), *sorted(shared)):
-            if (key := f"{field}={text}") not in remembered:
+            if (key := _digest(field, text)) not in remembered:
                 self._rows.append((saga.row.id, field, text))
                 if len(remembered) < _MAX_REMEMBERED:
                     remembered.add(key)

@@ -6,6 +6,7 @@ The tables that ingest writes have no foreign-key constraints, whose triggers wo
 from saga_monitor.store.models.accounts import Account, SignInLink, Token
 from saga_monitor.store.models.audit import AuditEntry
 from saga_monitor.store.models.bulk_retries import BulkItem, BulkRetry
+from saga_monitor.store.models.compression import CompressionDictionary
 from saga_monitor.store.models.consumers import ConsumerGroup, StuckCause, StuckQueue, StuckStep, TopicConsumers
 from saga_monitor.store.models.draftings import Drafting
 from saga_monitor.store.models.idempotency import RequestKey
@@ -31,6 +32,7 @@ __all__ = [
     "AuditEntry",
     "BulkItem",
     "BulkRetry",
+    "CompressionDictionary",
     "ConsumerGroup",
     "DeadLetter",
     "DefinitionFolder",

@@ -77,6 +77,9 @@ class StoredRecord(models.Model):
     """Why it is unmatched or unreadable."""
     key = models.BinaryField(null=True)
     value = models.BinaryField(null=True)
+    """Read it through `record_rows`, since it may be compressed."""
+    value_length = models.SmallIntegerField(null=True)
+    """Set where `value` is a frame of `compression`: the length of the record's own value."""
     headers = models.BinaryField(null=True)
     awaited_partition = models.TextField(null=True)
     """With `awaited_offset`, the position that a dead letter names, as long as its original is not stored."""

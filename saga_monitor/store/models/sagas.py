@@ -105,7 +105,7 @@ class Saga(models.Model):
     findings = AnyText(default="")
     """The kinds of its findings, encoded by `columns.join_names`."""
     summary = models.BinaryField(default=b"")
-    """Its `domain.summary.Summary`, as MessagePack."""
+    """Its `domain.summary.Summary`, as MessagePack, and perhaps compressed. `saga_rows.unpack_summary` reads it."""
     bookkeeping = models.BinaryField(default=b"", db_column="ledger")
     """Its `saga_rows.Bookkeeping`, as MessagePack."""
 
