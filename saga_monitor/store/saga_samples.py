@@ -5,30 +5,37 @@ A sample is chosen by the rows' ids and not by chance, so a live page does not f
 
 import json
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, NamedTuple
+from decimal import Decimal
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 from django.core.exceptions import EmptyResultSet
 from django.db import connection
-from django.db.models import BooleanField, Count, Max, Min, Q, QuerySet, Value
+from django.db.models import Aggregate, BooleanField, Count, DecimalField, Max, Min, Q, QuerySet, Sum, TextField, Value
 from django.db.models.expressions import RawSQL
-from django.db.models.functions import StrIndex
+from django.db.models.functions import Cast, StrIndex
 from django.db.models.lookups import GreaterThan
 
 from saga_monitor.domain.letters import WAITING_STATUSES
+from saga_monitor.domain.money import EXACT, MAX_DIGITS, Money, total_of
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import sql
+from saga_monitor.store.amount_parts import AmountSum
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import DeadLetter, Saga
 
 # Looking a saga up by its id costs a few microseconds. More lookups than this would take too much of a page's time.
-_MAX_LOOKUPS = 6000
+_MAX_LOOKUPS = 5000
 # Where the lookups would find less than this part of the wanted sample, the set is small enough to be read instead.
 _MIN_YIELD = 0.3
 # Fibonacci hashing spreads consecutive ids evenly, so traffic that repeats a pattern does not skew a sample.
 _HASH_FACTOR = 2_654_435_761
 _HASH_RANGE = 2**32
 _STATES = ", ".join(f"'{state}'" for state in SagaState)
+
+_Item = TypeVar("_Item")
 
 
 class SampledSaga(NamedTuple):
@@ -43,8 +50,6 @@ class SampledSaga(NamedTuple):
     failed_step: str | None
     failure_kind: str | None
     error_group: str | None
-    amount: str | None
-    currency: str | None
 
 
 class Neighbour(NamedTuple):
@@ -62,10 +67,46 @@ class WaitingLetter(NamedTuple):
     cause: str
 
 
-def whole_set(sagas: QuerySet[Saga], limit: int) -> list[SampledSaga] | None:
-    """Return all these sagas, or None if they are more than `limit`."""
-    rows = _fetch(sagas.order_by().values_list(*SampledSaga._fields)[: limit + 1])
-    return None if len(rows) > limit else _sampled_sagas(rows)
+class Scan(NamedTuple):
+    """What one pass over a set's rows finds."""
+
+    sagas: int
+    amounts: AmountSum
+    ids: list[int] | None
+    """Those of all its sagas, in order, unless they are too many."""
+
+
+def scan(sagas: QuerySet[Saga], max_ids: int = 0) -> Scan:
+    """Count these sagas, add up their amounts and list their ids, in one pass, since finding them can be slow."""
+    groups: QuerySet[Saga, Any]
+    # SQLite would add amounts as floating-point numbers, so there only equal ones are grouped.
+    if sql.is_postgres():
+        total = Sum(Cast("amount", DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS)))
+        groups = sagas.order_by().values_list("currency").annotate(total=total)
+        id_list = "string_agg(%(expressions)s::text, ',')"
+    else:
+        groups = sagas.order_by().values_list("currency", "amount")
+        id_list = "group_concat(%(expressions)s)"
+    listed = Aggregate("id", template=f"CASE WHEN count(*) <= {max_ids} THEN {id_list} END", output_field=TextField())
+    rows = _fetch(groups.annotate(sagas=Count("*"), ids=listed))
+
+    with_amount = [(currency, Decimal(amount), count) for currency, amount, count, _ in rows if currency]
+    totals = total_of(
+        Money(amount if sql.is_postgres() else EXACT.multiply(amount, count), currency)
+        for currency, amount, count in with_amount
+    )
+    found = sum(count for _, _, count, _ in rows)
+    ids = sorted(json.loads(f"[{','.join(row[-1] for row in rows)}]")) if found <= max_ids else None
+    return Scan(found, AmountSum(totals, sum(count for *_, count in with_amount)), ids)
+
+
+def read(sagas: QuerySet[Saga], limit: int) -> list[SampledSaga]:
+    """Return up to `limit` of these sagas."""
+    return _sampled_sagas(_fetch(sagas.order_by().values_list(*SampledSaga._fields)[:limit]))
+
+
+def with_ids(ids: Sequence[int]) -> list[SampledSaga]:
+    return _sampled_sagas(sql.select(Saga, SampledSaga._fields, sql.among(Saga, "id"), list(ids)))
 
 
 def sample_of(sagas: QuerySet[Saga], count: int, size: int) -> list[SampledSaga]:
@@ -78,16 +119,22 @@ def sample_of(sagas: QuerySet[Saga], count: int, size: int) -> list[SampledSaga]
     stride = _rounded_up(max(count // size, span // _MAX_LOOKUPS, 1))
     if count / stride >= size * _MIN_YIELD:
         strides = range(ids["first"] // stride, ids["last"] // stride + 1)
-        chosen = _among(sagas, [number * stride + _hash(number) * stride // _HASH_RANGE for number in strides])
+        chosen = _among(sagas, _one_id_in_each(strides, stride))
     else:
         hashed = f"monitor_saga.id %% {_HASH_RANGE // 2} * {_HASH_FACTOR} %% {_HASH_RANGE}"
         chosen = sagas.filter(RawSQL(f"{hashed} < %s", [_HASH_RANGE * size // count], BooleanField()))
     return _sampled_sagas(_fetch(chosen.order_by().values_list(*SampledSaga._fields)))
 
 
-def thinned(sagas: Sequence[SampledSaga], size: int) -> Sequence[SampledSaga]:
-    """Return all these sagas or, if they are more than `size`, an unbiased sample of that many."""
-    return sagas if len(sagas) <= size else sorted(sagas, key=lambda saga: _hash(saga.id))[:size]
+def thinned(items: Sequence[_Item], size: int) -> Sequence[_Item]:
+    """Return all the items or, if they are more than `size`, one from each of that many equal parts of them."""
+    if len(items) <= size:
+        return items
+    bounds = [part * len(items) // size for part in range(size + 1)]
+    return [
+        items[first + _hash(part) * (past - first) // _HASH_RANGE]
+        for part, (first, past) in enumerate(pairwise(bounds))
+    ]
 
 
 def members(sagas: QuerySet[Saga], ids: Collection[int]) -> set[int]:
@@ -153,27 +200,26 @@ def _fetch(rows: QuerySet[Saga, Any]) -> list[Any]:
         return list(cursor.fetchall())
 
 
-def _sampled_sagas(rows: Iterable[Any]) -> list[SampledSaga]:
-    return [
-        SampledSaga(
-            saga_id,
-            unescape(saga_type),
-            started_at,
-            dimensions and unescape(dimensions),
-            unescape(at_steps),
-            letters,
-            step and unescape(step),
-            kind,
-            error and unescape(error),
-            amount,
-            currency,
-        )
-        for saga_id, saga_type, started_at, dimensions, at_steps, letters, step, kind, error, amount, currency in rows
-    ]
+def _sampled_sagas(rows: Sequence[Any]) -> list[SampledSaga]:
+    columns = (_unescaped(column) for column in zip(*rows, strict=True))
+    return list(map(SampledSaga._make, zip(*columns, strict=True)))
+
+
+def _unescaped(column: Sequence[Any]) -> Sequence[Any]:
+    """Unescape a column's texts. Most columns need none of that, which is far quicker to see for all values at once."""
+    is_text = isinstance(next(filter(None, column), None), str)
+    if not is_text or "".join(filter(None, column)).isascii():
+        return column
+    return [text and unescape(text) for text in column]
 
 
 def _hash(number: int) -> int:
     return number * _HASH_FACTOR % _HASH_RANGE
+
+
+@lru_cache(maxsize=32)
+def _one_id_in_each(strides: range, stride: int) -> tuple[int, ...]:
+    return tuple(number * stride + _hash(number) * stride // _HASH_RANGE for number in strides)
 
 
 def _rounded_up(stride: int) -> int:

@@ -58,17 +58,20 @@ def test_an_empty_set_has_an_empty_summary(payments):
     assert (found["count"], found["amounts"], found["errors"], found["dimensions"]) == (0, {}, [], [])
 
 
-def test_amounts_are_exact_and_by_currency(payments):
+@pytest.mark.parametrize("query", [{"state": "failed"}, {"failed_step": "pay"}], ids=["by rollups", "by a scan"])
+def test_amounts_are_exact_and_by_currency(payments_on_each_store, query):
+    payments = payments_on_each_store
     payments.declined(3, total="0.10")
     payments.declined(total="999999999999999999.000000000000000001")
     payments.declined(total=500, currency="JPY")
     payments.declined(2)
     payments.completed(total="7")
-    found = payments.summary(state="failed")
+    found = payments.summary(**query)
     assert found["amounts"] == {"EUR": "999999999999999999.300000000000000001", "JPY": "500"}
     assert (found["count"], found["without_amount"], found["sample_size"]) == (7, 2, None)
 
 
+@pytest.mark.slow
 def test_the_totals_of_a_large_set_equal_those_of_its_list(payments_on_each_store, small_limits):
     payments, app = payments_on_each_store, payments_on_each_store.app
     random = Random(1)
@@ -207,6 +210,7 @@ def test_each_type_in_a_set_is_compared_with_its_own(payments):
     assert [(each["type"], each["value"], each["share"]) for each in found["dimensions"]] == [("payment", "BR", 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large_type", [False, True])
 def test_a_set_is_compared_with_the_sagas_of_its_own_time(payments, monkeypatch, is_large_type):
     if is_large_type:
@@ -220,9 +224,14 @@ def test_a_set_is_compared_with_the_sagas_of_its_own_time(payments, monkeypatch,
     assert (found["comparison"], found["dimensions"]) == ("compared", [])
 
 
-@pytest.mark.parametrize("max_lookups", [6000, 10], ids=["by lookups", "by reading the set"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("max_lookups", "query"),
+    [(5000, {"state": "failed"}), (10, {"state": "failed"}), (5000, {"failed_step": "pay"})],
+    ids=["by lookups", "by reading the set", "by the ids of a scan"],
+)
 def test_a_large_set_is_estimated_from_a_sample_of_all_of_it(
-    payments_on_each_store, small_limits, monkeypatch, max_lookups
+    payments_on_each_store, small_limits, monkeypatch, max_lookups, query
 ):
     payments = payments_on_each_store
     monkeypatch.setattr(summary, "SAMPLE_SIZE", 80)
@@ -232,7 +241,7 @@ def test_a_large_set_is_estimated_from_a_sample_of_all_of_it(
         for number in range(80):
             payments.app.clock.now += SECOND
             payments.declined(why=why, country="BR" if number % 4 else "DE", total="1.50")
-    found = payments.summary(state="failed")
+    found = payments.summary(**query)
     assert (found["count"], found["amounts"]) == (240, {"EUR": "360.00"})
     assert found["sample_size"] == pytest.approx(80, abs=15)
     assert errors_of(found) == [
@@ -258,7 +267,7 @@ def test_in_seeded_traffic_a_planted_cause_comes_first_and_chance_is_not_reporte
         day = {"since": iso(app.clock.now)}
         cause = {"provider": random.choice(["stripe", "worldpay"]), "country": random.choice(["FR", "BR", "US"])}
         fates = [(payments.declined, cause)] * 33 + [(payments.declined, {})] * 9
-        fates += [(payments.unanswered, {})] * 30 + [(payments.completed, {})] * 180
+        fates += [(payments.unanswered, {})] * 30 + [(payments.completed, {})] * 120
         for produce, fixed in random.sample(fates, len(fates)):
             app.clock.now += SECOND
             produce(**order(random, **fixed))

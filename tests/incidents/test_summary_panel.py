@@ -1,9 +1,13 @@
 """The panel that summarizes a list of sagas."""
 
+import itertools
+from types import SimpleNamespace
+
 import pytest
 
 from saga_monitor.services import query_cache
-from saga_monitor.services.sagas import summary
+from saga_monitor.services.sagas import listing, summary
+from saga_monitor.store.models import Saga
 from saga_monitor.web.templatetags.summary import percent
 from tests.support.html import body, links, listed, live_regions, region
 from tests.support.payments import Payments
@@ -70,21 +74,42 @@ def test_text_from_records_stays_text(payments, viewer):
     assert "<img src=x" not in body(page)
 
 
-def test_a_large_lists_summary_is_kept_until_it_has_changed_noticeably_but_its_totals_are_not(payments, monkeypatch):
-    times = iter([0.0])
-    monkeypatch.setattr(query_cache, "time", type("Time", (), {"monotonic": lambda: next(times, 1.0)}))
+@pytest.mark.slow
+def test_a_large_lists_summary_is_kept_until_it_changes_much_or_someone_acts_but_its_totals_are_not(
+    payments, monkeypatch
+):
+    milliseconds = itertools.count()
+    monkeypatch.setattr(query_cache, "time", SimpleNamespace(monotonic=lambda: next(milliseconds) / 1000))
 
     def panel():
         payments.app.ingest()
         return live_regions("/sagas?state=failed")["summary"]
 
-    payments.declined(summary._MAX_SUMMARIZED_EACH_TIME + 10, total=1)
+    payments.declined(summary._MAX_SUMMARIZED_EACH_RENDER + 10, total=1)
     assert "510 sagas, EUR 510.00" in panel()
     payments.declined(why="Another error", total=1)
     assert "511 sagas, EUR 511.00" in panel()
     assert "Another error" not in panel()
     payments.declined(30, total=1)
     assert "Another error" in panel()
+
+    payments.unanswered()
+    payments.declined(why="A third error", total=1)
+    assert "A third error" not in panel()
+    payments.app.post(f"/sagas/payment/{Saga.objects.get(state='pending').external_id}/resolve", 200, reason="By hand")
+    assert "A third error" in panel()
+
+
+def test_a_long_list_of_a_large_store_does_not_wait_for_its_summary(payments, viewer, monkeypatch):
+    monkeypatch.setattr(summary, "_MAX_READ_UNNOTICED", 10)
+    monkeypatch.setattr(listing, "_MAX_COUNTED", 50)
+    payments.completed(52, country="DE", total=1)
+    payments.completed(country="FR", total=1)
+    payments.app.ingest()
+    assert region(viewer.get("/sagas?field.country=DE"), "summary") == "Adding up these sagas…"
+    assert "52 sagas, EUR 52.00" in live_regions("/sagas?field.country=DE")["summary"]
+    assert "1 saga, EUR 1.00" in region(viewer.get("/sagas?field.country=FR"), "summary")
+    assert "53 sagas, EUR 53.00" in region(viewer.get("/sagas?state=completed"), "summary")
 
 
 @pytest.mark.parametrize(("share", "text"), [(0, "0%"), (0.001, "<1%"), (0.786, "79%"), (0.999, ">99%"), (1, "100%")])

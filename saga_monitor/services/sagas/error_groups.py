@@ -92,12 +92,14 @@ def group_errors(
 
 def _members_by_key(definitions: ActiveDefinitions, sagas: Sequence[SampledSaga]) -> dict[_Key, _Members]:
     groups: dict[_Key, _Members] = defaultdict(_Members)
+    rollbacks = defaultdict(list)
     for saga in sagas:
         if saga.failed_step:
-            kind = "" if saga.error_group else saga.failure_kind or ""
-            groups[_Key(saga.failed_step, saga.error_group or "", kind)].rolled_back.add(saga.id)
+            rollbacks[saga.failed_step, saga.error_group, saga.failure_kind].append(saga.id)
         elif saga.error_group:
             groups[_Key(_step_that_is_tried_again(definitions, saga), saga.error_group)].trying_again.add(saga.id)
+    for (step, cause, kind), ids in rollbacks.items():
+        groups[_Key(step, cause) if cause else _Key(step, "", kind or "")].rolled_back.update(ids)
     for letter in saga_samples.waiting_letters([saga.id for saga in sagas if saga.dead_letters]):
         groups[_Key(letter.step, letter.cause)].letters[letter.saga_id] = letter.id
     return groups

@@ -26,6 +26,8 @@ SAMPLE_SIZE = 600
 _SMALL_TYPE = 2000
 _RUNS = 8
 _RUN_LENGTH = 100
+# With fewer others than this among those runs, the sagas before and after the set are read too.
+_ENOUGH_OTHERS = 100
 # Up to this many sagas of a type can be counted in a few milliseconds, which makes a baseline share exact.
 _COUNTABLE_TYPE = 10_000
 # A set reaches beyond its sample's first and last saga, but rarely by more than this many of the sample's gaps.
@@ -73,9 +75,9 @@ class InCommon:
     pair: Telling | None = None
 
 
-def find_in_common(definitions: ActiveDefinitions, saga_set: SagaSet) -> InCommon:
+def find_in_common(definitions: ActiveDefinitions, saga_set: SagaSet, counts: SagaCounts) -> InCommon:
     """Find the dimension values that are far more common in the set than among the other sagas of the same type."""
-    sample = saga_samples.thinned(saga_set.sagas, SAMPLE_SIZE)
+    sample = saga_samples.thinned(sorted(saga_set.sagas), SAMPLE_SIZE)
     by_type: dict[str, list[SampledSaga]] = defaultdict(list)
     for saga in sample:
         by_type[saga.type].append(saga)
@@ -86,14 +88,11 @@ def find_in_common(definitions: ActiveDefinitions, saga_set: SagaSet) -> InCommo
     if not saga_types:
         return InCommon(Compared.TOO_FEW)
 
-    counts = SagaCounts()
     if counts.count(saga_set.saga_filter.type) <= saga_set.count:
         return InCommon(Compared.NO_OTHERS)
-    neighbours = {
-        name: _neighbours(saga_set, name, counts.count(name), len(by_type[name]) / len(sample)) for name in saga_types
+    others = {
+        name: _others(saga_set, name, counts.count(name), len(by_type[name]) / len(sample)) for name in saga_types
     }
-    in_set = saga_set.find_members([saga.id for sagas in neighbours.values() for saga in sagas])
-    others = {name: [saga for saga in sagas if saga.id not in in_set] for name, sagas in neighbours.items()}
     if not any(others.values()):
         return InCommon(Compared.NO_OTHERS)
 
@@ -125,26 +124,34 @@ def _open_fields(
     return [field.path for field in definition.dimensions if field.path not in fixed]
 
 
-def _neighbours(saga_set: SagaSet, saga_type: str, type_size: int, share: float) -> list[Neighbour]:
-    """Return sagas of a type that started at about the same times as the set's. Some may be in the set too.
+def _others(saga_set: SagaSet, saga_type: str, type_size: int, share: float) -> list[Neighbour]:
+    """Return sagas of a type that are not in the set, and that started at about the same times.
 
     `share` is the type's part of the set, and so of the rows that may be read.
     """
     if type_size <= _SMALL_TYPE:
-        return saga_samples.started_before(saga_type, MAX_BIGINT, _SMALL_TYPE)
+        return _outside(saga_set, [saga_samples.started_before(saga_type, MAX_BIGINT, _SMALL_TYPE)])
     times = sorted(saga.started_at for saga in saga_set.sagas if saga.type == saga_type)
-    runs = max(1, round(_RUNS * share))
+    runs = max(2, round(_RUNS * share))
     starts = {times[len(times) * (2 * run + 1) // (2 * runs)] for run in range(runs)}
+    others = _outside(saga_set, [saga_samples.started_from(saga_type, start, _RUN_LENGTH) for start in starts])
+    if len(others) >= _ENOUGH_OTHERS:
+        return others
+
     # In a full outage every saga of its time is in the set, which leaves only those before and after it.
     gaps = min(_GAPS_BEYOND_SAMPLE, len(times) - 1) if saga_set.is_sample else 0
     earliest = times[0] - (times[gaps] - times[0])
     latest = times[-1] + (times[-1] - times[-1 - gaps])
-    found: set[Neighbour] = set()
-    for end in {earliest, times[0]}:
-        found.update(saga_samples.started_before(saga_type, end, _RUN_LENGTH))
-    for start in starts | {times[-1] + 1, latest + 1}:
-        found.update(saga_samples.started_from(saga_type, start, _RUN_LENGTH))
-    return sorted(found)
+    before = [saga_samples.started_before(saga_type, end, _RUN_LENGTH) for end in {times[0], earliest}]
+    after = [saga_samples.started_from(saga_type, start + 1, _RUN_LENGTH) for start in {times[-1], latest}]
+    return _outside(saga_set, [others, *before, *after])
+
+
+def _outside(saga_set: SagaSet, runs: list[list[Neighbour]]) -> list[Neighbour]:
+    """Return the sagas of these runs that are not in the set, each once."""
+    sagas = {saga.id: saga for run in runs for saga in run}
+    in_set = saga_set.find_members(sagas.keys())
+    return [sagas[saga_id] for saga_id in sorted(sagas.keys() - in_set)]
 
 
 def _observed(sagas: Iterable[SampledSaga | Neighbour]) -> list[Observation]:

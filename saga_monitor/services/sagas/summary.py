@@ -1,27 +1,40 @@
 """Summarizes the sagas that a filter finds: how many, how much money, which errors, and what they have in common."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
+
+from django.db.models import Max, QuerySet
 
 from saga_monitor.domain.telling_values import Telling
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.query_cache import cache_large_results
+from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.sagas.error_groups import ErrorGroup, group_errors
 from saga_monitor.services.sagas.in_common import SAMPLE_SIZE, InCommon, SagaSet, find_in_common
-from saga_monitor.services.sagas.queries import SagaFilter, filter_sagas
-from saga_monitor.services.sagas.totals import SetTotals, counted_totals, scanned_totals, totals_of
+from saga_monitor.services.sagas.queries import SagaFilter, filter_sagas, with_present_type
+from saga_monitor.services.sagas.totals import SetTotals, counted_totals, is_counted, totals_of
 from saga_monitor.store import saga_samples
+from saga_monitor.store.models import AuditEntry, Saga
 
 MAX_EXACT = 5000
 """A set of up to this many sagas is read whole, so all its counts are exact. Of a larger one, a sample is read."""
 
-# A live list is rendered again with each change. Its summary of a set larger than this is kept for a while,
-_MAX_SUMMARIZED_EACH_TIME = 500
-_LIVE_LIFETIME_FACTOR = 50
-# unless the set grows or shrinks by about this factor.
+# A scan lists the ids of a set up to this size, which spares its sample a second pass. They take a few megabytes.
+_MAX_LISTED_IDS = 100_000
+
+# A summary that is costly is kept for this many times as long as it took.
+_LIFETIME_FACTOR = 50
+# It is costly if its queries may have read more sagas than this,
+_MAX_READ_EACH_TIME = 10_000
+# and on a live page, which is rendered again with each change, also if its set has more than this.
+_MAX_SUMMARIZED_EACH_RENDER = 500
+# It is made again at once when its set has grown or shrunk by about this factor.
 _NOTICEABLE_CHANGE = 1.05
+# Reading more sagas than this takes long enough for a person to notice.
+_MAX_READ_UNNOTICED = 50_000
 
 
 @dataclass(frozen=True)
@@ -36,61 +49,104 @@ class SagaSummary:
     in_common: InCommon
     sample_size: int | None
     """Where the errors and the values are estimated from a sample: how many sagas it has."""
+    candidates: int
+    """The most sagas that had to be read to find the set."""
 
     def narrowed_to(self, telling: Telling) -> SagaFilter:
         """Return the filter of those of the set's sagas that have these values."""
         narrowed = replace(self.saga_filter, type=telling.saga_type)
-        for field, value in telling.values:
-            narrowed = narrowed.with_field(field, value)
+        for name, value in telling.values:
+            narrowed = narrowed.with_field(name, value)
         return narrowed
 
 
+@dataclass(frozen=True)
+class _Question:
+    """A request for a summary. One that was kept may answer an equal request."""
+
+    definitions: ActiveDefinitions
+    actor: Actor
+    saga_filter: SagaFilter
+    last_action: int | None
+    """The id of the latest audit entry, so that nobody sees a summary from before their own action."""
+    rough_count: int | None
+    totals: SetTotals | None = field(compare=False)
+    """Those of the moment, if the counters can tell them."""
+
+
 def summarize(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SagaSummary:
-    """Summarize a set as it is now. Whatever its size, a bounded number of its sagas is read for all but the totals."""
-    return _summarize(definitions, actor, saga_filter, counted_totals(definitions, actor, saga_filter))
+    """Summarize a set. For all but the totals, a bounded number of its sagas is read.
+
+    In a large store the summary may be some seconds old. Totals that the counters give are those of the moment.
+    """
+    return _ask(_answer, definitions, actor, saga_filter)
 
 
 def live_summary(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SagaSummary:
-    """Summarize a set for a page that asks again and again. Of a large set, it may be some seconds old.
+    """Do as `summarize` for a page that asks again and again, and so also keep the summary of a middling set."""
+    return _ask(_answer_page, definitions, actor, saga_filter)
 
-    Totals that the counters give are always those of the moment, as is the count that the list itself shows.
-    """
+
+def may_take_long(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> bool:
+    """Say whether the summary of a set may have to read so many sagas that a page should not wait for it."""
+    saga_filter = with_present_type(definitions, saga_filter)
+    return not is_counted(saga_filter) and _count_candidates(SagaCounts(), saga_filter) > _MAX_READ_UNNOTICED
+
+
+def _count_candidates(counts: SagaCounts, saga_filter: SagaFilter) -> int:
+    """Count the sagas that fit as much of a filter as the counters know."""
+    is_of_stuck = bool(saga_filter.stuck or saga_filter.cause)
+    return counts.count(saga_filter.type, saga_filter.states, saga_filter.step, stuck=is_of_stuck)
+
+
+def _ask(
+    answer: Callable[[_Question], SagaSummary], definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter
+) -> SagaSummary:
+    saga_filter = with_present_type(definitions, saga_filter)
+    last_action = AuditEntry.objects.aggregate(last=Max("id"))["last"]
     totals = counted_totals(definitions, actor, saga_filter)
-    if totals is None:
-        return _recent_summary(definitions, actor, saga_filter, None)
-    if totals.count <= _MAX_SUMMARIZED_EACH_TIME:
-        return _summarize(definitions, actor, saga_filter, totals)
-    rough_count = round(math.log(totals.count, _NOTICEABLE_CHANGE))
-    return replace(_recent_summary(definitions, actor, saga_filter, rough_count), totals=totals)
+    rough_count = round(math.log(1 + max(totals.count, 0), _NOTICEABLE_CHANGE)) if totals else None
+    summary = answer(_Question(definitions, actor, saga_filter, last_action, rough_count, totals))
+    return replace(summary, totals=totals) if totals else summary
 
 
-@cache_large_results(_LIVE_LIFETIME_FACTOR, lambda summary: summary.totals.count, _MAX_SUMMARIZED_EACH_TIME)
-def _recent_summary(
-    definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, _rough_count: int | None
-) -> SagaSummary:
-    return summarize(definitions, actor, saga_filter)
+@cache_large_results(_LIFETIME_FACTOR, lambda summary: summary.totals.count, larger_than=_MAX_SUMMARIZED_EACH_RENDER)
+def _answer_page(question: _Question) -> SagaSummary:
+    return _answer(question)
 
 
-def _summarize(
-    definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, totals: SetTotals | None
-) -> SagaSummary:
-    """Summarize a set, whose `totals` are given if the counters can tell them."""
-    matching = filter_sagas(definitions, actor, saga_filter)
-    if totals and not totals.count:
-        sagas: list[saga_samples.SampledSaga] | None = []
-    elif totals and totals.count > MAX_EXACT:
-        sagas = None
+@cache_large_results(_LIFETIME_FACTOR, lambda summary: summary.candidates, larger_than=_MAX_READ_EACH_TIME)
+def _answer(question: _Question) -> SagaSummary:
+    definitions, saga_filter = question.definitions, question.saga_filter
+    matching = filter_sagas(definitions, question.actor, saga_filter)
+    counts = SagaCounts()
+    if question.totals:
+        totals, ids, candidates = question.totals, None, question.totals.count
     else:
-        sagas = saga_samples.whole_set(matching, MAX_EXACT)
+        scanned = saga_samples.scan(matching, _MAX_LISTED_IDS)
+        totals, ids = totals_of(scanned), scanned.ids
+        candidates = _count_candidates(counts, saga_filter)
 
-    if sagas is None:
-        totals = totals or scanned_totals(definitions, actor, saga_filter)
-        sample = saga_samples.sample_of(matching, totals.count, SAMPLE_SIZE)
-        saga_set = SagaSet(saga_filter, sample, totals.count, partial(saga_samples.members, matching))
-    else:
-        totals = totals_of(sagas)
-        saga_set = SagaSet(saga_filter, sagas, totals.count, {saga.id for saga in sagas}.intersection)
-
+    saga_set = _read_set(saga_filter, matching, totals.count, ids)
     errors, more_errors = group_errors(definitions, saga_filter, saga_set.sagas, saga_set.scale)
+    in_common = find_in_common(definitions, saga_set, counts)
     sample_size = len(saga_set.sagas) if saga_set.is_sample else None
-    return SagaSummary(saga_filter, totals, errors, more_errors, find_in_common(definitions, saga_set), sample_size)
+    return SagaSummary(saga_filter, totals, errors, more_errors, in_common, sample_size, candidates)
+
+
+def _read_set(saga_filter: SagaFilter, matching: QuerySet[Saga], count: int, ids: list[int] | None) -> SagaSet:
+    """Read all of a set's sagas or a sample of them, by their `ids` if those are known."""
+    if count > MAX_EXACT and ids is None:
+        sample = saga_samples.sample_of(matching, count, SAMPLE_SIZE)
+        return SagaSet(saga_filter, sample, count, partial(saga_samples.members, matching))
+    if count > MAX_EXACT and ids:
+        sample = saga_samples.with_ids(saga_samples.thinned(ids, SAMPLE_SIZE))
+        return SagaSet(saga_filter, sample, count, set(ids).intersection)
+    if ids is not None:
+        sagas = saga_samples.with_ids(ids)
+    elif count:
+        # The set may have grown since it was counted.
+        sagas = saga_samples.read(matching, 2 * MAX_EXACT)
+    else:
+        sagas = []
+    return SagaSet(saga_filter, sagas, len(sagas), {saga.id for saga in sagas}.intersection)

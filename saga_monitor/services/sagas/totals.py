@@ -1,32 +1,25 @@
 """Counts the sagas that a filter finds and adds up their amounts: exactly, and from counters where possible."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from decimal import Decimal, localcontext
 from typing import NamedTuple
 
 from django.db.models import Sum
 
-from saga_monitor.domain.money import EXACT, Totals, add_totals
+from saga_monitor.domain.money import Totals, add_totals
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import HOUR, MINUTE, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.query_cache import cache_large_results
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas, with_present_type
 from saga_monitor.store import clock
 from saga_monitor.store.amount_parts import AmountSum
-from saga_monitor.store.amounts import AmountGauges, cohort_amounts, sum_amounts
+from saga_monitor.store.amounts import AmountGauges, cohort_amounts
 from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label, outcome_in
 from saga_monitor.store.models import Rollup
-from saga_monitor.store.saga_samples import SampledSaga
+from saga_monitor.store.saga_samples import Scan, scan
 from saga_monitor.store.snapshots import read_snapshot
-
-# Reading more sagas than this takes too long to do for each request, so the result is kept for a while.
-_MAX_SCANNED_EACH_TIME = 20_000
-_SCAN_LIFETIME_FACTOR = 100
 
 
 @dataclass(frozen=True)
@@ -49,47 +42,34 @@ class _Period(NamedTuple):
     until: Micros | None
 
 
-def totals_of(sagas: Sequence[SampledSaga]) -> SetTotals:
-    """Add up a set whose sagas have all been read."""
-    texts = defaultdict(list)
-    for saga in sagas:
-        if saga.amount and saga.currency:
-            texts[saga.currency].append(saga.amount)
-    with localcontext(EXACT):
-        amounts = {currency: sum(map(Decimal, texts[currency]), Decimal()) for currency in sorted(texts)}
-    return _totals(len(sagas), AmountSum(amounts, sum(map(len, texts.values()))))
+def totals_of(scanned: Scan) -> SetTotals:
+    return _totals(scanned.sagas, scanned.amounts)
+
+
+def is_counted(saga_filter: SagaFilter) -> bool:
+    """Say whether the counters or the rollups can tell a set's totals, which is cheap for a set of any size."""
+    rest = replace(saga_filter, type="", states=())
+    if saga_filter.stuck:
+        return replace(rest, stuck=None, step="").is_empty
+    is_of_cohorts = replace(rest, outcome="", started_from=None, started_before=None).is_empty
+    return is_of_cohorts and saga_filter.outcome in ("", *OUTCOMES)
 
 
 def counted_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals | None:
-    """Return a set's totals if the counters or the rollups can tell them, which is cheap for a set of any size."""
+    """Return a set's totals if it `is_counted`."""
+    if not is_counted(saga_filter):
+        return None
     saga_filter = with_present_type(definitions, saga_filter)
-    if saga_filter.stuck and replace(saga_filter, type="", states=(), step="", stuck=None).is_empty:
-        return _stuck_totals(saga_filter)
-    rest = replace(saga_filter, type="", states=(), outcome="", started_from=None, started_before=None)
-    if rest.is_empty and saga_filter.outcome in ("", *OUTCOMES):
-        with read_snapshot():
-            parts = [_period_totals(definitions, actor, saga_filter, period) for period in _periods(saga_filter)]
-        return _added(parts)
-    return None
-
-
-@cache_large_results(_SCAN_LIFETIME_FACTOR, size=lambda totals: totals.count, larger_than=_MAX_SCANNED_EACH_TIME)
-def scanned_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals:
-    """Return a set's totals by reading each of its sagas. Those of a very large set may be up to a minute old."""
     with read_snapshot():
-        return _scan(definitions, actor, saga_filter)
-
-
-def _scan(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> SetTotals:
-    sagas = filter_sagas(definitions, actor, saga_filter)
-    return _totals(sagas.count(), sum_amounts(sagas))
+        if saga_filter.stuck:
+            return _stuck_totals(saga_filter)
+        return _added([_period_totals(definitions, actor, saga_filter, period) for period in _periods(saga_filter)])
 
 
 def _stuck_totals(saga_filter: SagaFilter) -> SetTotals:
     step = "" if saga_filter.step == NO_STEP else saga_filter.step or None
-    with read_snapshot():
-        count = SagaCounts().count(saga_filter.type, saga_filter.states, saga_filter.step, stuck=True)
-        return _totals(count, AmountGauges().stuck(saga_filter.type, saga_filter.states, step))
+    count = SagaCounts().count(saga_filter.type, saga_filter.states, saga_filter.step, stuck=True)
+    return _totals(count, AmountGauges().stuck(saga_filter.type, saga_filter.states, step))
 
 
 def _periods(saga_filter: SagaFilter) -> Iterator[_Period]:
@@ -116,7 +96,8 @@ def _parted(since: Micros | None, until: Micros | None, grain: Micros) -> Iterat
 
 def _period_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, period: _Period) -> SetTotals:
     if period.grain is None:
-        return _scan(definitions, actor, replace(saga_filter, started_from=period.since, started_before=period.until))
+        in_period = replace(saga_filter, started_from=period.since, started_before=period.until)
+        return totals_of(scan(filter_sagas(definitions, actor, in_period)))
     labels = _cohort_labels(saga_filter)
     cohorts = Rollup.objects.filter(grain=period.grain, series=COHORT, label__in=labels)
     if period.since is not None:
@@ -140,8 +121,7 @@ def _totals(count: int, amounts: AmountSum) -> SetTotals:
     return SetTotals(count, amounts.totals, count - amounts.sagas, clock.now())
 
 
-def _added(parts: Iterable[SetTotals]) -> SetTotals:
-    parts = list(parts)
+def _added(parts: list[SetTotals]) -> SetTotals:
     amounts = add_totals(*(part.amounts for part in parts))
     without_amount = sum(part.without_amount for part in parts)
     return SetTotals(sum(part.count for part in parts), amounts, without_amount, clock.now())

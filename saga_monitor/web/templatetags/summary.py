@@ -8,10 +8,10 @@ from saga_monitor.domain.telling_values import Telling
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.error_groups import ErrorGroup
 from saga_monitor.services.sagas.in_common import Compared
+from saga_monitor.services.sagas.listing import Listing
 from saga_monitor.services.sagas.queries import SagaFilter
-from saga_monitor.services.sagas.summary import SagaSummary, live_summary
+from saga_monitor.services.sagas.summary import SagaSummary, live_summary, may_take_long
 from saga_monitor.services.sagas.totals import counted_totals
-from saga_monitor.web.live.page import PageRequest
 from saga_monitor.web.rendering.links import sagas_url
 from saga_monitor.web.rendering.text import first_line
 
@@ -35,17 +35,22 @@ class ValueRow(NamedTuple):
     url: str
 
 
-@register.inclusion_tag("sagas/parts/summary.html")
-def saga_summary(page_request: PageRequest, saga_filter: SagaFilter) -> dict[str, Any]:
+@register.inclusion_tag("sagas/parts/summary.html", takes_context=True)
+def saga_summary(context: template.Context, saga_filter: SagaFilter, listing: Listing) -> dict[str, Any]:
     """Give a list's totals, its errors in groups and its telling values. It is empty where it has nothing to say.
 
-    The list of all sagas is no incident, so it gets its totals alone.
+    The list of all sagas is no incident, so it gets its totals alone. A long list of a large store does not wait for
+    its summary, which the page's socket then brings with its first update.
     """
     definitions = active_definitions()
+    actor = context["page_request"].actor
+    is_first_response = "request" in context
+    if is_first_response and listing.at_least and may_take_long(definitions, saga_filter):
+        return {"is_deferred": True}
     if saga_filter.is_empty:
         has_amounts = any(definition.amount for definition in definitions.known.values())
-        return {"totals": counted_totals(definitions, page_request.actor, saga_filter) if has_amounts else None}
-    summary = live_summary(definitions, page_request.actor, saga_filter)
+        return {"totals": counted_totals(definitions, actor, saga_filter) if has_amounts else None}
+    summary = live_summary(definitions, actor, saga_filter)
     in_common = summary.in_common
     errors = [_error_row(group) for group in summary.errors]
     names_types = not saga_filter.type and sum(bool(each.dimensions) for each in definitions.known.values()) > 1
