@@ -19,8 +19,8 @@ LONGEST_LINE = 128 * 1024 * 1024
 # Traffic packs to a tenth or a thirtieth. A gzip file that unpacks to more than this many times its size is held to the
 # two limits below, since a few megabytes of it can take hours to read, or all the memory.
 _MAX_EXPANSION = 100
-_EXPANDED_BYTES = 96 * 1024 * 1024
-_EXPANDED_LINE = 12 * 1024 * 1024
+_EXPANDED_BYTES = 48 * 1024 * 1024
+_EXPANDED_LINE = 8 * 1024 * 1024
 # Towards `_EXPANDED_BYTES`, each line counts for this much more: about what its record's objects take.
 _LINE_OVERHEAD = 1024
 _BUFFER_BYTES = 256 * 1024

@@ -48,6 +48,7 @@ SKIPS: dict[str, str] = {
     SkipReason.UNSAFE.value: "Unsafe: only a forced retry sends it",
     SkipReason.NO_DESTINATION.value: "Its topic is not known",
     SkipReason.NOT_FOLLOWED.value: "Its saga's definition is gone",
+    SkipReason.INCOMPLETE.value: "A record of its saga could not be stored",
     SkipReason.REFUSED.value: "Its destination is missing, or refused it",
 }
 """What the pages say for each reason to skip a letter."""
@@ -65,6 +66,7 @@ RESEND_SKIPS: dict[str, str] = {
     SkipReason.SAME_RECORD.value: "Its record is sent once, for another saga that shares it",
     SkipReason.NO_RECORD.value: "The monitor holds no record that it waits on",
     SkipReason.NOT_FOLLOWED.value: "Its definition is gone",
+    SkipReason.INCOMPLETE.value: "One of its records could not be stored",
     SkipReason.REFUSED.value: "Its destination is missing, or refused it",
 }
 """What the pages say for each reason to skip a saga."""

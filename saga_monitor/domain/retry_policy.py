@@ -93,6 +93,7 @@ class SkipReason(StrEnum):
     CLOSED = "closed"
     UNDER_WAY = "under_way"
     NOT_FOLLOWED = "not_followed"
+    INCOMPLETE = "incomplete"
     UNSAFE = "unsafe"
     NO_DESTINATION = "nowhere"
     REFUSED = "refused"
@@ -217,6 +218,8 @@ class SendFacts:
     """The original is not stored, and the letter's copy is visibly not what the service got."""
     other_copies: ReadStatus | None = None
     """Whether the record's copies in Kafka have been read, leaving out those that were dead-lettered. None if none."""
+    lacks_record: bool = False
+    """A record of the saga could not be stored, and it may be the answer."""
 
     @property
     def expects_answer(self) -> bool:
@@ -313,6 +316,11 @@ def closed_by_failure(status: str, answer: str) -> bool:
     return status == LetterStatus.RECOVERED and answer == Answer.FAILED
 
 
+_LACKS_RECORD = Refusal(
+    "A record of this saga could not be stored, and it may be the answer. Health has the cause.", SkipReason.INCOMPLETE
+)
+
+
 def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
     refusals = []
     if facts.read_only:
@@ -330,6 +338,8 @@ def _retry_refusals(facts: SendFacts, status: LetterStatus) -> list[Refusal]:
         saga_type = facts.step.definition.name if facts.step else "its saga"
         message = f"The definition of {saga_type} is gone, so its answer could not be seen."
         refusals.append(Refusal(message, SkipReason.NOT_FOLLOWED, _RETIRED))
+    if facts.lacks_record:
+        refusals.append(_LACKS_RECORD)
     if not facts.has_record:
         refusals.append(Refusal(NO_DESTINATION, SkipReason.NO_DESTINATION))
     return refusals
@@ -384,6 +394,8 @@ def _resend_refusals(facts: SendFacts) -> list[Refusal]:
         refusals.append(Refusal(message, SkipReason.OTHER_BULK))
     if facts.under_way:
         refusals.append(Refusal("A re-send for this step is under way.", SkipReason.UNDER_WAY))
+    if facts.lacks_record:
+        refusals.append(_LACKS_RECORD)
     if not facts.has_record:
         refusals.append(Refusal("The monitor holds no record that this step is waiting on.", SkipReason.NO_RECORD))
     if facts.shared_event:

@@ -322,26 +322,10 @@ def _with_content(rows: list[RecordRow]) -> list[RecordRow]:
     return read
 
 
-def of_sagas(saga_ids: Collection[int]) -> list[RecordRow]:
-    """Return all the records of these sagas, in no particular order."""
-    return where(f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL", list(saga_ids))
-
-
 def of_sagas_stored_at(saga_ids: Collection[int], time: Micros) -> list[RecordRow]:
     """Return the records that one unit of work has stored for these sagas."""
     condition = f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL AND stored_at = ?"
     return where(condition, list(saga_ids), time)
-
-
-def latest_of_saga(saga_id: int, limit: int) -> list[RecordRow]:
-    """Return a saga's latest records, newest first."""
-    return where("saga_id = ? ORDER BY time DESC, id DESC LIMIT ?", saga_id, limit)
-
-
-def of_letters(letter_ids: Collection[int]) -> list[RecordRow]:
-    """Return the attempts of these dead letters, oldest first."""
-    condition = f"{sql.among(StoredRecord, 'letter_id')} AND letter_id IS NOT NULL ORDER BY time, id"
-    return where(condition, list(letter_ids))
 
 
 def by_id(ids: Sequence[int]) -> list[RecordRow]:

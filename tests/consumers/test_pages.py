@@ -86,7 +86,7 @@ def test_an_operators_page_decodes_no_more_than_a_viewers_unless_a_record_is_unr
     groups.produce("pay", "unread")
     groups.run_for(6)
     operator = app.signed_in("operator")
-    searched, latest_of_saga = [], record_rows.latest_of_saga
-    monkeypatch.setattr(record_rows, "latest_of_saga", lambda *given: searched.append(given) or latest_of_saga(*given))
+    searched, skim_latest = [], record_rows.skim_latest
+    monkeypatch.setattr(record_rows, "skim_latest", lambda *given: searched.append(given) or skim_latest(*given))
     assert ("still unread" in operator.get("/sagas/order/read").text, len(searched)) == (False, 0)
     assert ("still unread" in operator.get("/sagas/order/unread").text, len(searched)) == (True, 1)

@@ -78,6 +78,23 @@ def test_a_refused_record_is_kept_while_the_rest_go_on_and_its_saga_is_not_flagg
     assert "could not be stored" not in problems()
 
 
+def test_nothing_is_sent_for_a_saga_that_lacks_a_record_even_by_force(app):
+    queued, later = app.failed_charges(2)
+    app.kafka.produce("pay", {"id": "stuck"})
+    app.skip(30)
+    app.post(f"/dead-letters/{queued}/retry", 202)
+    for saga_id in ("o0", "o1", "stuck"):
+        app.kafka.produce("paid", {"id": saga_id}, b"poison")
+    ingest_despite_poison(app)
+    forced = {"force": True, "reason": "in a hurry"}
+    resend = {"type": "order", "id": "stuck", "step": "pay"}
+    assert "could not be stored" in app.post(f"/dead-letters/{later}/retry", 409, **forced)["detail"]
+    assert "could not be stored" in app.post("/resends", 409, **resend, **forced)["detail"]
+    app.run_for(1)
+    assert app.kafka.sent == []
+    assert "could not be stored" in app.get(f"/dead-letters/{queued}")["send_problem"]
+
+
 @pytest.mark.parametrize(
     "error",
     [

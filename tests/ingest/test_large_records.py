@@ -11,6 +11,7 @@ from saga_monitor.domain.record import Record
 from saga_monitor.domain.replay import Replay
 from saga_monitor.domain.times import DAY
 from saga_monitor.kafka.time_order import TimeOrder
+from saga_monitor.services.consumers.stuck_steps import update_stuck_steps
 from saga_monitor.services.definitions import active_definitions, request_full_rebuild
 from saga_monitor.services.ingest import batch_write, dump_import, workload
 from saga_monitor.services.ingest.rebuild import advance_rebuild
@@ -18,7 +19,7 @@ from saga_monitor.services.ingest.retention import apply_retention
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import DeadLetter, Rebuild, Saga, StoredRecord
-from tests.support.app import ORDER, ORDER_WITH_DECLINES
+from tests.support.app import ORDER, ORDER_WITH_DECLINES, TICK
 from tests.support.builders import catalog_of, letter, record, story
 from tests.support.cases import CASES
 
@@ -175,3 +176,24 @@ def test_a_step_of_the_backlog_stays_small_however_many_partitions_have_a_large_
     steps = list(iter(lambda: order.release(0), []))
     assert max(sum(fetched.size for fetched in step) for step in steps) <= 4 << 20
     assert sorted(fetched.partition_id[1] for step in steps for fetched in step) == list(range(10))
+
+
+def test_a_resend_finds_its_whole_record_among_many_large_ones_in_little_memory(app):
+    commands = large_saga(app)
+    app.skip(30)
+    assert (
+        peak_of(lambda: update_stuck_steps(active_definitions(), [Saga.objects.get(external_id="big").pk]))
+        < TOTAL_BYTES / 3
+    )
+    app.post("/resends", 202, type="order", id="big", step="pay", force=True, reason="it was lost")
+    assert peak_of(lambda: app.run_for(0.5)) < TOTAL_BYTES / 2
+    assert [sent.value for sent in app.kafka.sent] == [commands[-1].value]
+
+
+def test_a_bulk_retry_of_large_letters_sends_each_whole_and_a_few_at_a_time(app):
+    letter_ids = app.failed_charges(3, pad=PADDING)
+    app.kafka.on_send = lambda sent: app.answer(sent, "paid")
+    app.post("/bulk-retries", 202, ids=letter_ids, canary=3)
+    app.run_for(2.5)
+    assert [json.loads(sent.value) for sent in app.kafka.sent] == [{"id": f"o{n}", "pad": PADDING} for n in range(3)]
+    assert len({time // TICK for time in app.kafka.sent_at}) == 3

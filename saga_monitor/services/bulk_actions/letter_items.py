@@ -24,7 +24,7 @@ from saga_monitor.services.dead_letters.preview import watch_time
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox.enqueue import new_retry
-from saga_monitor.services.outbox.retry_content import retry_records
+from saga_monitor.services.outbox.retry_content import first_loadable, retry_records
 from saga_monitor.services.outbox.send_facts import RetryFactsReader
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
@@ -49,10 +49,11 @@ class LetterItems:
     def queue(
         self, uow: UnitOfWork, bulk: BulkRetry, actor: Actor, items: Sequence[BulkItem]
     ) -> Iterator[tuple[BulkItem, Queued | SkipReason]]:
-        letters = lock_letters(uow, [item.letter_id or 0 for item in items])
+        letter_ids = first_loadable([item.letter_id or 0 for item in items])
+        letters = lock_letters(uow, letter_ids)
         reader = RetryFactsReader(uow.definitions, letters.values())
         records = retry_records(uow.definitions, [loaded.letter for loaded in letters.values()])
-        for item in items:
+        for item in items[: len(letter_ids)]:
             loaded = letters.get(item.letter_id or 0)
             if loaded is None:
                 yield item, SkipReason.CLOSED

@@ -6,9 +6,11 @@ and never a second send.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 
 from django.conf import settings
-from django.db.models import Exists, OuterRef, Q
+from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db.models.functions import Coalesce, Length
 
 from saga_monitor.domain import retry_policy
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
@@ -26,12 +28,12 @@ from saga_monitor.services.outbox import delivery
 from saga_monitor.services.outbox.delivery import LockedMessage
 from saga_monitor.services.outbox.enqueue import set_record
 from saga_monitor.services.outbox.resend_facts import ResendFactsReader
-from saga_monitor.services.outbox.retry_content import outgoing_of, retry_records
+from saga_monitor.services.outbox.retry_content import first_loadable, outgoing_of, retry_records
 from saga_monitor.services.outbox.send_facts import RetryFactsReader
 from saga_monitor.services.sagas.queries import with_run_header
 from saga_monitor.services.unit_of_work.letter_locks import lock_messages
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, outbox_rows
+from saga_monitor.store import clock, outbox_rows, record_rows
 from saga_monitor.store.models import OutboxMessage, Saga
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.record_rows import pack_headers, unpack_headers
@@ -45,6 +47,7 @@ SLOT_LIFE = 2 * SECOND
 
 # Few enough to be locked, assessed and produced well within CLAIM_LIFE.
 _BATCH_SIZE = 250
+_BATCH_BYTES = 8 << 20
 # A problem that Kafka itself reports, such as a partition with no leader, is usually over by then.
 _MAX_WAIT_FOR_DESTINATION = MINUTE
 _DESTINATION_BACKOFF = 2 * SECOND
@@ -62,7 +65,7 @@ class OutboxDispatcher:
 
     def dispatch_due(self, definitions: ActiveDefinitions) -> bool:
         """Send one batch of messages, and say whether more may be waiting."""
-        due = self._find_due(definitions) if outbox_rows.any_queued() else []
+        due, has_more = _first_batch(self._find_due(definitions)) if outbox_rows.any_queued() else ([], False)
         if not due:
             return False
         _refresh_records(definitions, due)
@@ -72,16 +75,16 @@ class OutboxDispatcher:
             if claimed:
                 reports = self._produce(claimed, destinations, give_up_at=claimed_at + CLAIM_LIFE)
                 _record_reports(claimed, reports, sender)
-        return len(due) == _BATCH_SIZE
+        return has_more
 
-    def _find_due(self, definitions: ActiveDefinitions) -> list[OutboxMessage]:
+    def _find_due(self, definitions: ActiveDefinitions) -> QuerySet[OutboxMessage]:
         """Find the queued messages whose turn has come, and those whose letter was closed, to call them off."""
         now = clock.now()
         has_slot = Q(bulk__isnull=True) | Q(bulk__status=BulkStatus.RUNNING, slot_at__range=(now - SLOT_LIFE, now))
         is_due = self._topics_are_read(definitions, now) & has_slot
         queued = OutboxMessage.objects.filter(state=OutboxState.QUEUED)
         due = queued.filter(is_due | Q(letter__status__in=CLOSED_STATUSES))
-        return list(due.select_related("letter", "action").order_by("id")[:_BATCH_SIZE])
+        return due.order_by("id")
 
     def _topics_are_read(self, definitions: ActiveDefinitions, now: Micros) -> Q:
         """Select the messages whose saga's topics are read past their request, and up to a moment ago.
@@ -115,6 +118,18 @@ class OutboxDispatcher:
             self._producer.expect(topic, (destination.kafka_id, len(destination.ends)))
         records = {message.pk: _with_action_header(message) for message in messages}
         return self._producer.send(records, lambda: clock.now() < give_up_at)
+
+
+def _first_batch(due: QuerySet[OutboxMessage]) -> tuple[list[OutboxMessage], bool]:
+    """Read the first messages, as far as they and their letters fit in memory, and say whether more may be due."""
+    waiting = list(due.values_list("id", "letter_id", Coalesce(Length("value"), 0))[:_BATCH_SIZE])
+    if not waiting:
+        return [], False
+    count = len(record_rows.fitting(((id_, size) for id_, _, size in waiting), _BATCH_BYTES))
+    loadable = {None, *first_loadable([letter_id for _, letter_id, _ in waiting[:count] if letter_id])}
+    ids = [id_ for id_, _, _ in takewhile(lambda row: row[1] in loadable, waiting[:count])]
+    messages = list(due.filter(id__in=ids).select_related("letter", "action"))
+    return messages, len(waiting) == _BATCH_SIZE or len(ids) < len(waiting)
 
 
 def _refresh_records(definitions: ActiveDefinitions, messages: Sequence[OutboxMessage]) -> None:

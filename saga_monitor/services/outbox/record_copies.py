@@ -55,7 +55,7 @@ def attempts_of(definitions: ActiveDefinitions, letters: Collection[DeadLetter])
     """List every attempt of these letters, with what it tells of the copy that failed."""
     by_id = {letter.pk: letter for letter in letters}
     attempts = []
-    for row in record_rows.of_letters(list(by_id)) if by_id else ():
+    for row in record_rows.whole(record_rows.skim_letters(list(by_id)) if by_id else ()):
         original = original_in(definitions, by_id[row.letter_id or 0], row)
         if original is None:
             continue

@@ -18,6 +18,7 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.ingest.set_aside import incomplete_sagas
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox.by_item import ByItem
 from saga_monitor.services.outbox.other_names import (
@@ -72,6 +73,7 @@ class ResendFactsReader:
     def __init__(self, definitions: ActiveDefinitions, sagas: Collection[LoadedSaga]) -> None:
         self._definitions = definitions
         self._positions = ConsumerPositions()
+        self._incomplete = incomplete_sagas(definitions)
         self._awaited = AwaitedRecordFinder(definitions)
         self._verdicts = {saga.row.id: saga.verdict() for saga in sagas}
         self._left_behind = letters_left_behind(definitions, sagas)
@@ -161,6 +163,7 @@ class ResendFactsReader:
             letter_status=None,
             read_only=settings.MONITOR.read_only,
             followed=saga.row.type in definitions.followed,
+            lacks_record=saga.row.id in self._incomplete,
             has_record=to_send is not None,
             under_way=is_being_sent or SendOutcome.RETRYING in earlier_outcomes,
             stuck=saga.row.stuck,

@@ -20,6 +20,7 @@ from saga_monitor.domain.summary import BlockedStep
 from saga_monitor.domain.verdict import Verdict
 from saga_monitor.services.consumers.positions import ConsumerPositions
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.ingest.set_aside import incomplete_sagas
 from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.outbox.by_item import ByItem
 from saga_monitor.services.outbox.other_names import (
@@ -90,6 +91,7 @@ class RetryFactsReader:
     ) -> None:
         self._definitions = definitions
         self._positions = ConsumerPositions()
+        self._incomplete = incomplete_sagas(definitions)
         letter_ids = {loaded.letter.pk for loaded in letters}
         self._changeable = set() if is_preview else set(letter_ids)
         self._holding_bulks = holding_bulks(letter_ids)
@@ -139,6 +141,7 @@ class RetryFactsReader:
             answer=letter.answer,
             read_only=settings.MONITOR.read_only,
             followed=not letter.saga_id or letter.saga_type in self._definitions.followed,
+            lacks_record=letter.saga_id in self._incomplete,
             unconfirmed=LetterStatus.UNCONFIRMED in (letter.status, letter.traffic),
             imported=letter.imported,
             unplaced=letter.unplaced or is_from_former_topic(self._definitions, letter),

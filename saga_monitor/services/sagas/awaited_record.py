@@ -14,7 +14,7 @@ from saga_monitor.domain.routes import causal_rank
 from saga_monitor.domain.summary import SignalTimes
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, event_of
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, events_of
 from saga_monitor.store import record_rows
 from saga_monitor.store.models import StoredRecord
 from saga_monitor.store.record_rows import RecordRow
@@ -25,6 +25,7 @@ _LATEST_RECORDS = 500
 
 class AwaitedRecord(NamedTuple):
     record: Record
+    """A large one may be an outline, with no value. Send only the first that `AwaitedRecordFinder.find` lists."""
     is_command: bool
     """Otherwise it is the event of an earlier step, which other services may read too."""
     imported: bool
@@ -33,6 +34,7 @@ class AwaitedRecord(NamedTuple):
     stored_at: Micros
     items: Items = ()
     """The items of the awaited step that it concerns. Empty where it sets off the whole step."""
+    is_outline: bool = False
 
 
 class AwaitedRecordFinder:
@@ -48,20 +50,27 @@ class AwaitedRecordFinder:
         Where no command was seen, this lists the copies of the latest event that should have triggered the step.
         """
         if self._last is None or self._last.saga is not saga:
-            rows = record_rows.latest_of_saga(saga.row.id, _LATEST_RECORDS)
+            rows = record_rows.skim_latest(saga.row.id, _LATEST_RECORDS)
             self._last = _LatestEvents(self._definitions, saga, rows)
-        return self._last.awaited(step, undoing=undoing, items=items)
+        copies = self._last.awaited(step, undoing=undoing, items=items)
+        if not (copies and copies[0].is_outline):
+            return copies
+        newest, *older = copies
+        read = [newest._replace(record=row.record, is_outline=False) for row in record_rows.by_id([newest.row_id])]
+        return [*read, *older] if read else []
 
 
 def latest_records(sagas: Collection[LoadedSaga]) -> dict[int, list[RecordRow]]:
     """Read the records that `awaited_among` needs for many sagas at once, by the saga's row id."""
     rows: dict[int, list[RecordRow]] = defaultdict(list)
     short = [saga.row.id for saga in sagas if saga.row.records <= _LATEST_RECORDS]
-    for row in sorted(record_rows.of_sagas(short), key=lambda row: (row.record.time, row.id), reverse=True):
+    for row in sorted(record_rows.skim_sagas(short), key=lambda row: (row.record.time, row.id), reverse=True):
         rows[row.saga_id or 0].append(row)
     for saga in sagas:
         if saga.row.records > _LATEST_RECORDS:
-            rows[saga.row.id] = record_rows.latest_of_saga(saga.row.id, _LATEST_RECORDS)
+            # Each query has a budget of its own, and these add up.
+            latest = record_rows.skim_latest(saga.row.id, _LATEST_RECORDS)
+            rows[saga.row.id] = [record_rows.skimmed(row) for row in latest]
     return rows
 
 
@@ -121,7 +130,7 @@ class _LatestEvents:
     ) -> list[AwaitedRecord]:
         each = self.saga.definition.steps[step].each
         return [
-            _awaited(row, items_of(each, event), is_command=True)
+            _awaited(event, row, items_of(each, event), is_command=True)
             for event, row in events
             if any(route.signal == command and step in route.steps for route in event.routes)
         ]
@@ -133,7 +142,7 @@ class _LatestEvents:
         each = definition.steps[step].each
         beside = _steps_beside(definition, step)
         triggers = [
-            (event, _awaited(row, _items_set_off(each, event, undoing=undoing), is_command=False))
+            (event, _awaited(event, row, _items_set_off(each, event, undoing=undoing), is_command=False))
             for event, row in events
             if _is_trigger(event, beside, undoing=undoing)
         ]
@@ -152,17 +161,19 @@ class _LatestEvents:
         if times not in self._older:
             stored = StoredRecord.objects.filter(saga_id=self.saga.row.id, time__in=times).order_by("-time", "-id")
             row_ids = [row_id for row_id in stored.values_list("id", flat=True) if row_id not in self._row_ids]
-            self._older[times] = self._decode(record_rows.by_id(row_ids))
+            self._older[times] = self._decode([record_rows.skimmed(row) for row in record_rows.skim_by_id(row_ids)])
         return self._older[times]
 
     def _decode(self, rows: Sequence[RecordRow]) -> list[tuple[Event, RecordRow]]:
         """Pair the saga's own records with what they mean, leaving out its dead letters."""
-        events = ((event_of(self._definitions, self.saga.definition, self._saga_ids, row), row) for row in rows)
-        return [(event, row) for event, row in events if event and not event.original]
+        by_id = {row.id: row for row in rows}
+        events = events_of(self._definitions, self.saga.definition, self._saga_ids, rows)
+        return [(event, by_id[event.stored_as]) for event in events if not event.original]
 
 
-def _awaited(row: RecordRow, items: Items, *, is_command: bool) -> AwaitedRecord:
-    return AwaitedRecord(row.record, is_command, row.imported, row.id, row.stream_id, row.stored_at, items)
+def _awaited(event: Event, row: RecordRow, items: Items, *, is_command: bool) -> AwaitedRecord:
+    record = event.record if row.is_skimmed else row.record
+    return AwaitedRecord(record, is_command, row.imported, row.id, row.stream_id, row.stored_at, items, row.is_skimmed)
 
 
 def _items_set_off(each: Sequence[Field], event: Event, *, undoing: bool) -> Items:
