@@ -309,6 +309,14 @@ def test_a_rebuild_stores_the_terms_of_shared_values_and_dimensions(stocked):
     assert action_ids("field.invoice=7&field.order=7&field.country=DE") == ["ab"]
 
 
+def test_a_rare_dimension_is_found_by_an_index(stocked):
+    definitions = active_definitions()
+    saga_filter = filter_of_action(definitions, "type=order&field.country=DE")
+    plan = queries.filter_sagas(definitions, Actor("anyone", Role.VIEWER), saga_filter).order_by("-start").explain()
+    assert "term_by_value" in plan
+    assert "monitor_saga USING INTEGER PRIMARY KEY" in plan
+
+
 def test_a_dimension_that_an_earlier_record_replaces_is_found_by_its_new_value_alone(stocked):
     now, stocked.clock.now = stocked.clock.now, START - SECOND
     play(stocked, "ab", "hold", country="NL")

@@ -57,6 +57,10 @@ def test_each_filter_narrows_the_list(stocked, monkeypatch, many):
         (SagaFilter(type="shop", states=("started",), stuck=True), "saga_stuck"),
         (SagaFilter(type="shop", q="ab", id_prefix=True), "saga_by_id (<expr>>? AND <expr><?)"),
         (SagaFilter(finding="duplicate_step"), "monitor_saga USING INTEGER PRIMARY KEY"),
+        (SagaFilter(type="shop", fields=(("order", "12"),)), "monitor_saga USING INTEGER PRIMARY KEY"),
+        (SagaFilter(type="shop", error="no carrier"), "monitor_saga USING INTEGER PRIMARY KEY"),
+        (SagaFilter(type="shop", stuck_since=1), "monitor_saga USING INTEGER PRIMARY KEY"),
+        (SagaFilter(type="shop", failed_step="ship"), "(failed_step=?)"),
     ],
 )
 def test_a_list_goes_by_the_index_that_narrows_it(stocked, wanted, way):

@@ -55,20 +55,21 @@ _STATE_OPTIONS = {
 _OUTCOME_OPTIONS = {"completed": "completed", "failed": "failed or rolled back", "unknown": "resolved, unknown"}
 _WAITING_OPTIONS = {duration: duration for duration in ("30s", "1m", "5m", "15m", "1h", "1d")}
 _INSTANTS = ("since", "until", "stuck_since", "stuck_until")
-_RARER_MENUS = ("finding", "failed_step", "outcome")
+# The form folds these away. Their chips show when one is in force.
+_RARER = ("failed_step", "outcome", "stuck_since", "stuck_until")
 # These mean nothing without the key, so they go with its chip.
 _DEPENDENTS = {"cause": CAUSE_SCOPE, "q": ("match",)}
 
 Pair = tuple[str, str]
 
 
-class FilterMenu(NamedTuple):
-    """Describes one `<select>` of the filters."""
+class Control(NamedTuple):
+    """Describes one menu of the filters or, where `options` is None, one picker of a time."""
 
     name: str
     title: str
     selected: str
-    options: list[Pair]
+    options: list[Pair] | None
     """Each value with its label. In a dict, a step that is named `items` would hide that method from the template."""
 
 
@@ -85,11 +86,8 @@ class Chip(NamedTuple):
 class FilterBar:
     """What the form above the list shows."""
 
-    applied: dict[str, str]
-    menus: list[FilterMenu]
-    rarer_menus: list[FilterMenu]
-    instants: list[tuple[str, str, str]]
-    """The name, title and value of each time."""
+    controls: list[Control]
+    rarer_controls: list[Control]
     orders: list[Pair]
     carried: list[Pair]
     """The conditions that only a link sets. The form keeps them in hidden fields."""
@@ -101,15 +99,14 @@ def filter_bar(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> Filte
     pairs = [(key, text) for key, value in params for text in (value if isinstance(value, list) else [value])]
     applied = dict(pairs)
     options = _options(definitions, saga_filter)
-    menus = [_menu(name, choices, applied.get(name, "")) for name, choices in options.items()]
+    controls = [_menu(name, choices, applied.get(name, "")) for name, choices in options.items()]
+    controls += [Control(name, _TITLES[name], applied.get(name, ""), None) for name in _INSTANTS]
     has_amounts = any(definition.amount for definition in listed_definitions(definitions, saga_filter))
     orders = [sort for sort in ORDERS if sort != SagaSort.AMOUNT or has_amounts or sort == saga_filter.sort]
     in_controls = {"q", "sort", *options, *_INSTANTS}
     return FilterBar(
-        applied=applied,
-        menus=[menu for menu in menus if menu.name not in _RARER_MENUS],
-        rarer_menus=[menu for menu in menus if menu.name in _RARER_MENUS],
-        instants=[(name, _TITLES[name], applied.get(name, "")) for name in _INSTANTS],
+        controls=[control for control in controls if control.name not in _RARER],
+        rarer_controls=[control for control in controls if control.name in _RARER],
         orders=[("" if sort == SagaSort.NEWEST else sort, ORDERS[sort]) for sort in orders],
         carried=[
             pair
@@ -135,11 +132,11 @@ def _options(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> dict[st
     }
 
 
-def _menu(name: str, options: dict[str, str], selected: str) -> FilterMenu:
+def _menu(name: str, options: dict[str, str], selected: str) -> Control:
     """Build a menu. A value from the URL that it would not offer comes last."""
     if selected and selected not in options:
         options = options | {selected: selected}
-    return FilterMenu(name, _TITLES[name], selected, list(options.items()))
+    return Control(name, _TITLES[name], selected, list(options.items()))
 
 
 def _chips(pairs: list[Pair], options: Mapping[str, Mapping[str, str]]) -> Iterator[Chip]:
