@@ -137,13 +137,16 @@ def matching_text(
     if id_prefix:
         id_matches = Q(*(Q(key__gte=prefix, key__lt=prefix + _LAST_CHARACTER) for prefix in prefixes), _connector=Q.OR)
     found_by_id = Saga.objects.alias(key=FOLDED_ID).filter(id_matches).values("id")
-    found_by_term = terms.filter(value__in=spellings_of(text)).values("saga_id")
+    terms = terms.filter(value__in=spellings_of(text))
+    found_by_term = terms.values("saga_id")
 
     if id_prefix and found_by_id[many:].exists():
         # No index covers a substring, so the database reads the newest sagas until enough match.
         id_begins_with_text = In(Substr(FOLDED_ID, 1, len(escape(text))), prefixes)
         return with_start(sagas.filter(Q(id_begins_with_text) | Q(id__in=found_by_term)))
     if found_by_term.exists():
+        if not found_by_id.exists():
+            return with_start(sagas.filter(has_term(terms, many=many)))
         return with_start(sagas.filter(id__in=found_by_id.union(found_by_term, all=True)))
     # No index covers a sum, so the database cannot choose to read the newest sagas until it comes upon these few.
     # Django would take the sum for 32 bits, and drop a cursor's comparison with it as always true.

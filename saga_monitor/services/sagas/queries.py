@@ -160,7 +160,8 @@ def _filter_by_failure(sagas: QuerySet[Saga], saga_filter: SagaFilter) -> QueryS
     if saga_filter.failed_step:
         sagas = sagas.filter(failed_step=saga_filter.failed_step)
     if saga_filter.failure_kind:
-        sagas = sagas.filter(failure_kind=saga_filter.failure_kind)
+        # The second condition adds nothing, but lets the database use the index of failures.
+        sagas = sagas.filter(failure_kind=saga_filter.failure_kind, failed_step__isnull=False)
     if saga_filter.error:
         # A link gives the group, and a person pastes an error.
         sagas = saga_search.with_error(sagas, sorted({saga_filter.error, cause_of(saga_filter.error)}), many=_MANY)

@@ -23,7 +23,7 @@ from saga_monitor.web.views.sagas.sentences import finding_title
 ORDERS = {
     SagaSort.NEWEST: "newest first",
     SagaSort.WAITING: "longest waiting first",
-    SagaSort.AMOUNT: "largest amount first, by currency",
+    SagaSort.AMOUNT: "largest in each currency",
 }
 
 _TITLES = {

@@ -47,7 +47,7 @@ def rows_html(sagas: Sequence[Saga], first_cause: CauseFilter | None, *, ticks: 
             f'<td class="flags">{_flags_html(saga, causes[saga.pk])}{_error_html(errors[saga.pk])}</td>',
             _step_cells(saga),
             f'<td class="number amount">{display(saga.money) if saga.money else ""}</td>' if amounts else "",
-            _time_cells(saga),
+            _time_cells(saga, is_short=amounts),
         )
         rows.append(f'<tr id="saga-{saga.pk}">{"".join(cells)}</tr>')
     return SafeString("".join(rows))
@@ -68,7 +68,7 @@ def _id_cell(saga: Saga, search_values: FieldValues) -> str:
     url = escape(url_of_saga(saga))
     saga_id = escape(visible(saga.external_id))
     return (
-        f'<td class="saga-id"><div class="with-run"><a class="mono clamp" href="{url}" title="{saga_id}">{saga_id}</a>'
+        f'<td class="identity"><div class="with-run"><a class="mono clamp" href="{url}" title="{saga_id}">{saga_id}</a>'
         f"{run_tag(saga.run)}</div>{_fields_html(saga, search_values)}</td>"
     )
 
@@ -101,12 +101,10 @@ def _step_cells(saga: Saga) -> str:
     return f'<td class="step" title="{names}">{names}</td><td class="roomy">{progress}</td>'
 
 
-def _time_cells(saga: Saga) -> str:
+def _time_cells(saga: Saga, *, is_short: bool) -> str:
+    started = time_html(saga.started_at, "minute") if is_short else time_html(saga.started_at)
     waiting_for = time_html(saga.progress_at, "since") if saga.state in OPEN_STATES else ""
-    return (
-        f'<td class="number waiting">{waiting_for}</td>'
-        f'<td class="number muted started">{time_html(saga.started_at)}</td>'
-    )
+    return f'<td class="number waiting">{waiting_for}</td><td class="number muted started">{started}</td>'
 
 
 def _flags_html(saga: Saga, causes: Sequence[StepCause]) -> str:
