@@ -80,7 +80,7 @@ def test_a_saga_goes_on_from_plain_to_compressed_and_to_a_later_dictionary(train
     saga = Saga.objects.get(external_id="o1")
     assert compression.is_frame(saga.summary)
     assert set(saga_rows.unpack_summary(saga.summary).signals) == {"hold/started", "hold/completed", "pay/completed"}
-    of_saga = sorted(record_rows.of_sagas([saga.pk]), key=lambda row: row.id)
+    of_saga = sorted(record_rows.skim_sagas([saga.pk]), key=lambda row: row.id)
     assert [row.record.value for row in of_saga] == [held[1].value] * 3
     assert SearchTerm.objects.filter(saga=saga, field="customer").count() == 1
     assert trained.get("/sagas/order/o1")["steps"]["pay"] == "completed"
