@@ -52,6 +52,12 @@ def test_the_earliest_record_that_has_a_field_gives_its_value_in_any_order():
         assert dimensions_of(definition, summary.attributes) == {"pay.provider": "7", "country": "DE"}
 
 
+@pytest.mark.parametrize("card", ["4111116795104564", 4111116795104564, {"number": "4111116795104564", "from": "DE"}])
+def test_a_dimension_does_not_quote_what_its_record_hides(card):
+    definition, summary = folded([record("reserve", card=card, country="DE", pay={"provider": "via 4111116795104564"})])
+    assert dimensions_of(definition, summary.attributes) == {"pay.provider": "via [redacted]", "country": "DE"}
+
+
 def test_of_records_with_one_time_the_cause_gives_the_amount():
     records = [record("charge", total=1, currency="EUR"), record("audit", total=2), record("reserve", total=3)]
     assert {money(order) for order in permutations(records)} == {Money(Decimal(3), "EUR")}
