@@ -58,12 +58,13 @@ def take_attributes(attributes: Attributes, event: Event) -> None:
     fields = definition.amount
     if fields is None:
         return
+    may_give_amount = _may_be_earliest(attributes, _AMOUNT, time)
     currency = None
-    if fields.currency:
+    if fields.currency and (may_give_amount or _may_be_earliest(attributes, _CURRENCY, time)):
         currency = currency_of(fields.currency.read_one(record, value))
         if currency:
             _offer(attributes, _CURRENCY, (time, rank, currency))
-    if _may_be_earliest(attributes, _AMOUNT, time):
+    if may_give_amount:
         amount = amount_of(fields.field.read(record, value))
         if amount is not None:
             _offer(attributes, _AMOUNT, (time, rank, f"{amount} {currency or ''}"))

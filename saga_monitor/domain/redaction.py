@@ -244,7 +244,7 @@ class Redactor:
             if isinstance(item, dict):
                 for name, child in item.items():
                     if any_name_fits or name in first_names or "." in name:
-                        self._mask_from_top({name: child})
+                        self._scan_field(name, child)
                     elif type(child) is not str or "{" in child or "[" in child:
                         pending.append(child)
             elif isinstance(item, list):
@@ -253,6 +253,12 @@ class Redactor:
                 pending += item
             elif isinstance(item, str) and ("{" in item or "[" in item):
                 pending.append(embedded_json(item))
+
+    def _scan_field(self, name: str, value: Any) -> None:
+        if (name,) in self._paths:
+            self._add_secrets(value)
+        else:
+            self._mask_from_top({name: value})
 
     def _add_secrets(self, value: Any) -> None:
         """Take each scalar in a hidden value as a secret. Booleans and blank text would mask too much."""
@@ -265,7 +271,7 @@ class Redactor:
                 pending += item
             elif not isinstance(item, bool):
                 text = text_of(item)
-                if text and text.strip() and text not in self._secrets:
+                if text and text not in self._secrets and text.strip():
                     # An error text often quotes the JSON, escapes and all.
                     spellings = {text, str(item), json.dumps(text)[1:-1], to_json(text)[1:-1]}
                     self._secrets |= spellings
