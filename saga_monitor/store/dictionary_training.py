@@ -1,17 +1,19 @@
 """Trains the dictionaries for `compression` on samples of what was stored lately.
 
 A dictionary holds pieces of its samples, and outlives their retention. So a sample keeps only its form: the names of
-steps and of recurring fields, punctuation, and signals' times. Every other word is replaced by random digits.
+steps and of recurring fields, the values that definitions list, punctuation, and signals' times. Every other word is
+replaced by random digits.
 """
 
 import random
 import re
 import secrets
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Iterable
 
 import zstandard
 
+from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.items import ITEM_SEPARATOR
 from saga_monitor.domain.summary import Summary
 from saga_monitor.store import record_rows, saga_rows, sql
@@ -45,7 +47,7 @@ _WORD = re.compile(rb'[^\s"{}\[\],:.\\-]+')
 _NAME_OR_WORD = re.compile(_NAME.pattern + b"|" + _WORD.pattern)
 
 
-def train_if_due() -> None:
+def train_if_due(definitions: Iterable[Definition]) -> None:
     """Store new dictionaries, if enough records have come since the last. Two processes may both do so, to no harm."""
     latest = f"(SELECT max(renew_at) FROM {CompressionDictionary._meta.db_table})"
     [(last_record, renew_at)] = sql.select_expressions(StoredRecord, f"max(id), {latest}", "true")
@@ -54,7 +56,7 @@ def train_if_due() -> None:
     recent = range(max(last_record - _SAMPLED_RECORDS, 0) + 1, last_record + 1)
     rows = record_rows.skim_by_id(random.sample(recent, min(_SAMPLES, len(recent))))
     samples = {
-        Kind.VALUES: _value_samples([row.record.value for row in rows if row.record.value]),
+        Kind.VALUES: _value_samples([row.record.value for row in rows if row.record.value], definitions),
         Kind.SUMMARIES: _summary_samples([row.saga_id for row in rows if row.saga_id]),
     }
     renew_at = min(last_record * _GROWTH_FACTOR, last_record + _MAX_RECORDS_A_DICTIONARY)
@@ -76,12 +78,20 @@ def _train(kind: Kind, samples: list[bytes], renew_at: int) -> CompressionDictio
     return row
 
 
-def _value_samples(values: list[bytes]) -> list[bytes]:
+def _value_samples(values: list[bytes], definitions: Iterable[Definition]) -> list[bytes]:
     """Return the form of each value that is a JSON object. In other formats, form and data cannot be told apart."""
     objects = [value[:_MAX_SAMPLE_BYTES] for value in values if value.startswith(b"{")]
     counts = Counter(name for value in objects for name in set(_NAME.findall(value)))
     recurring = {name for name, count in counts.items() if count >= _MIN_SAMPLES_WITH_NAME}
-    return [_scrambled(value, recurring) for value in objects]
+    kept = recurring | _listed_words(definitions)
+    return [_scrambled(value, kept) for value in objects]
+
+
+def _listed_words(definitions: Iterable[Definition]) -> set[bytes]:
+    """Return the words of the values that conditions list, such as the types of events."""
+    matches = [match for definition in definitions for _, _, match in definition.matches()]
+    listed = [text for match in matches for condition in match.where for text in condition.values]
+    return set(_WORD.findall(" ".join(listed).encode(errors="replace")))
 
 
 def _summary_samples(saga_ids: list[int]) -> list[bytes]:
@@ -103,13 +113,13 @@ def _form_of(summary: Summary) -> Summary:
     )
 
 
-def _scrambled(text: bytes, kept_names: Container[bytes] = ()) -> bytes:
+def _scrambled(text: bytes, kept: Container[bytes] = ()) -> bytes:
     """Replace each word by as many random hexadecimal digits. A word that recurs in the text gets the same ones."""
     stand_ins: dict[bytes, bytes] = {}
 
     def stand_in(match: re.Match[bytes]) -> bytes:
         word = match[0]
-        if word in kept_names:
+        if word in kept:
             return word
         return stand_ins.setdefault(word, random.randbytes(len(word)).hex()[: len(word)].encode())
 

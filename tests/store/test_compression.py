@@ -11,7 +11,9 @@ from tests.support.app import ORDER
 
 SAGAS = 30
 SECRET = "Quetzalcoatlus"
-WITH_FIELDS = ORDER.replace("redact: [card]", "redact: [card]\nsearch: [customer]\ndimensions: [country]")
+WITH_FIELDS = ORDER.replace("redact: [card]", "redact: [card]\nsearch: [customer]\ndimensions: [country]").replace(
+    "started: hold,", "started: {topic: hold, where: {event: StockRequested}},"
+)
 
 
 @pytest.fixture(params=["app", pytest.param("postgres_app", marks=pytest.mark.external)])
@@ -27,7 +29,13 @@ def trained(request, monkeypatch):
 
 def order(number):
     data = {"card": SECRET, "country": f"{SECRET}ia", "note": f"für {SECRET} 秘密", "owed": {f"client{number}x": 1}}
-    return {"id": f"o{number}", "customer": f"c{number}", "shipping_instructions": "none", **data}
+    return {
+        "id": f"o{number}",
+        "customer": f"c{number}",
+        "shipping_instructions": "none",
+        "event": "StockRequested",
+        **data,
+    }
 
 
 def produce(app, topic):
@@ -92,6 +100,7 @@ def test_the_dictionaries_keep_recurring_names_and_no_data(trained):
     contents = {row.kind: bytes(row.content) for row in CompressionDictionary.objects.all()}
 
     assert b'"shipping_instructions":' in contents[compression.Kind.VALUES]
+    assert b"StockRequested" in contents[compression.Kind.VALUES]
     assert b"hold/started" in contents[compression.Kind.SUMMARIES]
     for data in (SECRET[:6], "秘密", "client"):
         assert data.encode() not in b"".join(contents.values())

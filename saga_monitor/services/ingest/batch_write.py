@@ -48,7 +48,7 @@ def store_batch(batch: Batch) -> int:
     stores nothing twice. A batch that calls for too many refolds takes several transactions. Raises
     `PositionLostError`.
     """
-    dictionary_training.train_if_due()
+    dictionary_training.train_if_due(batch.definitions.followed.values())
     try:
         return _store_despite_conflicts(batch)
     except _TooHeavyError:
