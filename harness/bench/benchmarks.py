@@ -161,7 +161,7 @@ class Benchmarks:
             small_store_rate = self._ingest(monitor, self._produce(self._backlog_sagas))
             report.note("Sweep", f"{self._sweep(monitor):,.0f} sagas/s")
             size = scalar(store, "SELECT pg_database_size(current_database())")
-            report.note("Stored on PostgreSQL", f"{size / scalar(store, STORED_RECORDS):,.0f} bytes a record")
+            report.at_most("Stored on PostgreSQL", size / scalar(store, STORED_RECORDS), 700, "{:,.0f} bytes a record")
             scale_up(store)
             large_store_rate = self._ingest(monitor, self._produce(self._backlog_sagas))
             self._sweep(monitor)
