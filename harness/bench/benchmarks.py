@@ -11,6 +11,7 @@ from typing import Any
 import httpx
 
 from harness.bench import baseline_runner, page_times
+from harness.bench.aliases import compare_aliases
 from harness.bench.environment import (
     STORED_RECORDS,
     Environment,
@@ -136,6 +137,10 @@ class Benchmarks:
                 name = f"Cost of a record in {title}, {result['batch_size']:,} to a batch"
                 times = f"{result['large_seconds'] * 1000:.2f} ms against {result['small_seconds'] * 1000:.2f} ms"
                 self._report.at_most(f"{name} ({times})", result["ratio"], 1.3, "{:.2f}×")
+
+    def alias(self) -> None:
+        """Compare ingest with an `alias` and without, in one process and in two."""
+        compare_aliases(self._environment, self._report, self._rounds, self._backlog, self._backlog_sagas)
 
     def routes(self) -> None:
         """Measure only how fast a large store's routes answer. It ingests less than `scale`, and copies more."""

@@ -67,11 +67,13 @@ class Environment:
         return produced
 
     @contextmanager
-    def monitor(self, *, sqlite: bool = False) -> Iterator[Monitor]:
+    def monitor(self, *, sqlite: bool = False, definitions: Path | None = None) -> Iterator[Monitor]:
         """Yield a monitor that has an empty, migrated store and no process yet."""
         stores = {} if sqlite else {"DATABASE_URL": self.postgres.create_database(), "REDIS_URL": self.redis.url}
         folder = self.folder / f"monitor-{next(self._numbers)}"
-        with Monitor(folder, KAFKA=self.kafka.address, DEFINITIONS=self.definitions, **stores) as monitor:
+        with Monitor(
+            folder, KAFKA=self.kafka.address, DEFINITIONS=definitions or self.definitions, **stores
+        ) as monitor:
             monitor.run("migrate")
             yield monitor
 

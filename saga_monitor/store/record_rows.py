@@ -136,7 +136,7 @@ def reassign(assignments: Sequence[Assignment]) -> None:
 
 
 def move(moves: Sequence[tuple[int, int]]) -> None:
-    """Move stored records to other runs of their ids. Each move is a record's id and a saga's."""
+    """Move stored records to other sagas. Each move is a record's id and a saga's."""
     sql.update(StoredRecord, ("id", "saga_id"), moves)
 
 
@@ -153,10 +153,10 @@ def delete(ids: list[int]) -> None:
     sql.delete(StoredRecord, "id", ids)
 
 
-def offsets_of_sagas(saga_ids: Collection[int]) -> list[tuple[int, int, int]]:
-    """Return the stream id, the offset and the saga id of each record of these sagas."""
+def places_in_sagas(saga_ids: Collection[int]) -> list[tuple[int, int, int, int]]:
+    """Return the id, the stream id, the offset and the saga id of each record of these sagas."""
     condition = f"{sql.among(StoredRecord, 'saga_id')} AND saga_id IS NOT NULL"
-    return sql.select(StoredRecord, ("stream_id", "offset", "saga_id"), condition, list(saga_ids))
+    return sql.select(StoredRecord, ("id", "stream_id", "offset", "saga_id"), condition, list(saga_ids))
 
 
 def in_id_range(after: int, up_to: int, limit: int) -> list[RecordRow]:

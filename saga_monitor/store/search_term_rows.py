@@ -25,5 +25,12 @@ def insert(terms: Sequence[TermRow]) -> None:
     sql.insert(SearchTerm, ("saga_id", "field", "value"), rows)
 
 
+def move(moves: Sequence[tuple[int, int]]) -> None:
+    """Give all the terms of some sagas to others. Each move is the id of the one and of the other."""
+    heirs = dict(moves)
+    terms = sql.select(SearchTerm, ("id", "saga_id"), sql.among(SearchTerm, "saga_id"), list(heirs)) if heirs else []
+    sql.update(SearchTerm, ("id", "saga_id"), [(id_, heirs[saga_id]) for id_, saga_id in terms])
+
+
 def delete_of_sagas(saga_ids: list[int]) -> None:
     sql.delete(SearchTerm, "saga_id", saga_ids)

@@ -3,7 +3,7 @@
 Only `store` uses it. Values pass as they are, so put text from records through `columns.escape` first.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -161,6 +161,19 @@ def delete(model: type[Model], column: str, values: list[Any]) -> None:
     if values:
         with _cursor() as cursor:
             cursor.execute(f"DELETE FROM {model._meta.db_table} WHERE {among(model, column)}", [_json(values)])
+
+
+def lock_keys(model: type[Model], keys: Collection[int]) -> None:
+    """Lock any number of keys on PostgreSQL until the transaction ends, in a table that has only the column `key`.
+
+    Whoever inserts a key waits for an open transaction that has inserted it, even if that has deleted it again.
+    Advisory locks would not do: the server has room for only a few thousand.
+    """
+    table = model._meta.db_table
+    with _cursor() as cursor:
+        source, arrays = _as_table(cursor, model, ("key",), [(key,) for key in sorted(keys)])
+        cursor.execute(f"INSERT INTO {table} SELECT * FROM {source}", arrays)
+        cursor.execute(f"DELETE FROM {table} USING {source} WHERE {table}.key = source.key", arrays)
 
 
 def new_ids(model: type[Model], count: int) -> Sequence[int]:

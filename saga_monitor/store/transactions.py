@@ -1,7 +1,7 @@
 """Opens write transactions, and takes the locks that are not on a row.
 
-To avoid deadlocks, take locks in this order: named locks, a bulk retry, streams, series of runs, sagas by id,
-letters by id, outbox messages, counters.
+To avoid deadlocks, take locks in this order: named locks, a bulk retry, streams, `ALIASES` and the ids that it covers,
+series of runs, sagas by id, letters by id, outbox messages, counters.
 """
 
 import secrets
@@ -29,7 +29,7 @@ class NamedLock(IntEnum):
     DEFINITIONS = 0x5A6A_0001
     """Shared by every unit of work, and exclusive while definitions are installed."""
     ALIASES = 0x5A6A_0002
-    """Makes writers take turns where a saga's id can change."""
+    """Shared by the writers of sagas whose id can change, and exclusive for a chunk of a rebuild."""
     MIGRATION = 0x5A6A_0003
     """Held while the schema is migrated."""
     ACCOUNTS = 0x5A6A_0010

@@ -18,8 +18,7 @@ from saga_monitor.domain.times import Micros
 from saga_monitor.domain.verdict import Verdict, judge
 from saga_monitor.services.definition_changes import samples
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.ingest.aliases import load_aliases
-from saga_monitor.store import outage_rows, record_rows
+from saga_monitor.store import alias_rows, outage_rows, record_rows
 from saga_monitor.store.models import Saga
 from saga_monitor.store.models.sagas import FOLDED_ID, NO_SIGNAL
 from saga_monitor.store.paging import in_chunks
@@ -82,7 +81,8 @@ def find_new_matches(
     definition = definitions.definition(saga_type)
     by_id = _by_first_id(definition, list(distinct.values()))
     stored = _stored_rows(saga_type, list(by_id))
-    held = set(record_rows.offsets_of_sagas({row_id for rows in stored.values() for _, row_id in rows}))
+    places = record_rows.places_in_sagas({row_id for rows in stored.values() for _, row_id in rows})
+    held = {place[1:] for place in places}
     outages = outage_rows.read()
     for saga_id, own in by_id.items():
         if saga_id in stored:
@@ -123,9 +123,7 @@ def _by_first_id(definition: Definition, matches: list[_Match]) -> dict[str, lis
     """Group the matches by the folded id under which their saga is stored."""
     aliases: dict[SagaKey, str] = {}
     if definition.renames:
-        ids = sorted({match.event.key[1] for match in matches})
-        for start in range(0, len(ids), _CHUNK_IDS):
-            aliases |= load_aliases(ids[start : start + _CHUNK_IDS])
+        aliases = alias_rows.load(match.event.key for match in matches)
         for match in matches:
             link(aliases, match.event)
     by_id = defaultdict(list)

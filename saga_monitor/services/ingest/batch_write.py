@@ -58,9 +58,8 @@ def store_batch(batch: Batch) -> int:
 
 def store_late(uow: UnitOfWork, batch: Batch) -> None:
     """Store a batch of one record that its stream's position has passed already."""
-    may_rename = aliases.lock_aliases_if_needed(uow.definitions)
     _lock_streams(batch)
-    _store_records(uow, batch, may_rename=may_rename)
+    _store_records(uow, batch)
 
 
 def _store_despite_conflicts(batch: Batch) -> int:
@@ -75,23 +74,21 @@ def _store_despite_conflicts(batch: Batch) -> int:
                 raise
         if conflicts == _CONFLICTS_BEFORE_RESERVING:
             with write_transaction():
-                saga_rows.reserve(batch.deltas, clock.now())
+                saga_rows.reserve(batch.deltas.keys() - _renamable(batch), clock.now())
 
 
 def _store(uow: UnitOfWork, batch: Batch) -> int:
-    may_rename = aliases.lock_aliases_if_needed(uow.definitions)
     batch = advance_positions(uow, batch)
-    _store_records(uow, batch, may_rename=may_rename)
+    _store_records(uow, batch)
     return batch.records
 
 
-def _store_records(uow: UnitOfWork, batch: Batch, *, may_rename: bool) -> None:
+def _store_records(uow: UnitOfWork, batch: Batch) -> None:
     """Insert the batch's records and update their sagas. The unit of work then judges and saves those."""
     _count_records(uow, batch)
 
+    first_keys, new_links = aliases.store_aliases(_renamable(batch), batch.renames)
     runs = NewRunRecords(uow, batch.run_events)
-    renamable = [key for key in batch.deltas if uow.definitions.definition(key[0]).renames] if may_rename else []
-    first_keys, new_links = aliases.store_aliases(renamable, batch.renames)
     stored_keys = {key: first_keys.get(key, key) for key in batch.deltas}
     later_keys = [later for later, _ in new_links]
     rows = saga_rows.lock_or_create(dict.fromkeys([*stored_keys.values(), *later_keys]), uow.now)
@@ -106,6 +103,12 @@ def _store_records(uow: UnitOfWork, batch: Batch, *, may_rename: bool) -> None:
     _apply_deltas(uow, batch, deltas, merged, runs.unsettled)
     refold_any(uow, runs.unsettled)
     place_letters(uow, batch, [orphan_ids[key] for key in orphan_keys])
+
+
+def _renamable(batch: Batch) -> set[SagaKey]:
+    """Return the batch's sagas whose type can change its id. Their ids are locked, so no two writers create one."""
+    types = {name for name, definition in batch.definitions.followed.items() if definition.renames}
+    return {key for key in batch.deltas if key[0] in types} if types else set()
 
 
 def _lock_streams(batch: Batch) -> dict[int, tuple[int, Micros | None]]:
@@ -178,16 +181,9 @@ def _insert_records(
 def _merge_renamed_sagas(
     uow: UnitOfWork, new_links: list[tuple[SagaKey, SagaKey]], rows: dict[SagaKey, SagaRow]
 ) -> dict[int, LoadedSaga]:
-    """Merge each saga that was stored under a later id into its first, and return both sides of each merge by id."""
-    merged: dict[int, LoadedSaga] = {}
-    for later_key, first_key in new_links:
-        is_stored = rows[later_key].version > 0
-        if is_stored:
-            later = uow.open(rows[later_key])
-            first = uow.open(rows[first_key])
-            aliases.merge(uow, later, first)
-            merged |= {later.row.id: later, first.row.id: first}
-    return merged
+    """Merge each saga that was stored under a later id into its first, and return those to fold again by id."""
+    stored = [(rows[later], rows[first]) for later, first in new_links if rows[later].version]
+    return aliases.merge(uow, [(uow.open(later), uow.open(first)) for later, first in stored])
 
 
 def _apply_deltas(
@@ -199,7 +195,7 @@ def _apply_deltas(
 ) -> None:
     """Bring each saga's summary, spelling and search terms up to date.
 
-    Usually its delta is merged into its summary. A saga whose letters may change, or that was merged with another, is
+    Usually its delta is merged into its summary. A saga whose letters may change, or that is among the `merged`, is
     folded from all its records instead. The `unsettled` runs, which will be too, only count towards the weight.
     """
     terms = NewTerms()

@@ -85,7 +85,7 @@ def advance_rebuild() -> bool:
         return False
     try:
         with unit_of_work() as uow:
-            aliases.lock_aliases_if_needed(uow.definitions)
+            aliases.lock_all_aliases(uow.definitions)
             if rebuild := Rebuild.objects.select_for_update().first():
                 _PHASES[RebuildPhase(rebuild.phase)](uow, rebuild)
     except DatabaseError as error:
@@ -287,7 +287,7 @@ def _sagas_of_retired_types(uow: UnitOfWork, rows: list[RecordRow]) -> set[int]:
 def _holders(saga_ids: set[int]) -> dict[tuple[int, int], set[int]]:
     """Return which of these sagas have a row for each record already, by its stream's id and its offset."""
     holders: dict[tuple[int, int], set[int]] = defaultdict(set)
-    for stream_id, offset, saga_id in record_rows.offsets_of_sagas(saga_ids):
+    for _, stream_id, offset, saga_id in record_rows.places_in_sagas(saga_ids):
         holders[stream_id, offset].add(saga_id)
     return holders
 

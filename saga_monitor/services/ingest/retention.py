@@ -1,5 +1,6 @@
 """Removes what has ended and grown old, in short transactions. Open sagas, open letters and the audit log stay."""
 
+from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.letters import CLOSED_STATUSES, WAITING_STATUSES
 from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.runs import BEGINNING
@@ -7,12 +8,12 @@ from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import DAY, HOUR, MINUTE, Micros
 from saga_monitor.services.ingest import workload
 from saga_monitor.services.ingest.set_aside import incomplete_sagas
-from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids, load_saga
+from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, all_ids_of, load_saga
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
-from saga_monitor.store import clock, letter_rows, metrics, record_rows, run_rows, saga_rows
+from saga_monitor.store import alias_rows, clock, letter_rows, metrics, record_rows, run_rows, saga_rows
 from saga_monitor.store.metrics import MINUTES_KEPT, SERIES, WAITING_LETTERS
-from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Rollup, Saga, StoredCounter, StoredRecord, Tombstone
-from saga_monitor.store.models.sagas import NO_SIGNAL
+from saga_monitor.store.models import DeadLetter, Rebuild, Rollup, Saga, StoredCounter, StoredRecord, Tombstone
+from saga_monitor.store.models.sagas import FOLDED_ID, NO_SIGNAL
 from saga_monitor.store.saga_rows import Bookkeeping, SagaRow, TombstoneRow, pack, tombstone_digest
 from saga_monitor.store.transactions import write_transaction
 
@@ -58,6 +59,7 @@ def _remove_sagas(cutoff: Micros) -> int:
     footprints = record_rows.footprints_of_sagas([saga_id for saga_id, _ in candidates])
     chunk = candidates[: len(_first_removable([saga_id for saga_id, _ in candidates], footprints))]
     with unit_of_work() as uow:
+        _lock_ids(uow, [saga_id for saga_id, _ in chunk])
         series_ids = run_rows.lock_series({series_id for _, series_id in chunk if series_id}, skip_locked=True)
         ids = [saga_id for saga_id, series_id in chunk if series_id is None or series_id in series_ids]
         locked = saga_rows.lock_by_id(ids, skip_locked=True)
@@ -86,6 +88,14 @@ def _remove_sagas(cutoff: Micros) -> int:
     return _CHUNK_ROWS if sagas and len(chunk) < len(candidates) else len(sagas)
 
 
+def _lock_ids(uow: UnitOfWork, saga_ids: list[int]) -> None:
+    """Keep ingest from following a link to one of these sagas while the link is being removed."""
+    if types := [name for name, definition in uow.definitions.followed.items() if definition.renames]:
+        alias_rows.lock_and_load(
+            set(Saga.objects.filter(id__in=saga_ids, type__in=types).values_list("type", FOLDED_ID))
+        )
+
+
 def _first_removable(ids: list[int], footprints: dict[int, int]) -> list[int]:
     """Return the first of these sagas or records, as far as one transaction can remove their bytes."""
     sizes = ((id_, footprints.get(id_, 0)) for id_ in ids)
@@ -95,18 +105,19 @@ def _first_removable(ids: list[int], footprints: dict[int, int]) -> list[int]:
 def _replace_with_tombstones(uow: UnitOfWork, sagas: list[LoadedSaga]) -> None:
     """Delete these sagas with their records, and leave a tombstone under each of their ids."""
     tombstones: dict[str, TombstoneRow] = {}
-    for saga in sagas:
+    linked: set[SagaKey] = set()
+    for saga, external_ids in zip(sagas, all_ids_of(sagas), strict=True):
         row = saga.row
         uow.metrics.adjust_saga_gauges(row, -1)
         if row.state == NO_SIGNAL:
             continue
         bookkeeping = pack(_what_stays(saga))
-        external_ids = all_ids(saga.definition, row.external_id)
         for external_id in external_ids:
             digest = tombstone_digest((row.type, external_id))
             tombstones[digest] = TombstoneRow(digest, uow.now, row.resolved_at, bookkeeping)
         if len(external_ids) > 1:
-            Alias.objects.filter(saga_type=row.type, alias__in=external_ids).delete()
+            linked.update((row.type, external_id) for external_id in external_ids)
+    alias_rows.delete(linked)
     saga_rows.save_tombstones(tombstones.values())
     saga_rows.delete([saga.row.id for saga in sagas])
 

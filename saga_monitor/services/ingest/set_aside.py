@@ -16,11 +16,10 @@ from saga_monitor.domain.spellings import fold_id
 from saga_monitor.domain.times import MINUTE
 from saga_monitor.kafka.connection import KafkaUnavailableError
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.ingest import aliases
 from saga_monitor.services.ingest.batch import Batch
 from saga_monitor.services.ingest.batch_write import PositionLostError, advance_positions, store_late
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
-from saga_monitor.store import clock, set_aside_rows
+from saga_monitor.store import alias_rows, clock, set_aside_rows
 from saga_monitor.store.models import Saga, SetAsideRecord
 from saga_monitor.store.models.records import NOT_STARTED
 from saga_monitor.store.models.sagas import FOLDED_ID
@@ -98,7 +97,7 @@ def incomplete_sagas(definitions: ActiveDefinitions) -> Collection[int]:
     keys = {(definitions.present_name(saga_type), saga_id) for saga_type, saga_id in set_aside_rows.saga_keys()}
     incomplete: set[int] = set()
     for ids in in_chunks(sorted({saga_id for _, saga_id in keys})):
-        earlier_ids = aliases.load_aliases(ids)
+        earlier_ids = alias_rows.load(key for key in keys if key[1] in ids)
         wanted = {(saga_type, first_id(earlier_ids, saga_type, id_)) for saga_type, id_ in keys if id_ in ids}
         rows = Saga.objects.annotate(key=FOLDED_ID).filter(key__in={saga_id for _, saga_id in wanted})
         incomplete |= {pk for pk, saga_type, key in rows.values_list("id", "type", "key") if (saga_type, key) in wanted}

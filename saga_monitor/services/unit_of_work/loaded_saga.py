@@ -16,8 +16,7 @@ from saga_monitor.domain.spellings import fold_id, spellings_of
 from saga_monitor.domain.summary import Summary, merged_signals
 from saga_monitor.domain.verdict import Verdict, judge
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.store import record_rows
-from saga_monitor.store.models import Alias
+from saga_monitor.store import alias_rows, record_rows
 from saga_monitor.store.models.records import PLACED
 from saga_monitor.store.record_rows import RecordRow
 from saga_monitor.store.saga_rows import Bookkeeping, SagaRow, unpack_bookkeeping, unpack_summary
@@ -76,9 +75,8 @@ def refold(definitions: ActiveDefinitions, sagas: Sequence[LoadedSaga]) -> None:
     if not sagas:
         return
     rows_by_saga = skim_histories([saga.row.id for saga in sagas])
-    for saga in sagas:
+    for saga, ids in zip(sagas, all_ids_of(sagas), strict=True):
         rows = rows_by_saga[saga.row.id]
-        ids = all_ids(saga.definition, saga.row.external_id)
         set_history(saga, rows, events_of(definitions, saga.definition, ids, rows))
 
 
@@ -152,10 +150,12 @@ def event_of(definitions: ActiveDefinitions, definition: Definition, ids: set[st
 
 def all_ids(definition: Definition, saga_id: str) -> set[str]:
     """Return a saga's first id together with those that it was given later, all folded."""
-    ids = {fold_id(saga_id)}
-    newest = set(ids)
-    while definition.renames and newest:
-        aliases = Alias.objects.filter(saga_type=definition.name, earlier_id__in=newest)
-        newest = set(aliases.values_list("alias", flat=True)) - ids
-        ids |= newest
-    return ids
+    key = definition.name, fold_id(saga_id)
+    return alias_rows.all_ids([key])[key] if definition.renames else {key[1]}
+
+
+def all_ids_of(sagas: Sequence[LoadedSaga]) -> list[set[str]]:
+    """Do as `all_ids` for each of these sagas, with the same few queries for them all."""
+    keys = [(saga.definition.name, fold_id(saga.row.external_id)) for saga in sagas]
+    ids = alias_rows.all_ids(key for key, saga in zip(keys, sagas, strict=True) if saga.definition.renames)
+    return [ids.get(key) or {key[1]} for key in keys]

@@ -23,7 +23,17 @@ from saga_monitor.store.models.outages import KafkaOutage
 from saga_monitor.store.models.outbox import OutboxMessage
 from saga_monitor.store.models.previews import StoredPreview
 from saga_monitor.store.models.records import StoredRecord, Stream, Topic
-from saga_monitor.store.models.sagas import Alias, Finding, RunSeries, Saga, SearchTerm, StuckPeriod, Tombstone
+from saga_monitor.store.models.sagas import (
+    Alias,
+    Finding,
+    IdLock,
+    RunSeries,
+    Saga,
+    SearchTerm,
+    StuckPeriod,
+    Tombstone,
+    TombstoneLayout,
+)
 from saga_monitor.store.models.troubles import SetAsideRecord, Trouble
 
 __all__ = [
@@ -39,6 +49,7 @@ __all__ = [
     "DefinitionVersion",
     "Drafting",
     "Finding",
+    "IdLock",
     "Installation",
     "KafkaOutage",
     "OutboxMessage",
@@ -61,6 +72,7 @@ __all__ = [
     "StuckStep",
     "Token",
     "Tombstone",
+    "TombstoneLayout",
     "Topic",
     "TopicConsumers",
     "Trouble",

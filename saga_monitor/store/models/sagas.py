@@ -213,6 +213,25 @@ class Alias(models.Model):
         indexes = [models.Index(fields=["earlier_id"], name="alias_by_earlier_id")]
 
 
+class IdLock(models.Model):
+    """The hash of an id that a transaction has locked. No row is ever committed: see `sql.lock_keys`."""
+
+    key = models.BigIntegerField(primary_key=True)
+
+    class Meta:
+        db_table = "monitor_id_lock"
+
+
+class TombstoneLayout(models.Model):
+    """What many tombstones have in common: the names of their signals, and the counters that have counted them."""
+
+    digest = AnyText(unique=True)
+    content = models.BinaryField()
+
+    class Meta:
+        db_table = "monitor_tombstone_layout"
+
+
 class Tombstone(models.Model):
     """What retention leaves of a saga: a hash of its id and its signals' times, so a late record is no new saga."""
 
