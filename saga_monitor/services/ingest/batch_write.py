@@ -98,8 +98,9 @@ def _store_records(uow: UnitOfWork, batch: Batch) -> None:
     orphan_ids = uow.letters.lock_or_create_orphans(orphan_keys) if orphan_keys else {}
     _insert_records(uow, batch, {key: saga.row.id for key, saga in sagas.items()}, runs.saga_ids, orphan_ids)
 
-    merged = _merge_renamed_sagas(uow, new_links, rows)
     deltas = [*((sagas[key], delta) for key, delta in batch.deltas.items()), *runs.deltas]
+    _respell(deltas)
+    merged = _merge_renamed_sagas(uow, new_links, rows)
     _apply_deltas(uow, batch, deltas, merged, runs.unsettled)
     refold_any(uow, runs.unsettled)
     place_letters(uow, batch, [orphan_ids[key] for key in orphan_keys])
@@ -178,6 +179,14 @@ def _insert_records(
     record_rows.insert(rows)
 
 
+def _respell(deltas: list[tuple[LoadedSaga, SagaDelta]]) -> None:
+    """Show each saga's id as its records spell it. Call it before they gain records that came under another id."""
+    for saga, delta in deltas:
+        row = saga.row
+        if delta.spelling != row.external_id and delta.key == row.key:
+            saga.respell(shown_spelling([delta.spelling, row.external_id] if row.records else [delta.spelling]))
+
+
 def _merge_renamed_sagas(
     uow: UnitOfWork, new_links: list[tuple[SagaKey, SagaKey]], rows: dict[SagaKey, SagaRow]
 ) -> dict[int, LoadedSaga]:
@@ -193,7 +202,7 @@ def _apply_deltas(
     merged: dict[int, LoadedSaga],
     unsettled: list[LoadedSaga],
 ) -> None:
-    """Bring each saga's summary, spelling and search terms up to date.
+    """Bring each saga's summary and search terms up to date.
 
     Usually its delta is merged into its summary. A saga whose letters may change, or that is among the `merged`, is
     folded from all its records instead. The `unsettled` runs, which will be too, only count towards the weight.
@@ -201,10 +210,6 @@ def _apply_deltas(
     terms = NewTerms()
     to_refold = dict(merged)
     to_compare = {}
-    for saga, delta in deltas:
-        row = saga.row
-        if delta.spelling != row.external_id and delta.key == row.key:
-            saga.respell(shown_spelling([delta.spelling, row.external_id] if row.records else [delta.spelling]))
     for saga, delta in deltas:
         saga.row.stored_at = uow.now
         saga.row.records += delta.records
