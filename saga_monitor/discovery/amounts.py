@@ -82,6 +82,7 @@ def _is_named_like_amount(value: SagaValue) -> bool:
     names_money = any(each.match(*words) for each in (_WHOLE, _SUM, _PRICE)) or (
         _DEAL.match(*words) and ("value" in words or _MINOR.match(*words))
     )
+    names_money = names_money or words == ("cents",)
     counts_units = "units" in words and not _MINOR.match(*words)
     is_elsewhere = value.path.startswith("$") or _OTHER_SUBJECT.match(value.parent)
     return has_only_known and names_money and not counts_units and not is_elsewhere

@@ -305,6 +305,10 @@ class CompensationAssigner:
 
         `competitors` counts the unassigned activities that have the same candidate steps, this one included.
         """
+        for step in steps:
+            if len(self._assigned[step]) == 1 and _are_named_as_a_pair(activity, self._assigned[step][0]):
+                self._assigned[step].append(activity)
+                return
         empty = [step for step in steps if not self._assigned[step]]
         half_full = [
             step for step in steps if self._assigned[step] and self._has_room(step, activity, allow_pair=not empty)
@@ -329,6 +333,18 @@ class CompensationAssigner:
                 step.has_command and not keywords.PAST_TENSE.match(names[-1])
             )
             step.signals["compensating" if is_command else "compensated"] = activities
+
+
+def _are_named_as_a_pair(one: Activity, other: Activity) -> bool:
+    """Tell whether two activities are named as a command and its reply, such as `refund.cmd` and `refund.ok`."""
+    roles = (keywords.COMMAND, keywords.REPLY, keywords.SUCCESS)
+
+    def subject(activity: Activity) -> set[str]:
+        words = (word for name in activity.names for word in keywords.words_of(name))
+        return {word for word in words if not any(role.match(word) for role in roles)}
+
+    has_one_command = keywords.COMMAND.match(*one.names) != keywords.COMMAND.match(*other.names)
+    return has_one_command and subject(one) == subject(other)
 
 
 def _is_missing_for_a_while(activity: Activity, traces: list[Trace]) -> bool:

@@ -7,8 +7,10 @@ from functools import lru_cache
 from typing import Any
 
 from saga_monitor.domain.fields import HEADERS, KEY, Field, open_envelope
+from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.keys import AVRO, KEY_WIDTHS, framed_body, framed_content, with_decoded_key
 from saga_monitor.domain.record import Record, UnreadableError
+from saga_monitor.domain.runs import RUN_HEADER
 from saga_monitor.domain.times import DAY, Micros, parse_instant
 from saga_monitor.domain.unions import open_union
 from saga_monitor.domain.values import MAX_VALUE_BYTES, Decoder, embedded_json, text_of
@@ -135,7 +137,8 @@ def _fields_of(record: Record, value: Any, key_format: str, lists: dict[str, lis
     if isinstance(value, dict) and (type_name := text_of(value.get(TYPE_FIELD))):
         fields[TYPE_FIELD] = type_name
     for name, data in record.headers:
-        if name and data is not None:
+        # The monitor's own headers would make its retries look like another kind of record.
+        if name and data is not None and name not in (ACTION_HEADER, RUN_HEADER):
             fields[HEADERS + name] = _field(HEADERS + name).read(record, None)
     if record.key is not None:
         key = _KEY_FIELDS[key_format].read(record, None)

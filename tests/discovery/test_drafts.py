@@ -11,11 +11,13 @@ from saga_monitor.config.definition_files import load_definitions
 from saga_monitor.discovery.drafting import draft_definitions
 from saga_monitor.discovery.yaml_text import flow
 from saga_monitor.domain.catalog import Catalog
+from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.replay import Replay
 from saga_monitor.formats.plain import typed
 from tests.discovery import scripts
 from tests.discovery.scoring import CASE_NAMES, CASES, NOW, Nonsense, case, discovered, right_share
 from tests.discovery.teams import Team
+from tests.support.builders import record
 
 
 def drafted(records):
@@ -150,3 +152,28 @@ def test_scraps_of_traffic_in_any_order_cause_no_crash():
         broken = [replace(record, value=pick.choice([None, b"", b"[1]", b"\xff", b"7"])) for record in records[:2]]
         drafts += len(draft_definitions(records[2:] + broken))
     assert drafts > 100
+
+
+def payouts(resent_every=0):
+    """Play payouts whose refund shares no word with the step that it undoes. Some charges may be sent again."""
+    paths = ["placed charge.cmd charge.ok settle.cmd settle.ok"] * 2 + ["placed charge.cmd charge.no"]
+    paths.append("placed charge.cmd charge.ok settle.cmd settle.no refund.cmd refund.ok")
+    records = []
+    for number in range(40):
+        for second, topic in enumerate(paths[number % len(paths)].split()):
+            records.append(record(topic, 20 * number + second, id=f"payout-{number:04}"))
+            if topic == "charge.cmd" and resent_every and number % resent_every == 0:
+                mark = [(ACTION_HEADER, f"action-{number}".encode())]
+                records.append(record(topic, 20 * number + second + 0.5, headers=mark, id=f"payout-{number:04}"))
+    return records
+
+
+def test_a_compensation_and_the_reply_that_is_named_after_it_go_to_one_step():
+    (draft,) = draft_definitions(payouts())
+    assert "    compensating: refund.cmd\n    compensated: refund.ok\n  - name: settle" in draft.text
+
+
+def test_the_monitors_own_resends_are_no_step():
+    (draft,) = draft_definitions(payouts(resent_every=3))
+    assert ACTION_HEADER not in draft.text
+    assert "started: charge.cmd" in draft.text

@@ -53,6 +53,7 @@ def one_of(number, *labels):
         ),
         (lambda n: {"amountCents": cents(n), **EUR}, "{field: amountCents, currency: currency, minor_units: true}"),
         (lambda n: {"total_gbp": price(n)}, "{field: total_gbp, currency: {fixed: GBP}}"),
+        (lambda n: {"cents": cents(n), "ccy": "EUR"}, "{field: cents, currency: ccy, minor_units: true}"),
         (lambda n: {"total": cents(n), "currency": "JPY"}, "{field: total, currency: currency}"),
         (
             lambda n: {"total": cents(n), "price": price(n), **EUR},
