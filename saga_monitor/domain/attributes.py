@@ -6,14 +6,13 @@ Each is the least of some candidates, so the order in which the records arrive d
 import sys
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any
 
 from saga_monitor.domain.definition import SAGA_FAILED, AmountSource, Definition, slot
 from saga_monitor.domain.event import Event
 from saga_monitor.domain.fields import Field, is_blank
 from saga_monitor.domain.money import Money, amount_of, amount_text, currency_of, from_minor_units
 from saga_monitor.domain.originals import field_text
-from saga_monitor.domain.redaction import HIDDEN, may_hide
+from saga_monitor.domain.redaction import HIDDEN, may_hide, quoted_secrets
 from saga_monitor.domain.routes import Route, nameless_routes
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import text_of
@@ -32,8 +31,6 @@ MAX_DIMENSION_LENGTH = 200
 """A longer value is cut. It is unlikely to be one that sagas share."""
 MAX_ERROR_LENGTH = 1000
 """A summary keeps the start of an error. The record has all of it."""
-# A shorter value, such as the country in a hidden address, is too common to be a secret, and may well be a dimension.
-_SHORTEST_SECRET = 8
 # The signals whose `error` may say why a saga was rolled back.
 _SIGNALS_WITH_REASONS = ("failed", "compensating", "compensated")
 # A dead letter, or a record under `also`, comes after any signal of the same time.
@@ -51,8 +48,8 @@ def take_attributes(attributes: Attributes, event: Event) -> None:
         if _may_be_earliest(attributes, field.path, time):
             found = field.read_one(record, value)
             if not is_blank(found) and (text := text_of(found)):
-                if definition.redact and len(text) >= _SHORTEST_SECRET:
-                    text = _masked(text, [hidden.read(record, value) for hidden in definition.redact])
+                for secret in quoted_secrets(text, definition.redact, record, value) if definition.redact else ():
+                    text = text.replace(secret, HIDDEN)
                 _offer(attributes, field.path, (time, rank, text[:MAX_DIMENSION_LENGTH]))
 
     fields = definition.amount
@@ -68,16 +65,6 @@ def take_attributes(attributes: Attributes, event: Event) -> None:
         amount = amount_of(fields.field.read(record, value))
         if amount is not None:
             _offer(attributes, _AMOUNT, (time, rank, f"{amount} {currency or ''}"))
-
-
-def _masked(text: str, hidden: Any) -> str:
-    """Mask in a dimension's text every long value that its own record holds under `redact`."""
-    if isinstance(hidden, dict | list):
-        for part in hidden.values() if isinstance(hidden, dict) else hidden:
-            text = _masked(text, part)
-        return text
-    secret = text_of(hidden) or ""
-    return text.replace(secret, HIDDEN) if len(secret) >= _SHORTEST_SECRET else text
 
 
 def take_error(attributes: Attributes, route: Route, event: Event) -> None:

@@ -91,8 +91,7 @@ def _excerpt(fields: Collection[Field], record: Record, value: Any) -> Any:
 
 def _fields_read(definition: Definition, routes: Iterable[Route]) -> set[Field]:
     """Return the fields that are read of an event with these routes once it has been matched."""
-    fields: list[Field | None] = [*definition.search, *definition.attribute_fields]
-    fields += definition.redact if definition.dimensions else ()
+    fields: list[Field | None] = [*definition.search, *definition.attribute_fields, *definition.redact]
     fields += [field for step in definition.item_steps.values() for field in step.each]
     for route in routes:
         listing = route.match.lists

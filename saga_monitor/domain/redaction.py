@@ -20,6 +20,8 @@ from saga_monitor.domain.withholding import blanked_part, blanked_wrapper, withh
 
 # A shorter value is masked only as a whole word, or it would shred every text that holds its letters.
 _SHORTEST_FRAGMENT = 4
+# A shorter value, such as the country in a hidden address, is too common to be a secret, and may well be a dimension.
+_SHORTEST_QUOTED = 8
 # JSON inside text can nest past the limit of one value. What lies deeper than this is hidden whole.
 _MAX_DEPTH = 2 * MAX_NESTING
 
@@ -353,6 +355,24 @@ class Redactor:
             return HIDDEN if data and self._hides_bytes(data, depth) else self.text(text)
         masked = to_json(self._mask(embedded, remaining, depth + 1))
         return text if masked == to_json(embedded) else masked
+
+
+def quoted_secrets(text: str, hidden: Iterable[Field], record: Record, value: Any) -> list[str]:
+    """Return the long values of a record's hidden fields that a text of the same record holds, the longest first.
+
+    Unlike a `Redactor` it is cheap enough for every record, since it reads each field only where its path says.
+    """
+    if len(text) < _SHORTEST_QUOTED:
+        return []
+    pending = [field.read(record, value) for field in hidden]
+    quoted = []
+    while pending:
+        part = pending.pop()
+        if isinstance(part, dict | list):
+            pending += part.values() if isinstance(part, dict) else part
+        elif part is not None and len(secret := text_of(part) or "") >= _SHORTEST_QUOTED and secret in text:
+            quoted.append(secret)
+    return sorted(quoted, key=len, reverse=True) if quoted else quoted
 
 
 def may_hide(hidden: Field, field: Field) -> bool:

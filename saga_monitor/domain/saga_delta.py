@@ -6,6 +6,7 @@ from typing import Self
 from msgspec import Struct
 
 from saga_monitor.domain.event import Event, SagaKey
+from saga_monitor.domain.redaction import quoted_secrets
 from saga_monitor.domain.spellings import shown_spelling
 from saga_monitor.domain.summary import Summary
 from saga_monitor.domain.times import Micros
@@ -13,6 +14,8 @@ from saga_monitor.domain.values import text_of
 
 LONGEST_TERM = 512
 ALIAS_FIELD = "$alias"
+QUOTED_FIELD = "$quoted"
+"""Stands for a hidden field whose value a `search` field quotes. That value is kept as a term, to be masked by."""
 
 Terms = dict[str, str]
 """The values by which a saga can be looked up, each with the field in which it was found first."""
@@ -69,6 +72,7 @@ def collect_search_terms(terms: Terms, event: Event, shared: SharedTerms | None 
     """
     record = event.record
     value = event.value
+    hidden = event.definition.redact
     for field in event.definition.search:
         field_value = field.read(record, value)
         if field_value is None or (type(field_value) is str and terms.get(field_value) == field.path):
@@ -78,7 +82,13 @@ def collect_search_terms(terms: Terms, event: Event, shared: SharedTerms | None 
             text = text_of(item)
             if text and len(text) <= LONGEST_TERM:
                 term = shown_spelling([text])
-                if terms.setdefault(term, field.path) != field.path and shared is not None:
-                    shared.add((term, field.path))
+                _add_term(terms, shared, term, field.path)
+                for secret in quoted_secrets(text, hidden, record, value) if hidden else ():
+                    _add_term(terms, shared, shown_spelling([secret]), QUOTED_FIELD)
     if event.alias:
         terms.setdefault(shown_spelling([event.alias]), ALIAS_FIELD)
+
+
+def _add_term(terms: Terms, shared: SharedTerms | None, term: str, field: str) -> None:
+    if terms.setdefault(term, field) != field and shared is not None:
+        shared.add((term, field))

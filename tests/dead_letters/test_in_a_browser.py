@@ -167,7 +167,7 @@ def test_old_sagas_are_closed_from_the_overview_and_ticked_ones_from_the_list(ch
     deployment.create(*TOPICS)
     order = {"total": "1250.50", "country": "DE", "order": MARKUP, "card": CARD}
     for number in range(3):
-        deployment.send("charge", order | {"id": f"old-{number}"}, timestamp=int(time.time() - 3600) * 1000)
+        deployment.send("charge", order | {"id": f"old-{number}"}, timestamp=int(time.time() - 7200) * 1000)
     deployment.start()
     deployment.send("charge", order | {"id": "new"})
     deployment.send("declined", order | {"id": "lettered", "why": MARKUP})

@@ -8,7 +8,7 @@ from django.db import OperationalError
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.domain.states import OutboxState
-from saga_monitor.domain.times import SECOND, iso
+from saga_monitor.domain.times import HOUR, SECOND, iso
 from saga_monitor.services.dead_letters import resolve_sagas as service
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.ingest.rebuild import advance_rebuild
@@ -290,16 +290,18 @@ def test_ticked_sagas_are_resolved_only_by_an_operator_and_only_after_a_preview(
 @pytest.fixture
 def first_run(app):
     """A monitor that has read old history, and has then watched two sagas become stuck."""
-    app.clock.now = START - 60 * SECOND
+    app.clock.now = START - 2 * HOUR
     for saga_id in ("old-1", "old-2", "moved-since"):
         app.kafka.produce("hold", {"id": saga_id, "total": 7, "currency": "EUR"})
+    app.clock.now = START - 600 * SECOND
+    app.kafka.produce("hold", {"id": "live-incident"})
     app.clock.now = START - SECOND
     app.kafka.produce("hold", {"id": "began-before"})
     app.clock.now = START
     app.skip(1)
     play(app, "moved-since", "held")
     app.skip(6)
-    assert Saga.objects.filter(stuck=True).count() == 4
+    assert Saga.objects.filter(stuck=True).count() == 5
     return app
 
 
@@ -321,7 +323,7 @@ def test_the_offer_can_be_dismissed_and_comes_again_for_a_type_that_is_added(fir
     assert (count_old_sagas(active_definitions()), resolved()) == (None, {})
 
     first_run.kafka.produce("book", {"id": "t"})
-    first_run.clock.now += 60 * SECOND
+    first_run.clock.now += 2 * HOUR
     trip = "{version: 1, saga: trip, id: id, timeout: 5s, steps: [{name: book, started: book, completed: booked}]}"
     install([DefinitionFile("order.yaml", PRICED.replace(" MORE", "")), DefinitionFile("trip.yaml", trip)])
     while advance_rebuild():

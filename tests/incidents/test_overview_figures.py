@@ -139,7 +139,7 @@ def test_many_currencies_are_cut_short_in_a_row_and_whole_on_the_types_page(shop
     for total, currency in enumerate(["AUD", "BRL", "CHF", "EUR", "GBP", "USD"], 1):
         shop.orders(1, ["pay"], total=total, currency=currency)
     shop.app.skip(10)
-    assert "pay order 6 USD 6.00 · GBP 5.00 and 4 more currencies" in shop.region("/", "attention")
+    assert "pay order 6 AUD 1.00 · BRL 2.00 and 4 more currencies" in shop.region("/", "attention")
     assert "6 stuck, AUD 1.00 · BRL 2.00 · CHF 3.00 · EUR 4.00 · GBP 5.00 ·" in shop.region("/types/order", "answers")
 
 

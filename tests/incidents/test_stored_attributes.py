@@ -15,6 +15,7 @@ from saga_monitor.store.amounts import AmountGauges, cohort_amounts, sum_amounts
 from saga_monitor.store.columns import split_dimensions
 from saga_monitor.store.models import Rollup, Saga, StuckPeriod
 from tests.support.app import ORDER_WITH_DECLINES
+from tests.support.html import body
 
 PRICED = (
     ORDER_WITH_DECLINES.replace("name: pay,", "name: pay, objective: 1s,")
@@ -104,6 +105,17 @@ def test_an_error_is_masked_by_any_record_of_its_saga(app, secret_comes_first):
         app.skip(2)
     saga = Saga.objects.get()
     assert saga.error == saga.error_group == "no funds on [redacted]"
+
+
+@pytest.mark.parametrize("path", ["/api/v1/sagas", "/sagas", "/sagas.csv", "/sagas/order/o", "/dead-letters"])
+def test_a_field_that_quotes_a_hidden_value_is_masked(app, path):
+    app.install(text=PRICED + "search: [ref]")
+    order = {"id": "o", "card": "4111116795104564", "ref": "r-4111116795104564", "country": "4111116795104564 DE"}
+    app.kafka.dead_letter(app.kafka.produce("pay", order))
+    app.ingest()
+    shown = body(app.signed_in("viewer").get(path))
+    assert "r-[redacted]" in shown
+    assert "4111" not in shown
 
 
 def test_an_error_that_is_cut_through_a_hidden_value_is_withheld(app):

@@ -9,7 +9,7 @@ from django.db.models import Max, Q, QuerySet
 
 from saga_monitor.domain.money import Totals
 from saga_monitor.domain.roles import Role
-from saga_monitor.domain.times import Micros
+from saga_monitor.domain.times import HOUR, Micros
 from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services import audit
@@ -21,12 +21,14 @@ from saga_monitor.store.models import AuditEntry, DefinitionVersion, Installatio
 from saga_monitor.store.models.installation import Source
 from saga_monitor.store.transactions import write_transaction
 
+# What became stuck shortly before the monitor began may be the very incident for which it was started.
+_MIN_AGE = HOUR
 _DISMISS = "dismiss_old_sagas"
 # Cached only briefly, because the operator who closes them expects the offer to go.
 _CACHE_LIFETIME_FACTOR = 20
 
 Beginnings = tuple[tuple[str, Micros], ...]
-"""Saga types, each with the time at which the monitor began to read it."""
+"""Saga types, each with the time before which one of its sagas must have become stuck."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class OldSagas:
 
 
 def old_sagas(definitions: ActiveDefinitions) -> QuerySet[Saga]:
-    """Return the sagas that have been stuck ever since before the monitor began to read their type.
+    """Return the sagas that have been stuck ever since an hour before the monitor began to read their type.
 
     One that has moved since and is stuck again became so while the monitor watched, and is left out. So are the types
     for which the offer to close them was dismissed.
@@ -73,7 +75,7 @@ def _beginnings(definitions: ActiveDefinitions) -> Beginnings:
         saga_type = definitions.present_name(name)
         beginnings[saga_type] = min(began, beginnings.get(saga_type, began))
     offered = (name for name in definitions.followed if beginnings.get(name, 0) > dismissed_at)
-    return tuple((name, beginnings[name]) for name in offered)
+    return tuple((name, beginnings[name] - _MIN_AGE) for name in offered)
 
 
 def _stuck_since_before(beginnings: Beginnings) -> QuerySet[Saga]:

@@ -13,6 +13,7 @@ from saga_monitor.domain.record import Header
 from saga_monitor.domain.redaction import may_hide
 from saga_monitor.domain.roles import Role
 from saga_monitor.domain.runs import RUN_HEADER, run_header, with_run
+from saga_monitor.domain.saga_delta import QUOTED_FIELD
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.spellings import spellings_of
 from saga_monitor.domain.states import Resolution, SagaState
@@ -265,11 +266,12 @@ def searchable_terms(definitions: ActiveDefinitions, *, with_hidden: bool) -> Qu
 
 
 def hidden_search_fields(definitions: ActiveDefinitions) -> set[str]:
-    """Return the paths of the `search` fields that any definition's `redact` covers."""
+    """Return the paths of the `search` fields that any definition's `redact` covers, and `QUOTED_FIELD`."""
     known = definitions.known.values()
     hidden_paths = [_comparable_path(field.path) for definition in known for field in definition.redact]
     hidden_fields = {field for definition in known for field in definition.redact}
-    return {
+    quoted = {QUOTED_FIELD} if hidden_fields else set()
+    return quoted | {
         field.path
         for definition in known
         for field in definition.search

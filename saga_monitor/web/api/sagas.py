@@ -31,7 +31,9 @@ _ALL_EVENTS = 2**31
 
 
 class EventQuery(RunQuery):
-    limit: int | None = Field(None, ge=1, le=MAX_PAGE_SIZE, description="How many events to give. By default, all.")
+    limit: int | None = Field(
+        None, ge=1, le=MAX_PAGE_SIZE, description="How many events to give. By default all, up to about 8 MB."
+    )
     cursor: str | None = None
     reveal: bool = Field(False, description="Show the fields under `redact`. It is for operators, and is audited.")
 

@@ -11,14 +11,15 @@ register = template.Library()
 
 @register.filter
 def few_totals(totals: Totals, room: int | None = None) -> str:
-    """Write totals by currency. If there are more than `room`, the largest numbers are shown, and all in a tooltip."""
+    """Write totals by currency. Of more than `room`, the first by their codes are shown, and all in a tooltip."""
     amounts = [Money(amount, currency) for currency, amount in totals.items()]
     # "and 1 more currency" would be as long as that currency's total.
     if room is None or len(amounts) <= room + 1:
         return _joined(amounts)
-    largest = sorted(amounts, key=lambda money: -abs(money.amount))[:room]
+    # Numbers in different currencies do not compare, so the largest would mislead.
+    first = sorted(amounts, key=lambda money: money.currency)[:room]
     more = len(amounts) - room
-    return format_html('{} <span title="{}">and {} more currencies</span>', _joined(largest), display(totals), more)
+    return format_html('{} <span title="{}">and {} more currencies</span>', _joined(first), display(totals), more)
 
 
 @register.filter

@@ -96,7 +96,7 @@ def _error_html(error: str | None) -> str:
 
 def _step_cells(saga: Saga) -> str:
     shares, progress = _steps_of(saga, (saga.version, active_definitions().version))
-    steps = split_names(saga.at_steps)
+    steps = split_names(saga.at_steps) or ([saga.failed_step] if saga.failed_step else [])
     names = escape(", ".join(f"{step} ({shares[step]})" if step in shares else step for step in steps))
     return f'<td class="step" title="{names}">{names}</td><td class="roomy">{progress}</td>'
 
