@@ -82,16 +82,18 @@ def tab(context: template.Context, title: str, selected: str, **parameter: str) 
 
 
 @register.simple_tag(takes_context=True)
-def nav(context: template.Context, url_name: str, title: str, *related_prefixes: str) -> str:
+def nav(context: template.Context, url_name: str, title: str, *related_prefixes: str, except_for: str = "") -> str:
     """Render a link of the main menu, or nothing if this installation lacks the page.
 
-    The link is marked on each page whose URL name begins with `url_name` or with one of `related_prefixes`.
+    The link is marked on each page whose URL name begins with `url_name` or with one of `related_prefixes`,
+    unless it begins with `except_for`.
     """
     url = links.link(url_name)
     if not url:
         return ""
     current_name = getattr(context["request"].resolver_match, "url_name", None) or ""
-    marker = _CURRENT_PAGE if current_name.startswith((url_name, *related_prefixes)) else ""
+    is_excepted = except_for and current_name.startswith(except_for)
+    marker = _CURRENT_PAGE if current_name.startswith((url_name, *related_prefixes)) and not is_excepted else ""
     return format_html('<a href="{}"{}>{}</a>', url, marker, title)
 
 
