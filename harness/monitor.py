@@ -15,6 +15,7 @@ from harness.servers import Process, free_port, wait_until
 
 COMMAND = [str(Path(sys.executable).with_name("saga-monitor"))]
 SAGA_FIELDS = ("type", "id", "state", "stuck", "steps", "dead_letters", "findings")
+_REPLAYED_KEYS = ("type", "id", "state", "stuck", "steps", "dead_letters", "findings", "items", "run")
 
 
 class Api(httpx.Client):
@@ -36,9 +37,9 @@ class Api(httpx.Client):
             yield from page["items"]
 
     def sagas(self, **query: Any) -> dict[tuple[str, str], Any]:
-        """Return the sagas that fit the query, by type and id, as `replay` gives them: without their `cause`."""
+        """Return the sagas that fit the query, by type and id, with only the keys that `replay` gives too."""
         return {
-            (saga["type"], saga["id"]): {name: value for name, value in saga.items() if name != "cause"}
+            (saga["type"], saga["id"]): {name: value for name, value in saga.items() if name in _REPLAYED_KEYS}
             for saga in self.items("/sagas", **query)
         }
 
