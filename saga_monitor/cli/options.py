@@ -31,7 +31,11 @@ _FLAGS = {
     "DATABASE_URL": ("URL", "PostgreSQL, in place of SQLite."),
     "REDIS_URL": ("URL", "Redis, which carries live updates between processes."),
     "RETENTION": ("DURATION", "How long an ended saga is kept. Default: 30d."),
+    "UNMATCHED_RETENTION": ("DURATION", "How long a record that matches nothing is kept. Default: as --retention."),
+    "UNMATCHED_RECORDS": ("all|samples", "Store all the records that match nothing, or only counts and samples."),
+    "TOMBSTONE_RETENTION": ("DURATION", "How long a removed saga is remembered. Default: 365d."),
 }
+KEEPING = ("RETENTION", "UNMATCHED_RETENTION", "UNMATCHED_RECORDS", "TOMBSTONE_RETENTION")
 STORE = ("DATA_DIR", "DATABASE_URL")
 READING = ("DEFINITIONS", "TOPIC_PREFIX", "SCHEMA_REGISTRY_URL")
 CLUSTER = ("KAFKA", "KAFKA_CONFIG")

@@ -8,6 +8,7 @@ from django.conf import settings as django_settings
 
 from saga_monitor.cli.options import (
     CLUSTER,
+    KEEPING,
     READING,
     STORE,
     Command,
@@ -23,7 +24,7 @@ from saga_monitor.config.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_server_flags = setting_flags(*READING, *CLUSTER, "GROUP_ID", "SINCE", *STORE, "REDIS_URL", "RETENTION")
+_server_flags = setting_flags(*READING, *CLUSTER, "GROUP_ID", "SINCE", *STORE, "REDIS_URL", *KEEPING)
 
 
 def _address_options(command: Command) -> Command:

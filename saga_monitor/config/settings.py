@@ -36,6 +36,10 @@ class Settings:
     """Where a partition is read for the first time: an instant or, when negative, that long before now."""
     schema_registry_url: str | None = field(repr=False)
     retention: Micros
+    unmatched_retention: Micros
+    samples_unmatched: bool
+    """Whether only counts and samples are kept of the records that match nothing."""
+    tombstone_retention: Micros
     max_lag: Micros
     read_only: bool
     metrics_token: str = field(repr=False)
@@ -60,6 +64,9 @@ def read_settings(environment: Environment) -> Settings:
         since=_since(environment),
         schema_registry_url=_registry_url(environment),
         retention=_duration(environment, "RETENTION", "30d"),
+        unmatched_retention=_duration(environment, "UNMATCHED_RETENTION", environment.text("RETENTION", "30d")),
+        samples_unmatched=environment.choice("UNMATCHED_RECORDS", ("all", "samples")) == "samples",
+        tombstone_retention=_duration(environment, "TOMBSTONE_RETENTION", "365d"),
         max_lag=_duration(environment, "MAX_LAG", "10s"),
         read_only=environment.choice("READ_ONLY", ("false", "true", "0", "1")) in ("true", "1"),
         metrics_token=environment.secret("METRICS_TOKEN"),

@@ -29,15 +29,19 @@ STEP_FAILURES = "step_failures"  # saga type, the step that a rollback is put do
 SLOW_STEPS = "slow_steps"  # saga type, step: those of its STEP_DURATION that were over its objective
 RESOLVED = "resolved"  # saga type, a `Resolution`
 SEND_FAILURES = "send_failures"
+UNMATCHED_DISCARDED = "unmatched_discarded"  # topic: the unmatched records that were not stored whole, or removed early
 # These are gauges: they count what is stored now, so they also fall. A stuck saga is in both of the first two.
 SAGAS_BY_STATE = "standing"  # saga type, state, `Saga.at_steps`
 STUCK = "stuck"  # saga type, state, `Saga.at_steps`
 WAITING_LETTERS = "waiting_letters"  # saga type, group: the letters that are not closed
+UNMATCHED_STORED = "unmatched_stored"  # topic, ROWS or BYTES
 # The detail of these two gauges is a currency, a space and the index of one of the `amount_parts`.
 STUCK_AMOUNT = "stuck_amount"  # saga type; state, a space and `Saga.at_steps`
 AT_RISK = "at_risk"  # saga type, HAS_LETTER or '': the sagas that are stuck or have a letter that is not closed
 HAS_LETTER = "letter"
 SUM = "sum_ms"
+ROWS = "rows"
+BYTES = "bytes"
 
 # The series of the rollups. SAGA_DURATION and STEP_DURATION are in fine buckets, by the time of the end.
 # These three are of the stored sagas that started in that period:

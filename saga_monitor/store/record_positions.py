@@ -4,15 +4,16 @@ No index covers a record's position, because every record would pay for it and f
 original is stored close to the letter, so the table is searched outwards from there, by its primary key.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 
 from django.db.models import Max, Min
 
 from saga_monitor.domain.record import PartitionId, RecordPosition
-from saga_monitor.store import record_rows, sql
+from saga_monitor.store import metrics, record_rows, sql
 from saga_monitor.store.models import StoredRecord, Stream
-from saga_monitor.store.models.records import CLUSTER
+from saga_monitor.store.models.records import CLUSTER, SAMPLE
 from saga_monitor.store.record_rows import RecordRow
 
 # How far a search first looks to each side, in rows: two full batches. Each further look goes twice as far.
@@ -58,6 +59,8 @@ def search(
     }
     if not unseen:
         return
+    discarding = {topic for _, topic, _, _ in metrics.read_counters([metrics.UNMATCHED_DISCARDED])}
+    thinned = {stream.pk for stream in streams if stream.topic in discarding}
     for number, id_ranges in enumerate(_ranges_around(near)):
         if number == 1:
             unseen = _without_hopeless(unseen, streams, imported)
@@ -67,6 +70,22 @@ def search(
         wanted = consider(rows)
         seen = {(row.stream_id, row.record.offset) for row in rows}
         unseen = {place: position for place, position in unseen.items() if position in wanted and place not in seen}
+        if doubtful := [place for place in unseen if place[0] in thinned]:
+            for place in _passed(doubtful, id_ranges[0][0], id_ranges[-1][1]):
+                del unseen[place]
+
+
+def _passed(places: list[tuple[int, int]], after: int, up_to: int) -> list[tuple[int, int]]:
+    """Return the places whose neighbours in their stream are in this range of ids, where they would be too.
+
+    Where unmatched records are discarded, many letters have no stored original, and each would search the whole table.
+    """
+    condition = f"id > ? AND id <= ? AND {sql.among(StoredRecord, 'stream_id')} GROUP BY stream_id"
+    expressions = 'stream_id, min("offset"), max("offset")'
+    found = sql.select_expressions(StoredRecord, expressions, condition, after, up_to, list(dict(places)))
+    has_later_rows = sql.exists(StoredRecord, "id > ? ORDER BY id", up_to)
+    spans = {stream_id: (lowest, highest if has_later_rows else math.inf) for stream_id, lowest, highest in found}
+    return [(id_, offset) for id_, offset in places if id_ in spans and spans[id_][0] <= offset <= spans[id_][1]]
 
 
 def _ranges_around(near: int) -> Iterator[list[tuple[int, int]]]:
@@ -87,7 +106,10 @@ def _in_id_range(after: int, up_to: int, places: Collection[tuple[int, int]]) ->
     condition = f"id > ? AND id <= ? AND {sql.among(StoredRecord, 'stream_id')} AND {sql.among(StoredRecord, 'offset')}"
     stream_ids = list({stream_id for stream_id, _ in places})
     offsets = list({offset for _, offset in places})
-    found = sql.select(StoredRecord, ("id", "stream_id", "offset"), condition, after, up_to, stream_ids, offsets)
+    columns = ("id", "stream_id", "offset")
+    found = sql.select(
+        StoredRecord, columns, f"{condition} AND outcome <> ?", after, up_to, stream_ids, offsets, SAMPLE
+    )
     ids = [id_ for id_, stream_id, offset in found if (stream_id, offset) in places]
     return record_rows.skim_by_id(ids)
 
@@ -136,18 +158,31 @@ def any_awaiting() -> bool:
 
 def awaiting(positions: Collection[RecordPosition]) -> list[RecordRow]:
     """Skim the attempts of dead letters that await a record at one of these positions."""
+    return record_rows.skim_by_id(list(_awaiting(positions)))
+
+
+def awaited(positions: Collection[RecordPosition]) -> set[RecordPosition]:
+    """Return those of these positions at which a dead letter awaits its original."""
+    places = set(_awaiting(positions).values()) if any_awaiting() else set()
+    return {each for each in positions if (_partition_name(*each[:2]), each[2]) in places} if places else set()
+
+
+def _awaiting(positions: Collection[RecordPosition]) -> dict[int, tuple[str, int]]:
+    """Return the partition's name and the offset that each such attempt awaits, by its row id."""
     offsets: dict[str, set[int]] = defaultdict(set)
     for topic, partition, offset in positions:
         offsets[_partition_name(topic, partition)].add(offset)
     ranges = [(name, min(of_partition), max(of_partition)) for name, of_partition in offsets.items()]
-    ids = []
+    places = {}
     for start in range(0, len(ranges), _RANGES_PER_QUERY):
         chunk = ranges[start : start + _RANGES_PER_QUERY]
         condition = " OR ".join(["(awaited_partition = ? AND awaited_offset BETWEEN ? AND ?)"] * len(chunk))
         columns = ("id", "awaited_partition", "awaited_offset", "letter_id")
         found = sql.select(StoredRecord, columns, condition, *(value for each in chunk for value in each))
-        ids += [id_ for id_, name, offset, letter_id in found if letter_id and offset in offsets[name]]
-    return record_rows.skim_by_id(ids)
+        places |= {
+            id_: (name, offset) for id_, name, offset, letter_id in found if letter_id and offset in offsets[name]
+        }
+    return places
 
 
 def _partition_name(topic: str, partition: int) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from msgspec import Struct
@@ -14,9 +14,9 @@ from saga_monitor.domain.stuck_periods import Period
 from saga_monitor.domain.summary import Signals, Summary
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.values import fingerprint
-from saga_monitor.store import compression, installation_rows, sql
+from saga_monitor.store import compression, installation_rows, sql, tombstone_rows
 from saga_monitor.store.columns import escape, unescape
-from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, StuckPeriod, Tombstone
+from saga_monitor.store.models import Finding, Saga, SearchTerm, StoredRecord, StuckPeriod
 from saga_monitor.store.models.sagas import NO_SIGNAL
 
 
@@ -102,15 +102,6 @@ class SagaRow(Struct, gc=False):
     def key(self) -> SagaKey:
         """Its type and its folded id."""
         return self.type, self.folded_id or self.external_id
-
-
-class TombstoneRow(NamedTuple):
-    """Holds the columns of `models.Tombstone`."""
-
-    digest: str
-    removed_at: Micros
-    resolved_at: Micros | None
-    bookkeeping: bytes
 
 
 _COLUMNS = SagaRow.__struct_fields__
@@ -270,14 +261,10 @@ def delete_contents(ids: list[int]) -> None:
         sql.delete(model, "saga_id", ids)
 
 
-def save_tombstones(tombstones: Collection[TombstoneRow]) -> None:
-    """Store these tombstones, in place of any with the same digests."""
-    delete_tombstones([tombstone.digest for tombstone in tombstones])
-    sql.insert(Tombstone, TombstoneRow._fields, list(tombstones))
-
-
-def delete_tombstones(digests: list[str]) -> None:
-    sql.delete(Tombstone, "digest", digests)
+def remains_of(row: SagaRow, kept: Bookkeeping) -> tombstone_rows.Remains:
+    """Pack what stays of a saga for its tombstone. Its counters are sorted, so that equal sagas share a layout."""
+    shared = msgspec.msgpack.encode(replace(kept, inherited={}), order="deterministic")
+    return tombstone_rows.Remains(row.resolved_at, shared, kept.inherited)
 
 
 def tombstone_digest(key: SagaKey) -> str:
@@ -286,7 +273,7 @@ def tombstone_digest(key: SagaKey) -> str:
 
 def restore_from_tombstones(rows: Collection[SagaRow]) -> None:
     """Give each new row what retention kept of the same saga, so a late record is not counted as a new saga."""
-    if not (rows and sql.exists(Tombstone)):
+    if not (rows and tombstone_rows.any_stored()):
         return
     # Earlier releases hashed an id as its records spelt it.
     by_digest = {tombstone_digest((row.type, in_capitals(row.external_id))): row for row in rows}
@@ -294,13 +281,10 @@ def restore_from_tombstones(rows: Collection[SagaRow]) -> None:
     for saga_type, former_names in installation_rows.former_names().items():
         of_type = [row for row in rows if row.type == saga_type]
         by_digest |= {tombstone_digest((name, row.key[1])): row for name in former_names for row in of_type}
-    columns = ("digest", "resolved_at", "bookkeeping")
-    tombstones = sql.select(
-        Tombstone, columns, f"{sql.among(Tombstone, 'digest')} ORDER BY removed_at", list(by_digest)
-    )
-    for digest, resolved_at, bookkeeping in tombstones:
+    for digest, (resolved_at, bookkeeping, signals) in tombstone_rows.find(by_digest):
         row = by_digest[digest]
         kept = unpack_bookkeeping(bookkeeping)
+        kept.inherited |= signals
         # One from before definitions had versions ended under the first.
         kept.ended_under = kept.ended_under or 1
         row.resolved_at, row.bookkeeping = resolved_at, pack(kept)

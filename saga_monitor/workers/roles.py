@@ -33,6 +33,13 @@ _RETIRED_SECONDS = 3
 _SET_ASIDE_SECONDS = 3
 
 
+def _apply_retention() -> bool:
+    monitor = settings.MONITOR
+    return apply_retention(
+        monitor.retention, unmatched=monitor.unmatched_retention, tombstones=monitor.tombstone_retention
+    )
+
+
 def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
     """Build the loops of these roles, without starting them. The `web` role has none."""
     if not {"ingest", "work"} & set(roles):
@@ -52,7 +59,7 @@ def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
             Loop("sweep", lambda: sweep(active_definitions(fresh=True)), _SWEEP_SECONDS, stop),
             Loop("retry timeouts", lambda: time_out_retries(active_definitions()), _SWEEP_SECONDS, stop),
             Loop("rebuild", advance_rebuild, _REBUILD_SECONDS, stop),
-            Loop("retention", partial(apply_retention, settings.MONITOR.retention), _RETENTION_SECONDS, stop),
+            Loop("retention", _apply_retention, _RETENTION_SECONDS, stop),
             Loop("retired types", lambda: retired.refresh(active_definitions()), _RETIRED_SECONDS, stop),
             Loop("set-aside records", retry_set_aside, _SET_ASIDE_SECONDS, stop),
             *consumer_loops(connection, stop),

@@ -21,7 +21,7 @@ from saga_monitor.services.definition_changes.sentences import Example, Sentence
 from saga_monitor.services.definition_changes.warnings import find_warnings, steps_needing_since
 from saga_monitor.services.definition_changes.wording import describe_effects, describe_limits, describe_regrouping
 from saga_monitor.services.definitions import ActiveDefinitions, SagaType
-from saga_monitor.store import clock, topic_rows
+from saga_monitor.store import clock, metrics, topic_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage, Rebuild, Saga, Stream
 from saga_monitor.wording import counted
 
@@ -165,6 +165,8 @@ class _Planner:
         notes = list(describe_limits(forecast, self._unread(after.topics) if change else ()))
         if before and any(sample.total for sample in forecast.samples.values()):
             notes += describe_regrouping(before, after, rematch=self._rematch)
+        if self._rematch:
+            notes += _discarded_records(rebuilding.topics)
         for name in change.absorbs if change else ():
             text = (
                 f"The counts of {name} include the copies that are removed. A saga whose copy was resolved becomes "
@@ -202,6 +204,18 @@ class _Planner:
         parts = [part for each in (*definition.id, *own) for part in each.parts]
         hidden = [each for other in (definition, *self._before.known.values()) for each in other.redact]
         return any(may_hide(each, part) for each in hidden for part in parts)
+
+
+def _discarded_records(topics: Collection[str]) -> Iterator[Sentence]:
+    """Say of which of these topics the store lacks unmatched records that it would hold by default."""
+    for (_, topic, _, _), count in sorted(metrics.read_counters([metrics.UNMATCHED_DISCARDED]).items()):
+        if topic in topics:
+            text = (
+                f"The store lacks {counted(count, 'unmatched record')} of {topic}, because of UNMATCHED_RECORDS or "
+                "UNMATCHED_RETENTION. A rebuild cannot match those, so a saga that they belong to would be missing, "
+                "or lack steps and perhaps look stuck."
+            )
+            yield Sentence(SentenceKind.DISCARDED_RECORDS, text, count)
 
 
 def _stays_followed(change: Change) -> bool:

@@ -52,6 +52,7 @@ class SentenceKind(StrEnum):
     # Notes.
     SAMPLED = "sampled"
     UNREAD_TOPICS = "unread_topics"
+    DISCARDED_RECORDS = "discarded_records"
     NOT_COUNTED = "not_counted"
     REBUILD_HINT = "rebuild_hint"
     REBUILD_UNDER_WAY = "rebuild_under_way"

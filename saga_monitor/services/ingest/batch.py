@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from saga_monitor.domain.event import Event, MatchResult, SagaKey
 from saga_monitor.domain.outlines import outline_result, with_excerpt
-from saga_monitor.domain.record import PartitionId, Record
+from saga_monitor.domain.record import PartitionId, Record, RecordPosition
 from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from saga_monitor.services.definitions import ActiveDefinitions
@@ -75,6 +75,8 @@ class Batch:
         """The events that give their saga another id."""
         self.origins: set[PartitionId] = set()
         """The partitions in which the batch's dead letters say that their originals are."""
+        self.originals: set[RecordPosition] = set()
+        """The positions of those originals."""
         self._match = definitions.catalog.read
         self._letter_topics = definitions.catalog.letter_topics
 
@@ -97,6 +99,7 @@ class Batch:
         result = self._match(record)
         if record.topic in self._letter_topics and result.original and (origin := result.original.position):
             self.origins.add(origin[:2])
+            self.originals.add(origin)
         key = None
         time_problem = ""
         for event in result.events:

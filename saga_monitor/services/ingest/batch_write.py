@@ -10,7 +10,7 @@ from saga_monitor.domain.record import Record
 from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.spellings import shown_spelling
 from saga_monitor.domain.times import Micros
-from saga_monitor.services.ingest import aliases, workload
+from saga_monitor.services.ingest import aliases, unmatched, workload
 from saga_monitor.services.ingest.batch import Batch
 from saga_monitor.services.ingest.placement import place_letters
 from saga_monitor.services.ingest.runs import NewRunRecords, refold_any
@@ -162,6 +162,7 @@ def _insert_records(
 ) -> None:
     """Insert a row for each saga of each record, and one with no saga for an orphan letter or an unassigned record."""
     rows = []
+    matching_nothing = []
     # Looked up once, since the loop runs for every record.
     now = uow.now
     new_row = record_rows.new_row
@@ -170,12 +171,15 @@ def _insert_records(
             if entry.saga:
                 saga_id = saga_ids.get(entry.saga) or run_ids[entry.saga, entry.record]
                 rows.append(new_row(entry.record, stream_id, now, saga_id))
+            elif entry.match_result and entry.match_result.outcome == "unmatched":
+                matching_nothing.append((stream_id, entry.record))
             elif result := entry.match_result:
                 owners = {saga_ids.get(event.key) or run_ids[event.key, entry.record] for event in result.events}
                 rows += [new_row(entry.record, stream_id, now, owner) for owner in owners]
                 if result.orphan or not owners:
                     letter_id = orphan_ids[orphan_key(result.orphan)] if result.orphan else None
                     rows.append(new_row(entry.record, stream_id, now, None, letter_id, result.outcome, result.reason))
+    rows += unmatched.rows_to_store(uow, batch, matching_nothing)
     record_rows.insert(rows)
 
 

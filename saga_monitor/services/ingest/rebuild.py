@@ -26,10 +26,10 @@ from saga_monitor.services.ingest.search_terms import NewTerms
 from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.services.unit_of_work.versions import is_on_earlier_version, move_on, move_on_afresh
-from saga_monitor.store import record_rows, run_rows, saga_rows
+from saga_monitor.store import record_rows, run_rows, saga_rows, unmatched_rows
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Saga, StoredRecord
 from saga_monitor.store.models.installation import RebuildPhase
-from saga_monitor.store.models.records import PLACED
+from saga_monitor.store.models.records import PLACED, SAMPLE
 from saga_monitor.store.models.sagas import FOLDED_ID
 from saga_monitor.store.paging import in_chunks
 from saga_monitor.store.record_rows import Assignment, RecordRow
@@ -135,7 +135,7 @@ def _relink_aliases(uow: UnitOfWork, rebuild: Rebuild) -> None:
     rows = _next_records(rebuild, RebuildPhase.RECORDS)
     if has_aliases and not rows:
         _include_newer_records(rebuild)
-    events = [event for row in rows for event in catalog.read(row.record).events]
+    events = [event for row in rows if row.outcome != SAMPLE for event in catalog.read(row.record).events]
     aliases.apply_renames([event for event in events if event.alias and event.definition.name in rebuild.types])
 
 
@@ -148,6 +148,8 @@ def _include_newer_records(rebuild: Rebuild) -> None:
 def _rematch_records(uow: UnitOfWork, rebuild: Rebuild) -> None:
     """Match one chunk of records again, and give each a row for exactly the sagas that it belongs to."""
     rows = _next_records(rebuild, RebuildPhase.SAGAS)
+    # Samples are masked, and would make sagas with most of their records missing.
+    rows = [row for row in rows if row.outcome != SAMPLE]
     results = {row.id: uow.definitions.catalog.read(row.record) for row in rows}
     placements = find_placements(uow.definitions.catalog, rows, results)
     results |= {row_id: placement.result for row_id, placement in placements.items()}
@@ -273,9 +275,11 @@ def _move_records(
             record_rows.new_row(row.record, row.stream_id, row.stored_at, saga_id, outcome=outcome(row, saga_id))
             for saga_id in lacking
         ]
+    unmatched_rows.count_stored(uow.metrics, [row.id for row in rows if row.outcome == "unmatched"], -1)
     record_rows.reassign(reassigned)
     record_rows.delete(surplus)
     record_rows.insert(copies)
+    unmatched_rows.count_stored(uow.metrics, [each.id for each in reassigned if each.outcome == "unmatched"], 1)
 
 
 def _sagas_of_retired_types(uow: UnitOfWork, rows: list[RecordRow]) -> set[int]:

@@ -9,8 +9,9 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.live.changes import Subject
 from saga_monitor.live.publisher import publisher
 from saga_monitor.services.definitions import ActiveDefinitions
+from saga_monitor.services.monitoring.unassigned_records import stored_with_outcome
 from saga_monitor.store import clock, record_rows, topic_rows
-from saga_monitor.store.models import StoredDefinition, StoredRecord
+from saga_monitor.store.models import StoredDefinition
 from saga_monitor.store.streams import current_streams
 from saga_monitor.store.transactions import write_transaction
 
@@ -80,7 +81,7 @@ class RetiredTypeWatcher:
 
     def _unmatched_records(self, definitions: ActiveDefinitions) -> dict[str, Micros]:
         """Return when a new unmatched record was last stored that fits each retired type."""
-        unmatched = StoredRecord.objects.filter(saga__isnull=True, outcome="unmatched", id__gt=self._last_unmatched)
+        unmatched = stored_with_outcome("unmatched").filter(id__gt=self._last_unmatched)
         ids = list(unmatched.order_by("-id").values_list("id", flat=True)[:_UNMATCHED_SAMPLE])
         seen_at: dict[str, Micros] = {}
         for row in record_rows.each_by_id(ids):

@@ -11,6 +11,9 @@ NOT_STARTED = -1
 """The `Stream.position` of a partition that was never read."""
 PLACED = "placed"
 """The `StoredRecord.outcome` of a dead letter that is its saga's because its original is, whatever its copy says."""
+SAMPLE = "sample"
+"""The `StoredRecord.outcome` of an unmatched record that is stored with its hidden fields masked, only to be shown."""
+UNMATCHED_OUTCOMES = ("unmatched", SAMPLE)
 
 
 class Topic(models.Model):
@@ -72,7 +75,7 @@ class StoredRecord(models.Model):
     letter = models.ForeignKey("DeadLetter", models.DO_NOTHING, null=True, db_constraint=False, db_index=False)
     """Set on each attempt of a dead letter."""
     outcome = models.TextField()
-    """What came of matching it: see `domain.event.MatchResult`, and `PLACED`."""
+    """What came of matching it: see `domain.event.MatchResult`, `PLACED` and `SAMPLE`."""
     reason = AnyText()
     """Why it is unmatched or unreadable."""
     key = models.BinaryField(null=True)

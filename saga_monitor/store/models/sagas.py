@@ -239,6 +239,7 @@ class Tombstone(models.Model):
     removed_at = models.BigIntegerField(db_index=True)
     resolved_at = models.BigIntegerField(null=True)
     bookkeeping = models.BinaryField(db_column="ledger")
+    """Read it through `tombstone_rows`."""
 
     class Meta:
         db_table = "monitor_tombstone"

@@ -17,6 +17,7 @@ from saga_monitor.services.monitoring.retired_types import retired_with_traffic
 from saga_monitor.services.monitoring.set_aside_records import oldest_set_aside
 from saga_monitor.services.monitoring.topics import TopicStatistics, topic_statistics
 from saga_monitor.services.monitoring.unassigned_records import unassigned_record_rows
+from saga_monitor.services.monitoring.unmatched_cost import unmatched_costs
 from saga_monitor.web.live.page import PageRequest, live_page, refresh_on
 from saga_monitor.web.rendering.inline_code import with_code
 from saga_monitor.web.views.forms import CursorForm, TextField
@@ -60,6 +61,7 @@ def health_page(page_request: PageRequest) -> dict[str, Any]:
         "groups": groups,
         "group_problems": group_problems,
         "topics": [(topic, *_status_badge(topic, kafka_up=monitor_health.kafka_up)) for topic in topics],
+        "unmatched_costs": unmatched_costs(),
         "samples": {outcome: unassigned_record_rows(outcome, "", _SAMPLE_SIZE, None).items for outcome in _OUTCOMES},
         "definitions": sorted(active_definitions().types.items(), key=lambda entry: (entry[1].retired, entry[0])),
     }
