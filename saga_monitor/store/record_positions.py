@@ -173,7 +173,7 @@ def _awaiting(positions: Collection[RecordPosition]) -> dict[int, tuple[str, int
     for topic, partition, offset in positions:
         offsets[_partition_name(topic, partition)].add(offset)
     ranges = [(name, min(of_partition), max(of_partition)) for name, of_partition in offsets.items()]
-    places = {}
+    places: dict[int, tuple[str, int]] = {}
     for start in range(0, len(ranges), _RANGES_PER_QUERY):
         chunk = ranges[start : start + _RANGES_PER_QUERY]
         condition = " OR ".join(["(awaited_partition = ? AND awaited_offset BETWEEN ? AND ?)"] * len(chunk))

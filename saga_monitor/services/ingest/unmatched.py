@@ -13,7 +13,7 @@ from saga_monitor.domain.redaction import Redactor
 from saga_monitor.domain.times import MINUTE
 from saga_monitor.services.ingest.batch import Batch
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork
-from saga_monitor.store import record_positions, record_rows, sql, unmatched_rows
+from saga_monitor.store import record_positions, record_rows, unmatched_rows
 from saga_monitor.store.metrics import UNMATCHED_DISCARDED
 from saga_monitor.store.models.records import SAMPLE
 
@@ -26,7 +26,7 @@ Unmatched = tuple[int, Record]
 """A stream's id, and a record of it that matches nothing."""
 
 
-def rows_to_store(uow: UnitOfWork, batch: Batch, unmatched: Sequence[Unmatched]) -> list[sql.Row]:
+def rows_to_store(uow: UnitOfWork, batch: Batch, unmatched: Sequence[Unmatched]) -> list[Sequence[object]]:
     """Return the rows to insert for a batch's unmatched records, and count what is stored and what is not."""
     whole, samples = unmatched, []
     if unmatched and settings.MONITOR.samples_unmatched:
