@@ -15,7 +15,7 @@ from harness.servers import Process, free_port, wait_until
 
 COMMAND = [str(Path(sys.executable).with_name("saga-monitor"))]
 SAGA_FIELDS = ("type", "id", "state", "stuck", "steps", "dead_letters", "findings")
-_REPLAYED_KEYS = ("type", "id", "state", "stuck", "steps", "dead_letters", "findings", "items", "run")
+_REPLAYED_KEYS = (*SAGA_FIELDS, "items", "run")
 
 
 class Api(httpx.Client):

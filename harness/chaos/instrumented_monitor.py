@@ -48,7 +48,7 @@ def install_failpoints(failpoints: Failpoints) -> None:
         failpoints.reach(Failpoint.AFTER_PRODUCE)
         return reports
 
-    wrap("saga_monitor.workers.batch_writer:store_batch", store_batch)
+    wrap("saga_monitor.services.ingest.pending_batch:store_batch", store_batch)
     wrap("saga_monitor.store.record_rows:insert", insert)
     wrap("saga_monitor.store.metrics:MetricDeltas.save", save)
     wrap("saga_monitor.live.publisher:ChangePublisher.publish", publish)

@@ -58,7 +58,7 @@ def test_the_money_held_up_by_lost_commands_and_one_action_for_them_all(demo, pa
     expect(row).to_contain_text(held_up, timeout=LONG_WAIT_MS)
     expect(page.locator("#held-up")).to_contain_text(f"{LOST_COMMANDS} stuck, {held_up}")
     # Until the service's commits show that it has read them, a re-send is refused.
-    all_are_read = page.locator(f'#causes a[href*="cause=no_reply"][data-counts="{LOST_COMMANDS}"]')
+    all_are_read = page.locator(f'#cause-rows a[href*="cause=no_reply"][data-counts="{LOST_COMMANDS}"]')
     expect(all_are_read).to_be_visible(timeout=LONG_WAIT_MS)
     controls.switch_off(outage)
 
