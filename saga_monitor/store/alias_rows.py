@@ -81,8 +81,8 @@ def delete(keys: Collection[SagaKey]) -> None:
 
 def _links(column: str, keys: Iterable[SagaKey]) -> list[tuple[int, str, str, str]]:
     """Return the rows that have one of these ids in a column. A saga of another type may share an id."""
-    ids = [escape(saga_id) for _, saga_id in keys]
-    rows = sql.select(Alias, ("id", "saga_type", "alias", "earlier_id"), sql.among(Alias, column), ids)
+    ids = {escape(saga_id) for _, saga_id in keys}
+    rows = sql.look_up(Alias, ("id", "saga_type", "alias", "earlier_id"), column, ids)
     return [(id_, unescape(saga_type), unescape(alias), unescape(earlier)) for id_, saga_type, alias, earlier in rows]
 
 

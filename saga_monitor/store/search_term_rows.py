@@ -28,7 +28,7 @@ def insert(terms: Sequence[TermRow]) -> None:
 def move(moves: Sequence[tuple[int, int]]) -> None:
     """Give all the terms of some sagas to others. Each move is the id of the one and of the other."""
     heirs = dict(moves)
-    terms = sql.select(SearchTerm, ("id", "saga_id"), sql.among(SearchTerm, "saga_id"), list(heirs)) if heirs else []
+    terms = sql.look_up(SearchTerm, ("id", "saga_id"), "saga_id", heirs) if heirs else []
     sql.update(SearchTerm, ("id", "saga_id"), [(id_, heirs[saga_id]) for id_, saga_id in terms])
 
 

@@ -68,6 +68,21 @@ def select_expressions(model: type[Model], expressions: str, where: str, *values
         return list(cursor.execute(sql, parameters).fetchall())
 
 
+def look_up(model: type[Model], columns: Names, column: str, values: Collection[Any]) -> list[Any]:
+    """Return the columns of the rows that have one of these distinct values in an indexed column.
+
+    Each value is looked up by itself. With `among`, PostgreSQL would compare every row of a table that is young, or
+    that it has not analysed yet, with every value.
+    """
+    if not is_postgres():
+        return select(model, columns, among(model, column), list(values))
+    rows = f'SELECT {_column_list(model, columns)} FROM {model._meta.db_table} WHERE "{column}" = wanted OFFSET 0'
+    wanted = f"(SELECT json_array_elements_text(%s::json)::{_postgres_type(model, column)}) AS source (wanted)"
+    with _cursor() as cursor:
+        query = f"SELECT found.* FROM {wanted}, LATERAL ({rows}) AS found"
+        return list(cursor.execute(query, [_json(list(values))], binary=True).fetchall())
+
+
 def exists(model: type[Model], where: str = "true", *values: object) -> bool:
     return bool(select(model, (model._meta.pk.name,), f"{where} LIMIT 1", *values))
 
