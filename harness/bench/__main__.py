@@ -10,7 +10,7 @@ from harness.bench.benchmarks import Benchmarks
 from harness.bench.environment import Environment
 from harness.bench.report import Report
 
-_PARTS = ("ingest", "embedded", "large", "alias", "scale")
+_PARTS = ("ingest", "embedded", "large", "alias", "wide", "scale")
 # `scale` measures the routes too, so this part runs only when it is asked for.
 _EXTRA_PARTS = ("routes",)
 

@@ -28,6 +28,7 @@ from harness.bench.open_pages import PAGES, pages_open, signed_in, usual_pages
 from harness.bench.report import Report, progress
 from harness.bench.retention import removal_rate
 from harness.bench.traffic import Message, Traffic
+from harness.bench.wide import measure_wide_cluster
 from harness.monitor import Monitor
 from harness.servers import Process, wait_until
 from saga_monitor.config.dumps import dump_line
@@ -141,6 +142,10 @@ class Benchmarks:
     def alias(self) -> None:
         """Compare ingest with an `alias` and without, in one process and in two."""
         compare_aliases(self._environment, self._report, self._rounds, self._backlog, self._backlog_sagas)
+
+    def wide(self) -> None:
+        """Measure the idle cost and the delay of stuck flags on a wide cluster, beside a narrow one."""
+        measure_wide_cluster(self._environment, self._report)
 
     def routes(self) -> None:
         """Measure only how fast a large store's routes answer. It ingests less than `scale`, and copies more."""

@@ -1,9 +1,9 @@
 """Asks the cluster which topics exist, and where their partitions end."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
@@ -11,6 +11,10 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.kafka.connection import Connection
+from saga_monitor.kafka.end_offsets import EndOffsetReader
+
+WIDE_PARTITIONS = 500
+"""From this many partitions on, asking about all of them several times a second takes a noticeable part of a core."""
 
 _TIMEOUT_SECONDS = 4
 # The all-zero UUID in base 64, which a broker too old for topic ids gives.
@@ -37,7 +41,11 @@ class TopicState:
 class Cluster:
     """Wraps an admin client. Kafka's errors come back as a topic's `problem`, and are not raised."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, group_id: Callable[[], str] | None = None) -> None:
+        """With the monitor's `group_id`, a wide cluster's end offsets are asked for in a cheaper way."""
+        self._connection = connection
+        self._group_id = group_id
+        self._end_reader: EndOffsetReader | None = None
         config, self._diagnosis = connection.client_settings({})
         self.admin = AdminClient(config)
         self._has_controller = False
@@ -50,13 +58,28 @@ class Cluster:
             states = self._describe_topics(names)
         except KafkaException as error:
             return {name: self._failure_state(name, error.args[0]) for name in names}
-        partitions = [TopicPartition(name, partition) for name in names for partition in range(len(states[name].ends))]
-        if partitions:
-            self._fill_end_offsets(partitions, states)
+        return self.with_present_ends(states)
+
+    def with_present_ends(self, described: Mapping[str, TopicState]) -> dict[str, TopicState]:
+        """Return these states with new end offsets. It notices no new partition, and no topic that was made again."""
+        states = {name: replace(state, ends=list(state.ends)) for name, state in described.items()}
+        partition_ids = [(name, partition) for name, state in states.items() for partition in range(len(state.ends))]
+        ends = self._cheap_ends(partition_ids)
+        for (name, partition), end in ends.items():
+            states[name].ends[partition] = end
+        if missing := [TopicPartition(*each) for each in partition_ids if each not in ends]:
+            self._fill_end_offsets(missing, states)
         self.admin.poll(0)
         if not any(state.problem for state in states.values()):
             self._diagnosis.clear()
         return states
+
+    def _cheap_ends(self, partition_ids: list[PartitionId]) -> dict[PartitionId, int]:
+        """Return the ends that a second client gives, where the partitions are enough to be worth one."""
+        if not self._group_id or len(partition_ids) < WIDE_PARTITIONS:
+            return {}
+        self._end_reader = self._end_reader or EndOffsetReader(self._connection, self._group_id())
+        return self._end_reader.ends(partition_ids)
 
     def _describe_topics(self, names: Collection[str]) -> dict[str, TopicState]:
         """Return the state of each topic, with a zero in place of each partition's end offset."""

@@ -17,20 +17,28 @@ _FETCHES_PER_SHARE = 4
 # A fetch has a lower limit because, of the producers' batches that are larger than it, it brings only one.
 _SMALLEST_FETCH = 128 << 10
 _LARGEST_FETCH = 1 << 20
+_PARTITIONS_WITH_A_FULL_SHARE = _SHARED_BYTES // _FETCHES_PER_SHARE // _SMALLEST_FETCH
 # A partition within this many offsets of its end is not waited for: they are live traffic or transaction markers.
 _NEAR_THE_END = 50
+# An idle fetch names every partition, so with more of them it waits longer. A record that arrives ends the wait.
+_SHORTEST_FETCH_WAIT_MS = 200
+_LONGEST_FETCH_WAIT_MS = 500
+_PARTITIONS_A_MS = 5
 
 
 def tuning_for(partitions: int) -> dict[str, object]:
     """Return the consumer settings under which a share of every partition fits into the budget at once."""
     fetch_bytes = _SHARED_BYTES // _FETCHES_PER_SHARE // partitions
-    return {
+    tuning: dict[str, object] = {
         "max.partition.fetch.bytes": min(max(fetch_bytes, _SMALLEST_FETCH), _LARGEST_FETCH),
-        # One fetch at a time: a pause throws away what the client holds, and each fetch costs the broker a look at
-        # every partition, however little it brings.
-        "queued.min.messages": 1,
         "fetch.queue.backoff.ms": 12,
+        "fetch.wait.max.ms": min(max(partitions // _PARTITIONS_A_MS, _SHORTEST_FETCH_WAIT_MS), _LONGEST_FETCH_WAIT_MS),
     }
+    # One fetch at a time: a pause throws away what the client holds, and each fetch costs the broker a look at every
+    # partition, however little it brings. But a partition that this holds back misses a fetch, which may wait long.
+    if tuning["fetch.wait.max.ms"] == _SHORTEST_FETCH_WAIT_MS:
+        tuning["queued.min.messages"] = 1
+    return tuning
 
 
 class OrderedReader:
@@ -113,7 +121,9 @@ class OrderedReader:
         Resuming takes a fetch, so it is done while half of a partition's share is still buffered.
         """
         sizes = self._order.sizes()
-        share = _SHARED_BYTES // max(len(self._expected), 1)
+        # On a wide cluster an equal share is less than one fetch, so the idle partitions there get none.
+        sharing = min(len(self._expected), max(len(sizes), _PARTITIONS_WITH_A_FULL_SHARE))
+        share = _SHARED_BYTES // max(sharing, 1)
         to_pause = {partition_id for partition_id, size in sizes.items() if size > share} - self._paused_ahead
         if to_pause:
             self._reader.pause(to_pause)

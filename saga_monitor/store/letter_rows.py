@@ -64,3 +64,12 @@ def _fetch(query: str, parameters: Collection[str]) -> list[Any]:
     with connection.cursor() as cursor:
         cursor.execute(query, list(parameters))
         return list(cursor.fetchall())
+
+
+def any_answer_due(now: Micros) -> bool:
+    """Say whether the time for a retry's answer has passed. It is asked several times a second."""
+    return sql.exists(DeadLetter, "answer_due_at <= ? ORDER BY answer_due_at", now)
+
+
+def any_automatic_retry_due(now: Micros) -> bool:
+    return sql.exists(DeadLetter, "auto_due_at <= ? ORDER BY auto_due_at", now)

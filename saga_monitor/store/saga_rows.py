@@ -157,9 +157,9 @@ def new_ids(count: int) -> Sequence[int]:
     return sql.new_ids(Saga, count)
 
 
-def any_due(saga_type: str, watermark: Micros) -> bool:
-    """Say whether a saga of this type is due to be judged again. It takes no lock."""
-    return sql.exists(Saga, "type = ? AND due_at <= ? ORDER BY due_at", saga_type, watermark)
+def earliest_due(saga_types: Collection[str]) -> dict[str, Micros]:
+    """Return when the first saga of each type is due to be judged again, where one is. It takes no lock."""
+    return sql.least_of_each(Saga, "due_at", "type", list(saga_types))
 
 
 def lock_due(saga_type: str, watermark: Micros, limit: int) -> list[SagaRow]:

@@ -87,6 +87,16 @@ def exists(model: type[Model], where: str = "true", *values: object) -> bool:
     return bool(select(model, (model._meta.pk.name,), f"{where} LIMIT 1", *values))
 
 
+def least_of_each(model: type[Model], column: str, key: str, keys: list[str]) -> dict[str, Any]:
+    """Return a column's least value for each of these keys that has one, by one look into their index for each."""
+    listed = "json_array_elements_text(%s::json) AS listed (value)" if is_postgres() else "json_each(?) AS listed"
+    rows = f'{model._meta.db_table} AS own WHERE own."{key}" = listed.value AND own."{column}" IS NOT NULL'
+    least = f'SELECT own."{column}" FROM {rows} ORDER BY own."{column}" LIMIT 1'
+    with _cursor() as cursor:
+        found = cursor.execute(f"SELECT listed.value, ({least}) FROM {listed}", [_json(keys)]).fetchall()
+    return {name: value for name, value in found if value is not None}
+
+
 def among(model: type[Model], column: str, expression: str = "") -> str:
     """Return the condition that a column's value is in a list. The list is one parameter, so any length will do.
 

@@ -34,11 +34,18 @@ def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
     sql.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
 
 
+def progress_mark() -> tuple[int, ...]:
+    """Return a few sums that change when a stream of the cluster is added or moves, without fetching the streams."""
+    (sums,) = sql.select_expressions(Stream, "count(*), sum(id), sum(position)", "source = ?", CLUSTER)
+    return tuple(int(each or 0) for each in sums)
+
+
 def current_streams(topics: Collection[TopicRow]) -> dict[PartitionId, StreamRow]:
     """Return the cluster's streams of these topics' present incarnations."""
     incarnations = {topic.name: topic.incarnation for topic in topics}
     columns = ("id", "topic", "partition", "incarnation", "position", "last_time")
-    streams = map(StreamRow._make, sql.select(Stream, columns, "source = ?", CLUSTER))
+    where = f"source = ? AND {sql.among(Stream, 'topic')}"
+    streams = map(StreamRow._make, sql.select(Stream, columns, where, CLUSTER, list(incarnations)))
     return {
         (stream.topic, stream.partition): stream
         for stream in streams

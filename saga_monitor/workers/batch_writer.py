@@ -5,7 +5,6 @@ import queue
 import threading
 import time
 from dataclasses import dataclass
-from functools import cached_property
 
 from django.db import connection
 
@@ -18,7 +17,7 @@ from saga_monitor.services.ingest.late_timestamps import LateTimestampWatch
 from saga_monitor.services.ingest.pending_batch import PendingBatch
 from saga_monitor.store import topic_rows
 from saga_monitor.store.models import Topic
-from saga_monitor.store.streams import StreamRow, current_streams
+from saga_monitor.store.streams import StreamRow, current_streams, progress_mark
 from saga_monitor.workers.loop import OutageLogger
 
 log = logging.getLogger(__name__)
@@ -39,19 +38,24 @@ class Layout:
     """By topic name: the id of the topic that those positions belong to."""
     watermarks: dict[str, Micros]
     """By topic name. They were read before the positions."""
+    positions: dict[int, int]
+    """The position of each stream, by its id."""
+    mark: object
+    """While this stays the same, so do the streams."""
 
     @classmethod
-    def read(cls) -> "Layout":
-        """Read the layout of the active definitions' topics from the store."""
+    def read(cls, earlier: "Layout | None" = None) -> "Layout":
+        """Read the layout of the active definitions' topics. It shares `earlier`'s streams if none has moved."""
         definitions = active_definitions()
         topics = [topic for topic in topic_rows.read(definitions.catalog.topics) if topic.partitions]
         kafka_ids = {topic.name: topic.kafka_id for topic in topics}
-        return cls(definitions, current_streams(topics), kafka_ids, {topic.name: topic.watermark for topic in topics})
-
-    @cached_property
-    def positions(self) -> dict[int, int]:
-        """The position of each stream, by its id."""
-        return {stream.pk: stream.position for stream in self.streams.values()}
+        watermarks = {topic.name: topic.watermark for topic in topics}
+        mark = progress_mark(), [(topic.name, topic.incarnation) for topic in topics]
+        if earlier and earlier.mark == mark:
+            return cls(definitions, earlier.streams, kafka_ids, watermarks, earlier.positions, mark)
+        streams = current_streams(topics)
+        positions = {stream.pk: stream.position for stream in streams.values()}
+        return cls(definitions, streams, kafka_ids, watermarks, positions, mark)
 
 
 class BatchWriter(threading.Thread):
@@ -98,7 +102,7 @@ class BatchWriter(threading.Thread):
                     pending = None
                     self.idle.set()
                 if time.monotonic() - checked_at > _LAYOUT_CHECK_SECONDS:
-                    layout = Layout.read()
+                    layout = Layout.read(self.layout)
                     self._adopt_layout(layout)
                     self._store_problems(layout)
                     self._late_timestamps.report()
@@ -124,7 +128,8 @@ class BatchWriter(threading.Thread):
 
     def _adopt_layout(self, layout: Layout) -> None:
         """Take the store's present layout, or become `outdated` if the reader cannot go on under it."""
-        self.outdated = layout.positions.keys() != self.layout.positions.keys() or self._has_moved_back(layout)
+        if layout.streams is not self.layout.streams:
+            self.outdated = layout.positions.keys() != self.layout.positions.keys() or self._has_moved_back(layout)
         if not self.outdated:
             self.layout = layout
 

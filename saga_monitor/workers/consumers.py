@@ -6,7 +6,7 @@ from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.services.consumers.cause_judge import CauseJudge
 from saga_monitor.services.consumers.tracker import ConsumerGroupTracker
-from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.definitions import active_definitions, group_id
 from saga_monitor.workers.loop import Loop
 
 # The tracker keeps its own pace. This is how soon it notices a send that waits for it.
@@ -30,6 +30,6 @@ def consumer_loops(connection: Connection, stop: threading.Event) -> list[Loop]:
     """Make the loops. They are two, so that causes are still judged while Kafka is slow to answer."""
     judge = CauseJudge()
     return [
-        _TrackerLoop(ConsumerGroupTracker(connection, Cluster(connection)), stop),
+        _TrackerLoop(ConsumerGroupTracker(connection, Cluster(connection, group_id)), stop),
         Loop("stuck causes", lambda: judge.advance(active_definitions()), _JUDGE_SECONDS, stop),
     ]

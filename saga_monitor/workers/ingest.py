@@ -40,6 +40,8 @@ _WRITER_WAIT_SECONDS = 3.0
 _PAUSE_SECONDS = 2.0
 # Offsets are committed to Kafka only for lag tools, so this is often enough.
 _COMMIT_SECONDS = 1.0
+# Those that have not changed are committed again this often, since a commit may fail and Kafka expires old ones.
+_RECOMMIT_SECONDS = 60.0
 
 
 def ingest(connection: Connection, stop: threading.Event, *, shared: bool) -> None:
@@ -72,6 +74,9 @@ class _Session:
         self._submitted_at = 0.0
         self._committed_at = 0.0
         self._committed: dict[PartitionId, int] = {}
+        self._all_committed_at = 0.0
+        self._committed_for: tuple[object, int] | None = None
+        """The layout's mark and the reader's count of assignments at the last commit."""
         tuning = tuning_for(len(layout.streams))
         self._reader = Reader(connection, group_id(), self._position, _start_time(), layout.kafka_ids, tuning)
         topics_by_type = {name: definition.topics for name, definition in layout.definitions.followed.items()}
@@ -193,15 +198,21 @@ class _Session:
                 del self._paused_until[partition_id]
 
     def _commit_offsets(self) -> None:
-        """Tell Kafka the stored positions of this process's partitions, if they have changed."""
+        """Tell Kafka those stored positions of this process's partitions that have changed."""
+        layout = self.writer.layout
+        if time.monotonic() - self._all_committed_at > _RECOMMIT_SECONDS:
+            self._all_committed_at = time.monotonic()
+            self._committed = {}
+        elif self._committed_for == (layout.mark, self._reader.assignments):
+            return
+        self._committed_for = layout.mark, self._reader.assignments
         positions = {
             partition_id: stream.position
-            for partition_id, stream in self.writer.layout.streams.items()
+            for partition_id, stream in layout.streams.items()
             if partition_id in self._reader.assigned
         }
-        if positions != self._committed:
-            self._reader.commit(positions)
-            self._committed = positions
+        self._reader.commit(dict(positions.items() - self._committed.items()))
+        self._committed = positions
 
 
 def _start_time() -> Micros | None:

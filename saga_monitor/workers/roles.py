@@ -8,12 +8,12 @@ from django.conf import settings
 
 from saga_monitor.kafka.cluster import Cluster
 from saga_monitor.kafka.connection import Connection
-from saga_monitor.services.definitions import active_definitions
+from saga_monitor.services.definitions import active_definitions, group_id
 from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.ingest.rebuild import advance_rebuild
 from saga_monitor.services.ingest.retention import apply_retention
 from saga_monitor.services.ingest.set_aside import retry_set_aside
-from saga_monitor.services.ingest.watermarks import WatermarkTracker
+from saga_monitor.services.ingest.watermarks import WatermarkTracker, awaited_topics
 from saga_monitor.services.monitoring.retired_types import RetiredTypeWatcher
 from saga_monitor.services.outbox.timeouts import time_out_retries
 from saga_monitor.workers.consumers import consumer_loops
@@ -40,15 +40,20 @@ def _apply_retention() -> bool:
     )
 
 
+def _track_watermarks(tracker: WatermarkTracker) -> None:
+    definitions = active_definitions()
+    tracker.refresh(definitions.catalog.topics, partial(awaited_topics, definitions))
+
+
 def loops_for(roles: Collection[str], stop: threading.Event) -> list[Loop]:
     """Build the loops of these roles, without starting them. The `web` role has none."""
     if not {"ingest", "work"} & set(roles):
         return []
     connection = Connection.from_settings(settings.MONITOR)
-    cluster = Cluster(connection)
+    cluster = Cluster(connection, group_id)
     tracker = WatermarkTracker(cluster)
     # Both roles track the watermarks, so that lag is still measured when every ingest process is down.
-    loops = [Loop("watermarks", lambda: tracker.refresh(active_definitions().catalog.topics), _WATERMARK_SECONDS, stop)]
+    loops = [Loop("watermarks", partial(_track_watermarks, tracker), _WATERMARK_SECONDS, stop)]
     if "ingest" in roles:
         # With every role in one process there is nobody to share with, and no group to wait for.
         shared = "web" not in roles

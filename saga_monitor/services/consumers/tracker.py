@@ -18,7 +18,7 @@ from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.times import MINUTE, SECOND, Micros
-from saga_monitor.kafka.cluster import Cluster, TopicState
+from saga_monitor.kafka.cluster import WIDE_PARTITIONS, Cluster, TopicState
 from saga_monitor.kafka.connection import Connection
 from saga_monitor.kafka.consumer_groups import FORBIDDEN, CommittedOffsets, GroupListing, OffsetFetcher, list_groups
 from saga_monitor.services.consumers.passes import PassSchedule
@@ -30,6 +30,10 @@ from saga_monitor.store.models import ConsumerGroup, DeadLetter, OutboxMessage, 
 from saga_monitor.store.transactions import write_transaction
 
 _ROUND_INTERVAL = 2 * SECOND
+# On a wide cluster, describing the topics costs far more than their end offsets, so a description is kept this long.
+_DESCRIPTION_LIFE = 30 * SECOND
+# Its rounds are also fewer, though still so close that a group counts as watched between them.
+_WIDE_ROUND_INTERVAL = 4 * SECOND
 # How long a round waits for each kind of answer. Those that come later are stored by the next round.
 _WAIT_SECONDS = 0.75
 # Kafka's refusal may take a timeout to show, so the passes leave out a forbidden group for this long.
@@ -68,20 +72,23 @@ class ConsumerGroupTracker:
         """The groups that are not followed and whose offsets could not be read. They may read any topic."""
         self._newest_ids: tuple[int | None, int | None] = (None, None)
         self._round_at: Micros = 0
+        self._topics: dict[str, TopicState] = {}
+        self._described_at: Micros = 0
 
     def refresh(self, definitions: ActiveDefinitions) -> None:
         """Make a round if one is due, which is at once if a send waits for a pass. Kafka's errors are not raised."""
         now = clock.now()
         send_waits = _has_send_waiting_since(self._passes.began_at)
         is_urgent = send_waits and not self._passes.is_under_way
-        if not is_urgent and 0 <= now - self._round_at < _ROUND_INTERVAL:
+        interval = _WIDE_ROUND_INTERVAL if self._is_wide else _ROUND_INTERVAL
+        if not is_urgent and 0 <= now - self._round_at < interval:
             return
         self._round_at = now
         self._notice_new_trouble(now)
 
         named = _named_groups(definitions)
         followed = {*named, *ConsumerGroup.objects.values_list("name", flat=True)}
-        topics = self._cluster.describe(_possible_destinations(definitions))
+        topics = self._describe(_possible_destinations(definitions), now, send_waits=send_waits)
         ends = {(name, number): end for name, topic in topics.items() for number, end in enumerate(topic.ends)}
         if ends:
             listing = _without_monitors(list_groups(self._cluster, topics.values()))
@@ -103,6 +110,20 @@ class ConsumerGroupTracker:
         """Close the Kafka clients."""
         self._pass_fetcher.close()
         self._followed_fetcher.close()
+
+    @property
+    def _is_wide(self) -> bool:
+        return sum(len(topic.ends) for topic in self._topics.values()) >= WIDE_PARTITIONS
+
+    def _describe(self, names: list[str], now: Micros, *, send_waits: bool) -> dict[str, TopicState]:
+        """Return the topics' states. Their end offsets are always new, and so is all else if a send waits."""
+        if self._is_wide and not send_waits and 0 <= now - self._described_at < _DESCRIPTION_LIFE:
+            kept = {name: self._topics[name] for name in names if name in self._topics and self._topics[name].ends}
+            others = [name for name in names if name not in kept]
+            self._topics = self._cluster.with_present_ends(kept) | self._cluster.describe(others)
+        else:
+            self._topics, self._described_at = self._cluster.describe(names), now
+        return self._topics
 
     def _notice_new_trouble(self, now: Micros) -> None:
         """Hurry the passes when a dead letter or a stuck saga has appeared, since someone will soon ask about it."""

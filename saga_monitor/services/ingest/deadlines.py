@@ -30,9 +30,8 @@ def sweep_offline(definitions: ActiveDefinitions) -> None:
 
 
 def _sweep_sagas(definitions: ActiveDefinitions, watermarks: Mapping[str, Micros]) -> bool:
-    due_types = {
-        saga_type: watermark for saga_type, watermark in watermarks.items() if saga_rows.any_due(saga_type, watermark)
-    }
+    earliest = saga_rows.earliest_due(watermarks)
+    due_types = {name: watermarks[name] for name, due_at in earliest.items() if due_at <= watermarks[name]}
     if not due_types:
         return False
     with unit_of_work() as uow:

@@ -16,9 +16,14 @@ _MAX_PAUSE = 3 * SECOND
 _MAX_CHECK = 15 * SECOND
 
 
-def note_check(before: Collection[TopicRow], states: Collection[TopicState], asked_at: Micros, now: Micros) -> None:
-    """Begin, extend or end an outage. `before` are the topics' locked rows, which still tell of the previous check."""
-    is_away = _is_away(states)
+def note_check(
+    before: Collection[TopicRow], states: Collection[TopicState], asked_at: Micros, now: Micros, rest: Micros
+) -> None:
+    """Begin, extend or end an outage. `before` are the topics' locked rows, which still tell of the previous check.
+
+    `rest` is how long the tracker may have left them alone on purpose.
+    """
+    is_away = serves_none(states)
     previous_failed = any(topic.problem for topic in before)
     if not (is_away or previous_failed):
         return
@@ -31,11 +36,11 @@ def note_check(before: Collection[TopicRow], states: Collection[TopicState], ask
         latest.save(update_fields=["ended_at"])
     elif is_away and seen_until > asked_at:
         # Kafka went at some moment after it last answered.
-        started_at = previous_check if asked_at - previous_check <= _MAX_PAUSE else asked_at
+        started_at = previous_check if asked_at - previous_check <= _MAX_PAUSE + rest else asked_at
         KafkaOutage.objects.create(started_at=started_at, ended_at=seen_until)
 
 
-def _is_away(states: Collection[TopicState]) -> bool:
+def serves_none(states: Collection[TopicState]) -> bool:
     """Say whether Kafka serves none of the topics. A refusal of the monitor's own user holds up no service."""
     if any(state.ends or state.forbidden or state.rejected for state in states):
         return False

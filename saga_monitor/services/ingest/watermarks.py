@@ -7,17 +7,28 @@ makes a saga look stuck.
 
 import logging
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from typing import NamedTuple
+
+from django.conf import settings
 
 from saga_monitor.domain.outages import Outages
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import MILLISECOND, SECOND, Micros, describe_span
-from saga_monitor.kafka.cluster import Cluster, TopicState
+from saga_monitor.kafka.cluster import WIDE_PARTITIONS, Cluster, TopicState
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.ingest.outages import note_check
-from saga_monitor.store import clock, installation_rows, outage_rows, topic_rows, trouble_rows
+from saga_monitor.services.ingest.outages import note_check, serves_none
+from saga_monitor.store import (
+    clock,
+    installation_rows,
+    letter_rows,
+    outage_rows,
+    outbox_rows,
+    saga_rows,
+    topic_rows,
+    trouble_rows,
+)
 from saga_monitor.store.models import Rebuild, Stream
 from saga_monitor.store.models.records import CLUSTER
 from saga_monitor.store.models.troubles import TroubleKind
@@ -34,6 +45,11 @@ _MAX_SAMPLES = 256
 _TAKEOVER_AGE = 700 * MILLISECOND
 # Kafka is asked for open transactions once a sample has waited this long, and again at this interval.
 _TRANSACTION_CHECK = 2 * SECOND
+# On a wide cluster, topics that nothing waits for rest between checks, so that these take about 5% of a core.
+_REST_A_PARTITION = 1200
+_LONGEST_REST = 4 * SECOND
+# The rest stays this far within `MAX_LAG`, past which the monitor counts as behind.
+_REST_SHARE_OF_MAX_LAG = 0.4
 
 
 def types_being_rebuilt() -> list[str]:
@@ -42,6 +58,15 @@ def types_being_rebuilt() -> list[str]:
     if not installation_rows.is_rematching():
         return []
     return [name for rebuild in Rebuild.objects.filter(rematch=True) for name in rebuild.types]
+
+
+def awaited_topics(definitions: ActiveDefinitions) -> Collection[str]:
+    """Return the topics for whose watermarks a saga, a send or a retry's timeout is waiting now."""
+    now = clock.now()
+    if outbox_rows.any_queued() or letter_rows.any_answer_due(now) or letter_rows.any_automatic_retry_due(now):
+        return definitions.catalog.topics
+    due_types = [name for name, due_at in saga_rows.earliest_due(definitions.followed).items() if due_at <= now]
+    return {topic for name in due_types for topic in definitions.followed[name].topics}
 
 
 class Watermarks:
@@ -97,32 +122,63 @@ class WatermarkTracker:
         self._asked_at = 0
         self._transactions_checked_at = 0
 
-    def refresh(self, names: Collection[str]) -> None:
-        """Ask the cluster about these topics and update their rows, unless another process is doing so."""
-        # Read before the cluster is asked, so that a position past an end offset cannot be mere progress.
+    def refresh(self, names: Collection[str], awaited: Callable[[], Collection[str]] | None = None) -> None:
+        """Ask the cluster about these topics and update their rows, unless another process is doing so.
+
+        On a wide cluster, those that `awaited` does not name are asked about only every few seconds.
+        """
         stored_topics = topic_rows.read(names)
-        if len(stored_topics) == len(names) and all(map(self._is_tracked_elsewhere, stored_topics)):
+        rest = _rest(stored_topics) if awaited else 0
+        if rest:
+            self._catch_up(stored_topics)
+        is_whole = len(stored_topics) < len(names) or not all(_may_rest(topic, rest) for topic in stored_topics)
+        # An outage is followed closely, since it lasts only as long as checks see it.
+        is_whole = is_whole or all(topic.problem for topic in stored_topics)
+        wanted = names if is_whole or not awaited else {*awaited(), *self._unreached(stored_topics)} & {*names}
+        wanted_topics = [topic for topic in stored_topics if topic.name in wanted]
+        if len(wanted_topics) == len(wanted) and all(map(self._is_tracked_elsewhere, wanted_topics)):
             return
-        streams_before = current_streams(stored_topics)
+        # Read before the cluster is asked, so that a position past an end offset cannot be mere progress.
+        streams_before = current_streams(wanted_topics)
         asked_at = self._asked_at = clock.now()
-        states = self._cluster.describe(names)
+        states = self._cluster.describe(wanted)
+        if len(wanted) < len(names) and serves_none(states.values()):
+            # Only the other topics can tell whether Kafka itself is away.
+            streams_before |= current_streams([topic for topic in stored_topics if topic.name not in wanted])
+            states |= self._cluster.describe([name for name in names if name not in wanted])
         answered_at = clock.now()
-        self._log_problems({state.problem for state in states.values() if state.problem})
+        unasked = [topic for topic in stored_topics if topic.name not in states]
+        self._log_problems({topic.problem for topic in unasked} | {state.problem for state in states.values()})
         with write_transaction():
-            topics = topic_rows.lock_or_create(names)
+            topics = topic_rows.lock_or_create(states)
             # Another process may have asked later than this one.
             outdated = [topic for topic in topics if topic.checked_at < asked_at]
             if outdated:
-                note_check(outdated, states.values(), asked_at, answered_at)
+                note_check(outdated, states.values(), asked_at, answered_at, rest)
             for topic in outdated:
                 self._update_layout(topic, states[topic.name], streams_before, asked_at)
             streams = current_streams(topics)
             for topic in topics:
-                self._advance_watermark(topic, states[topic.name], streams, asked_at)
+                self._add_sample(topic, states[topic.name], asked_at)
+                self._advance_watermark(topic, streams)
             topic_rows.save(topics)
         if asked_at - self._transactions_checked_at >= _TRANSACTION_CHECK:
             self._transactions_checked_at = asked_at
             self._report_open_transactions([topic for topic in topics if not topic.problem], streams, asked_at)
+
+    def _unreached(self, topics: list[TopicRow]) -> list[str]:
+        """Name the topics that have a sample which the store has yet to reach."""
+        return [topic.name for topic in topics if self._samples[topic.name, topic.incarnation]]
+
+    def _catch_up(self, topics: list[TopicRow]) -> None:
+        """Move watermarks to the samples that were reached since the last check, so that they wait for no slow one."""
+        if names := self._unreached(topics):
+            with write_transaction():
+                locked = topic_rows.lock_or_create(names)
+                streams = current_streams(locked)
+                for topic in locked:
+                    self._advance_watermark(topic, streams)
+                topic_rows.save(locked)
 
     def _report_open_transactions(
         self, topics: list[TopicRow], streams: dict[PartitionId, StreamRow], now: Micros
@@ -154,6 +210,7 @@ class WatermarkTracker:
 
     def _log_problems(self, problems: set[str]) -> None:
         """Log each problem once, however long it lasts and however many topics have it."""
+        problems = problems - {""}
         for problem in sorted(problems - self._logged_problems):
             log.warning("%s", problem)
         if self._logged_problems and not problems:
@@ -185,20 +242,32 @@ class WatermarkTracker:
             ]
             Stream.objects.bulk_create(streams, ignore_conflicts=True)
 
-    def _advance_watermark(
-        self, topic: TopicRow, state: TopicState, streams: dict[PartitionId, StreamRow], asked_at: Micros
-    ) -> None:
-        """Add a sample, update the topic's lag, and move its watermark to the latest sample that is wholly stored."""
-        samples = self._samples[topic.name, topic.incarnation]
+    def _add_sample(self, topic: TopicRow, state: TopicState, asked_at: Micros) -> None:
         same_topic = not state.ends or state.kafka_id in ("", topic.kafka_id)
         if not state.problem and same_topic:
-            samples.append(_Sample(asked_at, state.ends))
+            self._samples[topic.name, topic.incarnation].append(_Sample(asked_at, state.ends))
+
+    def _advance_watermark(self, topic: TopicRow, streams: dict[PartitionId, StreamRow]) -> None:
+        """Update the topic's lag, and move its watermark to the latest sample that is wholly stored."""
+        samples = self._samples[topic.name, topic.incarnation]
         if samples:
             topic.lag_records = _lag(topic.name, samples[-1], streams)
         while samples and not _lag(topic.name, samples[0], streams):
             topic.watermark = max(topic.watermark, samples.popleft().asked_at)
         if len(samples) > _MAX_SAMPLES:
             self._samples[topic.name, topic.incarnation] = deque(list(samples)[::2])
+
+
+def _rest(topics: list[TopicRow]) -> Micros:
+    """Return how long a topic that nothing waits for may go unchecked. On a narrow cluster that is no time."""
+    partitions = sum(topic.partitions for topic in topics)
+    if partitions < WIDE_PARTITIONS:
+        return 0
+    return min(partitions * _REST_A_PARTITION, _LONGEST_REST, round(settings.MONITOR.max_lag * _REST_SHARE_OF_MAX_LAG))
+
+
+def _may_rest(topic: TopicRow, rest: Micros) -> bool:
+    return topic.reachable and 0 <= clock.now() - topic.checked_at < rest
 
 
 def _incarnation(topic: TopicRow, state: TopicState, streams: dict[PartitionId, StreamRow], now: Micros) -> str:

@@ -9,7 +9,7 @@ from saga_monitor.services.ingest.watermarks import Watermarks
 from saga_monitor.services.unit_of_work import letter_transitions
 from saga_monitor.services.unit_of_work.letter_locks import lock_letters
 from saga_monitor.services.unit_of_work.transaction import unit_of_work
-from saga_monitor.store import clock
+from saga_monitor.store import clock, letter_rows
 from saga_monitor.store.models import DeadLetter, OutboxMessage
 
 # Keeps the transaction short, since it holds the locks of the letters' sagas.
@@ -22,6 +22,8 @@ def time_out_retries(definitions: ActiveDefinitions) -> bool:
     The timeout is judged against the watermark, not the clock: the answer may be in Kafka and not read yet. Time
     in which Kafka was away does not count.
     """
+    if not letter_rows.any_answer_due(clock.now()):
+        return False
     past_the_clock = DeadLetter.objects.filter(answer_due_at__lte=clock.now()).order_by("answer_due_at")
     last_send = OutboxMessage.objects.filter(letter_id=OuterRef("id"), state=OutboxState.SENT).order_by("-id")
     waits = past_the_clock.annotate(sent_at=Coalesce(Subquery(last_send.values("finished_at")[:1]), "answer_due_at"))
