@@ -52,8 +52,9 @@ _USUAL_COMMIT_DELAY = 10 * SECOND
 _HOLDING_BACK = "It is holding back until more of the {}s that it has sent are answered."
 
 
-def advance_bulks(definitions: ActiveDefinitions) -> None:
-    """Move on every bulk action that is running, or that still waits for outcomes."""
+def advance_bulks(definitions: ActiveDefinitions) -> bool:
+    """Move on every bulk action that is running or still waits for outcomes, and say whether one has more to queue."""
+    has_more = False
     active = BulkRetry.objects.filter(Q(status=BulkStatus.RUNNING) | Q(awaiting__gt=0))
     for bulk_id in list(active.values_list("id", flat=True)):
         watermarks = Watermarks(definitions)
@@ -64,12 +65,15 @@ def advance_bulks(definitions: ActiveDefinitions) -> None:
             before = _column_values(bulk)
             unread = note_reading(uow.definitions, bulk, uow.now)
             count_outcomes(uow.definitions, bulk, watermarks, uow.now)
+            waiting = bulk.waiting
             _advance(uow, bulk)
+            has_more |= bulk.status == BulkStatus.RUNNING and waiting - bulk.waiting >= _MAX_QUEUED_AT_ONCE
             if bulk.status == BulkStatus.RUNNING and unread and _is_waiting_for_consumer(bulk, uow.now):
                 bulk.note = _describe_unread(bulk, unread)
             if _column_values(bulk) != before:
                 bulk.save()
                 uow.subjects.add(Subject.BULKS)
+    return has_more
 
 
 def stop(uow: UnitOfWork, bulk: BulkRetry, status: BulkStatus, note: str = "") -> None:

@@ -14,6 +14,7 @@ from saga_monitor.services.bulk_actions.control import (
     start_bulk,
     step_errors,
 )
+from saga_monitor.services.bulk_actions.pace import pace_of
 from saga_monitor.services.bulk_actions.retry_plan import preview_bulk
 from saga_monitor.services.dead_letters.resolve import preview_resolve, resolve_letters
 from saga_monitor.services.dead_letters.warnings import resolution_warning
@@ -88,7 +89,8 @@ def list_bulk_retries(request: HttpRequest, paging: Query[Paging]) -> BulkList:
 def get_bulk_retry(request: HttpRequest, id: int) -> BulkDetail:
     """Show how far a bulk retry has come, and the errors of the steps that failed."""
     bulk = find_bulk(id)
-    return BulkDetail.with_errors(bulk, step_errors(active_definitions(), bulk))
+    definitions = active_definitions()
+    return BulkDetail.with_errors(bulk, step_errors(definitions, bulk), pace_of(definitions, bulk))
 
 
 @router.get("/bulk-retries/{int:id}/letters", response=BulkLetterList, operation_id="list_bulk_retry_letters")

@@ -5,6 +5,7 @@ from ninja import Field, Query, Router
 
 from saga_monitor.domain.bulk_rules import DEFAULT_CANARY, DEFAULT_RATE, BulkKind
 from saga_monitor.services.bulk_actions import control
+from saga_monitor.services.bulk_actions.pace import pace_of
 from saga_monitor.services.bulk_actions.resend_plan import preview_bulk_resend
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.store.paging import page
@@ -69,7 +70,8 @@ def list_bulk_resends(request: HttpRequest, paging: Query[Paging]) -> BulkList:
 def get_bulk_resend(request: HttpRequest, id: int) -> BulkDetail:
     """Show how far a bulk re-send has come, and the errors of the steps that failed."""
     bulk = control.find_bulk(id, _KIND)
-    return BulkDetail.with_errors(bulk, control.step_errors(active_definitions(), bulk))
+    definitions = active_definitions()
+    return BulkDetail.with_errors(bulk, control.step_errors(definitions, bulk), pace_of(definitions, bulk))
 
 
 @router.get("/bulk-resends/{int:id}/sagas", response=BulkSagaList, operation_id="list_bulk_resend_sagas")

@@ -8,6 +8,7 @@ from saga_monitor.domain.money import totals_text
 from saga_monitor.domain.states import BulkStatus
 from saga_monitor.domain.times import iso
 from saga_monitor.services.bulk_actions.items import AnnotatedItem
+from saga_monitor.services.bulk_actions.pace import Pace
 from saga_monitor.services.bulk_actions.plan import Plan
 from saga_monitor.services.dead_letters.failures import StepError
 from saga_monitor.services.dead_letters.resolve import ResolvePreview, resolve_warning
@@ -78,14 +79,16 @@ class StepErrorObject(ResponseSchema):
 
 
 class BulkDetail(BulkObject):
-    """A bulk retry or re-send, with the errors that its steps answered with."""
+    """A bulk retry or re-send, with its pace and the errors that its steps answered with."""
 
     step_errors: list[StepErrorObject] = Field(description="Of the latest failed steps, the most common first.")
+    achieved_rate: float | None = Field(description="Sends a second, lately. Null unless the rest are going out.")
+    held_back_by: str | None = Field(description="Why that is well below `rate`.")
 
     @classmethod
-    def with_errors(cls, bulk: BulkRetry, errors: list[StepError]) -> Self:
+    def with_errors(cls, bulk: BulkRetry, errors: list[StepError], pace: Pace) -> Self:
         objects = [StepErrorObject(step=each.step, error=each.error or None, count=each.letters) for each in errors]
-        return cls.from_bulk(bulk, step_errors=objects)
+        return cls.from_bulk(bulk, step_errors=objects, achieved_rate=pace.rate, held_back_by=pace.held_back_by or None)
 
 
 class BulkList(ResponseSchema):

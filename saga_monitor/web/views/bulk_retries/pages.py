@@ -10,6 +10,7 @@ from saga_monitor.domain.times import SECOND
 from saga_monitor.live.changes import Subject
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.bulk_actions import control
+from saga_monitor.services.bulk_actions.pace import pace_of
 from saga_monitor.services.dead_letters.failures import error_of
 from saga_monitor.services.dead_letters.queries import load_runs
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
@@ -82,6 +83,9 @@ def _progress_context(page_request: PageRequest, bulk_id: int, kind: BulkKind) -
     form = ItemFilterForm.parse(page_request.params)
     items = page(control.items_of(bulk, form["outcome"]), _PAGE_SIZE, form["cursor"], newest_first=False)
     load_runs(item.letter for item in items.items if item.letter)
+    pace = pace_of(definitions, bulk)
+    # While it keeps up, the rate that was asked for gives the steadier estimate.
+    expected_rate = pace.rate if pace.held_back_by else bulk.rate
     return {
         "bulk": bulk,
         "words": kind,
@@ -94,7 +98,9 @@ def _progress_context(page_request: PageRequest, bulk_id: int, kind: BulkKind) -
         "outcome_tabs": [(outcome, _outcome_title(outcome)) for outcome in OUTCOMES],
         "selected_outcome": form["outcome"],
         "rate": f"{bulk.rate:g}",
-        "time_left": round(bulk.waiting / bulk.rate * SECOND),
+        "time_left": round(bulk.waiting / expected_rate * SECOND) if expected_rate else None,
+        "achieved_rate": None if pace.rate is None else f"{float(f'{pace.rate:.3g}'):g}",
+        "held_back_by": pace.held_back_by,
     }
 
 
