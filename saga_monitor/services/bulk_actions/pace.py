@@ -59,7 +59,7 @@ def _recent_rate(bulk: BulkRetry, now: Micros) -> float | None:
     """Return the sends a second since the window's first, or None where that was too short a time ago."""
     window = max(_WINDOW, round(_FEWEST_SENDS / bulk.rate * SECOND))
     latest = _items_past_their_turn(bulk).order_by("-id").values_list("send__state", "send__finished_at")[:_MAX_ITEMS]
-    times = sorted(time for state, time in latest if state == OutboxState.SENT and time >= bulk.began_at)
+    times = sorted(time for state, time in latest if state == OutboxState.SENT and time and time >= bulk.began_at)
     # The wait for the canaries' answers says nothing about the rest.
     recent = [time for time in times[bulk.canary :] if time > now - window]
     if not recent:
@@ -94,6 +94,6 @@ def _lag_of(definitions: ActiveDefinitions, bulk: BulkRetry, message: OutboxMess
     item = bulk.items.filter(state=BulkItemState.IN_FLIGHT, send=message)
     saga_type = item.annotate(saga_type=ITEM_KINDS[bulk.kind].saga_type).values_list("saga_type", flat=True).first()
     watermarks = Watermarks(definitions)
-    if saga_type in definitions.followed:
+    if saga_type and saga_type in definitions.followed:
         return now - watermarks.of_type(saga_type)
     return now - watermarks.of_topics(definitions.catalog.letter_topics)
