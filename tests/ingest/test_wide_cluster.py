@@ -7,6 +7,7 @@ import pytest
 from confluent_kafka import Producer
 
 from harness.servers import wait_until
+from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.domain.times import MILLISECOND, SECOND
 from saga_monitor.kafka.cluster import Cluster, TopicState
 from saga_monitor.kafka.connection import Connection
@@ -15,7 +16,10 @@ from saga_monitor.services.ingest.deadlines import sweep
 from saga_monitor.services.ingest.watermarks import WatermarkTracker, awaited_topics
 from saga_monitor.store import sql
 from saga_monitor.store.models import KafkaOutage, Stream, Topic
+from saga_monitor.store.streams import progress_mark
 from saga_monitor.workers.batch_writer import Layout
+from tests.support.app import ORDER
+from tests.support.definitions import install
 
 TOPICS = [f"topic-{number}" for number in range(4)]
 TICK = 350 * MILLISECOND
@@ -114,11 +118,17 @@ def test_topics_are_awaited_from_a_deadline_until_its_flag_and_while_a_send_is_q
 
 
 def test_an_idle_sweep_asks_about_all_types_in_one_query(app, monkeypatch):
+    install(
+        [
+            DefinitionFile(f"{name}.yaml", ORDER.replace("saga: order", f"saga: {name}").replace(" MORE", ""))
+            for name in ("order", "other")
+        ]
+    )
     asked = []
     least_of_each = sql.least_of_each
-    monkeypatch.setattr(sql, "least_of_each", lambda *given: asked.append(given[-1]) or least_of_each(*given))
+    monkeypatch.setattr(sql, "least_of_each", lambda *given: asked.append(sorted(given[-1])) or least_of_each(*given))
     sweep(active_definitions())
-    assert asked == [["order"]]
+    assert asked == [["order", "other"]]
 
 
 def test_the_layout_fetches_its_streams_only_when_one_has_moved(app):
@@ -132,6 +142,17 @@ def test_the_layout_fetches_its_streams_only_when_one_has_moved(app):
     assert Layout.read(first).streams["hold", 0].position == first.streams["hold", 0].position + 1
     Topic.objects.update(incarnation="second")
     assert not Layout.read(first).streams
+
+
+def test_the_queries_for_a_wide_cluster_work_on_postgresql(postgres_app):
+    postgres_app.kafka.produce("hold", {"id": "a"})
+    postgres_app.run_for(0.25)
+    assert progress_mark()[::2] == (1, 2)
+    postgres_app.clock.now += 6 * SECOND
+    assert "held" in awaited_topics(active_definitions())
+    postgres_app.run_for(0.5)
+    assert not awaited_topics(active_definitions())
+    assert postgres_app.get("/sagas/order/a")["stuck"]
 
 
 def test_the_cheap_end_offsets_include_an_open_transaction(kafka, monkeypatch):
