@@ -12,7 +12,7 @@ from platformdirs import user_data_path
 
 from saga_monitor.config.durations import parse_duration
 from saga_monitor.config.environment import Environment, SettingError
-from saga_monitor.domain.times import Micros, parse_instant
+from saga_monitor.domain.times import DAY, Micros, parse_instant
 from saga_monitor.formats.registry_address import RegistryAddress
 
 # A key that is shorter, or made of fewer different characters, is a placeholder and not a random key.
@@ -36,10 +36,6 @@ class Settings:
     """Where a partition is read for the first time: an instant or, when negative, that long before now."""
     schema_registry_url: str | None = field(repr=False)
     retention: Micros
-    unmatched_retention: Micros
-    samples_unmatched: bool
-    """Whether only counts and samples are kept of the records that match nothing."""
-    tombstone_retention: Micros
     max_lag: Micros
     read_only: bool
     metrics_token: str = field(repr=False)
@@ -48,6 +44,11 @@ class Settings:
     session_lifetime: Micros
     log_format: str
     log_level: str
+    unmatched_retention: Micros | None = None
+    """None stands for `retention`."""
+    samples_unmatched: bool = False
+    """Whether only counts and samples are kept of the records that match nothing."""
+    tombstone_retention: Micros = 365 * DAY
 
 
 def read_settings(environment: Environment) -> Settings:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import closing
+from itertools import count
 from pathlib import Path
 
 import httpx
@@ -19,6 +20,16 @@ from harness.servers.postgres import program
 
 STORES = Path(__file__).with_name("stores")
 CASES = ["task-choreography", "nameless-replies", "outbox-spring-dlt"]
+PRICED = """
+version: 1
+saga: priced
+id: id
+amount: {field: total, currency: currency}
+dimensions: [country]
+also: [priced.note]
+steps:
+  - {name: pay, started: priced.pay, completed: priced.paid, failed: {topic: priced.declined, error: why}}
+"""
 
 
 def contents(monitor, api):
@@ -34,10 +45,23 @@ def contents(monitor, api):
     }
 
 
+def _priced_traffic():
+    """Yield the lines of a dump with amounts and failures, and with enough records to have later ones compressed."""
+    offsets = count()
+    for number in range(60):
+        fields = {"id": f"p{number}", "total": f"{number}.50", "currency": "EUR", "country": "DE", "why": "no funds"}
+        for second, topic in enumerate(["pay", *["note"] * 16, "paid" if number % 3 else "declined"]):
+            place = {"topic": f"priced.{topic}", "partition": 0, "offset": next(offsets)}
+            yield json.dumps(place | {"ts": 1_770_000_000_000 + 1000 * second, "payload": json.dumps(fields)})
+
+
 def _fill(monitor, cases):
     Path("definitions").mkdir(exist_ok=True)
     for file in (file for case in CASES for file in (cases / case / "definitions").iterdir()):
         Path("definitions", file.name).write_bytes(file.read_bytes())
+    Path("definitions", "priced.yaml").write_text(PRICED)
+    Path("priced.jsonl").write_text("\n".join(_priced_traffic()))
+    monitor.run("import", "priced.jsonl")
     Path("odd.jsonl").write_text('{"topic": "task.created", "partition": 0, "offset": 0, "payload": "{"}\n')
     monitor.run("import", "odd.jsonl", *(cases / case / "traffic.jsonl" for case in CASES))
     web = monitor.start("web")

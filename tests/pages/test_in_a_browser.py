@@ -95,7 +95,7 @@ def test_every_page_passes_axe_fits_its_window_and_keeps_markup_as_text(running,
             open_live(page, url)
             check(url)
         open_live(page, "sagas?state=compensating")
-        page.get_by_role("link", name=shop.MARKUP).click()
+        page.locator("#saga-table").get_by_role("link", name=shop.MARKUP).click()
         expect(page.locator("#story")).to_contain_text(f"({shop.MARKUP})")
         check("the saga with markup")
         page.get_by_role("button", name="Resolve saga").click()
