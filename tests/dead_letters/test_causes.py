@@ -63,6 +63,6 @@ def test_groups_are_by_step_and_cause_and_count_what_still_waits(app):
     )
     assert len(app.get("/dead-letters", group=groups[0]["id"], status="open")["items"]) == 4
     following = app.get("/dead-letter-groups", limit=2)["next"]
-    assert app.get("/dead-letter-groups", cursor=following) == {"items": groups[2:], "next": None}
+    assert app.get("/dead-letter-groups", cursor=following) == {"items": groups[2:], "next": None, "amounts": {}}
     app.clock.now += 6 * MINUTE
     assert app.get("/dead-letter-groups")["items"][0]["trend"] == "stopped"

@@ -59,7 +59,7 @@ def test_an_answer_that_is_read_before_its_send_moves_to_the_resumed_run_and_sta
 def test_no_stored_record_is_read_again_once_a_resumed_run_has_ended(store, monkeypatch):
     for each in (*timed(RESUMED), sent("close", 200), *timed("closed@201")):
         store.feed([each])
-    monkeypatch.setattr(record_rows, "of_sagas", lambda *_: pytest.fail("stored records were read"))
+    monkeypatch.setattr(record_rows, "skim_sagas", lambda *_: pytest.fail("stored records were read"))
     store.feed(timed("open@300 opened@301"))
     assert states(store.runs()) == "1:failed 2:completed 3:started"
 
