@@ -27,9 +27,10 @@ def aftermath(request, kafka, tmp_path_factory):
             kafka.delete_topics(deployment.prefix + "charge")
             deployment.create("charge")
 
-        before = kill_dispatcher("before", "reserve", Failpoint.BEFORE_PRODUCE)
         after = kill_dispatcher("after", "release", Failpoint.AFTER_PRODUCE)
         recreated = kill_dispatcher("recreated", "charge", Failpoint.AFTER_PRODUCE, recreate)
+        # This one is last because it is sent again, which would run into a failpoint that was set for another.
+        before = kill_dispatcher("before", "reserve", Failpoint.BEFORE_PRODUCE)
         deployment.wait_until_the_outbox_is_empty()
         yield SimpleNamespace(deployment=deployment, before=before, after=after, recreated=recreated)
 
