@@ -1,6 +1,7 @@
 """Keeps a slow query's result for a while, so that every page does not ask a large store the same thing."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
@@ -14,6 +15,17 @@ _LARGE_RESULT = 5000
 _MAX_LIFETIME_SECONDS = 60.0
 # Time ranges move on, so old keys are never asked for again. The cache is emptied when it has this many.
 _MAX_ENTRIES = 200
+_NOTICEABLE_CHANGE = 1.05
+
+
+def rough_count(count: int) -> int:
+    """Return a number that changes when a count does so noticeably. As an argument, it ends a cached result."""
+    return round(math.log(max(count, 1), _NOTICEABLE_CHANGE))
+
+
+def count_key(count: int) -> tuple[int, int]:
+    """Do as `rough_count`, but change with every change of a count that is not large."""
+    return rough_count(count), min(count, _LARGE_RESULT)
 
 
 def cache_large_results(

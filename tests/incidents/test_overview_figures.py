@@ -1,8 +1,11 @@
 """The money, failures, objectives, stuck history and success rate of the overview, the type's page and the API."""
 
 import html
+import itertools
 import re
+from functools import partial
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 from django.db import connection
@@ -10,10 +13,12 @@ from django.test.utils import CaptureQueriesContext
 
 from saga_monitor.config.definition_syntax import DefinitionFile
 from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from saga_monitor.services import query_cache
 from saga_monitor.services.consumers.cause_judge import CauseJudge
 from saga_monitor.services.definitions import active_definitions
-from saga_monitor.services.sagas import failures
+from saga_monitor.services.sagas import failures, held_money
 from saga_monitor.services.sagas.waves import Share, find_high_rate, find_onset
+from saga_monitor.store.amounts import sum_amounts
 from saga_monitor.store.models import Saga
 from saga_monitor.web.rendering.charts import percent
 from tests.pages.test_overview import COUNTED
@@ -384,3 +389,18 @@ def test_the_statistics_refuse_an_unknown_type_or_range(shop):
     assert shop.app.fetch("/statistics", type="nothing").status_code == 404
     assert "15m, 1h" in shop.app.fetch("/statistics", range="2h").json()["detail"]
     assert [each["type"] for each in shop.app.get("/statistics")["types"]] == ["order", "trip"]
+
+
+def test_a_rows_money_is_kept_only_while_its_count_holds(shop, monkeypatch):
+    added_up = []
+    monkeypatch.setattr(held_money, "sum_amounts", lambda sagas: added_up.append(1) or sum_amounts(sagas))
+    monkeypatch.setattr(query_cache, "time", SimpleNamespace(monotonic=partial(next, itertools.count(step=0.001))))
+
+    def money_after(letters):
+        for charge in shop.orders(letters, ["pay"], total=1, currency="EUR"):
+            shop.app.kafka.dead_letter(charge, "a cause of its own")
+        shop.app.ingest()
+        [group] = shop.app.get("/dead-letter-groups")["items"]
+        return group["amounts"]["EUR"], len(added_up)
+
+    assert [money_after(letters) for letters in (101, 0, 1)] == [("101.00", 1), ("101.00", 1), ("102.00", 2)]

@@ -1,6 +1,6 @@
 """Lists dead letters in the orders that a list offers, with what their sagas are about and what they amount to."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, lo
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.query_cache import cache_large_results
+from saga_monitor.services.sagas.held_money import held_in_groups
 from saga_monitor.services.sagas.particulars import FieldValues, search_values_of
 from saga_monitor.services.sagas.queries import SagaSort
 from saga_monitor.store import letter_orders
@@ -93,9 +94,9 @@ def letter_amounts(definitions: ActiveDefinitions, letter_filter: LetterFilter) 
     return _sum_of_sagas(replace(letter_filter, sort=""), saga_types).totals
 
 
-def group_amounts(definitions: ActiveDefinitions, group: str) -> Totals:
-    """Add up the sagas of a group's waiting letters, or of several groups' with commas between them."""
-    return letter_amounts(definitions, LetterFilter(WAITING, group=group))
+def group_amounts(definitions: ActiveDefinitions, groups: Mapping[str, int]) -> Totals:
+    """Add up the sagas of these groups' waiting letters. Each group is given with its number of letters."""
+    return held_in_groups(groups).totals if types_with_amounts(definitions) else {}
 
 
 def _is_all_waiting(letter_filter: LetterFilter) -> bool:

@@ -3,7 +3,7 @@
 The gauges give most totals. The others are read from the rows of the sagas concerned, and cached if they are many.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from django.db.models import Count, Q, QuerySet
 from saga_monitor.domain.letters import WAITING_STATUSES
 from saga_monitor.domain.money import Totals
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.query_cache import cache_large_results
+from saga_monitor.services.query_cache import cache_large_results, count_key
 from saga_monitor.services.sagas.causes import CauseFilter, StuckGroup, with_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts, WaitingPoint
 from saga_monitor.store.amount_parts import AmountSum
@@ -21,6 +21,9 @@ from saga_monitor.store.models import DeadLetter, Saga
 
 # During an incident these totals move, so they are cached for less long than percentiles.
 _CACHE_LIFETIME_FACTOR = 50
+# A page has many rows with a total each. So that of a row is kept longer, and of fewer sagas, while its count holds.
+_ROW_LIFETIME_FACTOR = 500
+_MAX_ADDED_EACH_TIME = 100
 
 
 class Held(NamedTuple):
@@ -64,7 +67,9 @@ class HeldMoney:
         at_point = self.stuck(point.type, (point.state,), point.step)
         if at_point is None or at_point.sagas == group.sagas:
             return at_point
-        held = _with_cause(point, group.selector, tuple(self._counts.at_steps_values(point.step)))
+        held = _with_cause(
+            point, group.selector, tuple(self._counts.at_steps_values(point.step)), count_key(group.sagas)
+        )
         return held if held.sagas else None
 
     def with_letters(self, saga_type: str = "") -> Held | None:
@@ -75,11 +80,11 @@ class HeldMoney:
         without_amount = sum(each.without_amount for name, each in self._lettered.items() if saga_type in ("", name))
         return _held(amounts, amounts.sagas + without_amount)
 
-    def in_letter_groups(self, groups: Collection[str], saga_types: Collection[str]) -> Held | None:
-        """Add up the sagas that have a waiting letter in one of these groups, which are of these types."""
+    def in_letter_groups(self, groups: Mapping[str, int], saga_types: Collection[str]) -> Held | None:
+        """Do as `held_in_groups`, for groups that are of these types."""
         if self._types_with_amounts.isdisjoint(saga_types):
             return None
-        held = _in_letter_groups(tuple(sorted(groups)))
+        held = held_in_groups(groups)
         return held if held.sagas else None
 
     def at_risk(self, saga_type: str = "") -> Totals:
@@ -93,6 +98,11 @@ class HeldMoney:
     def _priced(self, saga_type: str) -> set[str]:
         """Return the types whose definitions name an amount: of all, or only of this one."""
         return self._types_with_amounts & {saga_type} if saga_type else self._types_with_amounts
+
+
+def held_in_groups(groups: Mapping[str, int]) -> Held:
+    """Add up the sagas that have a waiting letter in these groups, each given with its number of letters."""
+    return _in_letter_groups(tuple(sorted(groups)), count_key(sum(groups.values())))
 
 
 def _held(amounts: AmountSum, sagas: int) -> Held:
@@ -109,15 +119,15 @@ def _waiting_letters() -> QuerySet[DeadLetter]:
     return DeadLetter.objects.filter(status__in=WAITING_STATUSES, saga__isnull=False)
 
 
-@cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda held: held.sagas)
-def _with_cause(point: WaitingPoint, selector: CauseFilter, at_steps: tuple[str, ...]) -> Held:
+@cache_large_results(_ROW_LIFETIME_FACTOR, lambda held: held.sagas, _MAX_ADDED_EACH_TIME)
+def _with_cause(point: WaitingPoint, selector: CauseFilter, at_steps: tuple[str, ...], _count: object) -> Held:
     sagas = Saga.objects.filter(type=point.type, state=point.state)
     sagas = sagas.filter(at_steps="") if point.step == NO_STEP else sagas.filter(at_steps__in=at_steps)
     return _add_up(with_cause(sagas, selector, point.step))
 
 
-@cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda held: held.sagas)
-def _in_letter_groups(groups: tuple[str, ...]) -> Held:
+@cache_large_results(_ROW_LIFETIME_FACTOR, lambda held: held.sagas, _MAX_ADDED_EACH_TIME)
+def _in_letter_groups(groups: tuple[str, ...], _count: object) -> Held:
     return _add_up(Saga.objects.filter(id__in=_waiting_letters().filter(group__in=groups).values("saga_id")))
 
 

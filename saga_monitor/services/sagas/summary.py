@@ -1,6 +1,5 @@
 """Summarizes the sagas that a filter finds: how many, how much money, which errors, and what they have in common."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,7 +9,7 @@ from django.db.models import Max, QuerySet
 from saga_monitor.domain.telling_values import Telling
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
-from saga_monitor.services.query_cache import cache_large_results
+from saga_monitor.services.query_cache import cache_large_results, rough_count
 from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.sagas.error_groups import ErrorGroup, group_errors
 from saga_monitor.services.sagas.in_common import SAMPLE_SIZE, InCommon, SagaSet, find_in_common
@@ -31,8 +30,6 @@ _LIFETIME_FACTOR = 50
 _MAX_READ_EACH_TIME = 10_000
 # and on a live page, which is rendered again with each change, also if its set has more than this.
 _MAX_SUMMARIZED_EACH_RENDER = 500
-# It is made again at once when its set has grown or shrunk by about this factor.
-_NOTICEABLE_CHANGE = 1.05
 # Reading more sagas than this takes long enough for a person to notice.
 _MAX_READ_UNNOTICED = 50_000
 
@@ -105,8 +102,8 @@ def _ask(
     saga_filter = with_present_type(definitions, saga_filter)
     last_action = AuditEntry.objects.aggregate(last=Max("id"))["last"]
     totals = counted_totals(definitions, actor, saga_filter)
-    rough_count = round(math.log(1 + max(totals.count, 0), _NOTICEABLE_CHANGE)) if totals else None
-    summary = answer(_Question(definitions, actor, saga_filter, last_action, rough_count, totals))
+    size = rough_count(totals.count) if totals else None
+    summary = answer(_Question(definitions, actor, saga_filter, last_action, size, totals))
     return replace(summary, totals=totals) if totals else summary
 
 

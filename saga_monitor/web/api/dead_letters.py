@@ -137,7 +137,7 @@ def list_dead_letter_groups(request: HttpRequest, paging: Query[Paging], type: s
     has_more = len(groups) > paging.limit
     return GroupList(
         items=[
-            GroupObject.from_group(group, shared.get(group.id), group_amounts(definitions, group.id))
+            GroupObject.from_group(group, shared.get(group.id), group_amounts(definitions, {group.id: group.count}))
             for group in groups[: paging.limit]
         ],
         next=str(offset + paging.limit) if has_more else None,

@@ -126,8 +126,8 @@ def _causes(definitions: ActiveDefinitions, groups: list[LetterGroup]) -> dict[s
     shared = list({error.id: error for group in groups if (error := by_group.get(group.id))}.values())
     triages = triage_of([*({group.id: group.count} for group in groups), *(error.sizes for error in shared)])
     charts = [arrivals_chart(group.arrivals) for group in groups]
-    amounts = [group_amounts(definitions, group.id) for group in groups]
-    shared_amounts = [group_amounts(definitions, error.id) for error in shared]
+    amounts = [group_amounts(definitions, {group.id: group.count}) for group in groups]
+    shared_amounts = [group_amounts(definitions, error.sizes) for error in shared]
     return {
         "groups": list(zip(groups, charts, triages[: len(groups)], amounts, strict=True)),
         "shared_errors": list(zip(shared, triages[len(groups) :], shared_amounts, strict=True)),
