@@ -24,9 +24,6 @@ class AmountSum(NamedTuple):
     """How many of the sagas have an amount."""
 
 
-NO_AMOUNTS = AmountSum({}, 0)
-
-
 @lru_cache(maxsize=4096)
 def parts_of(amount: str) -> tuple[tuple[int, int], ...]:
     """Return the index and the value of each part that is not zero."""

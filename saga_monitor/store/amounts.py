@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Collection
 from decimal import Decimal, localcontext
 
-from django.db.models import Aggregate, Count, DecimalField, QuerySet, Sum
-from django.db.models.functions import Cast
+from django.db.models import Aggregate, Count, F, QuerySet, Sum
 
-from saga_monitor.domain.money import EXACT, MAX_DIGITS, Money, total_of
+from saga_monitor.domain.money import EXACT, Money, total_of
 from saga_monitor.domain.times import Micros
 from saga_monitor.store.amount_parts import AmountSum, sum_parts
 from saga_monitor.store.columns import split_names
 from saga_monitor.store.metrics import AMOUNTS, AT_RISK, HAS_LETTER, STUCK_AMOUNT, read_counters
 from saga_monitor.store.models import Rollup, Saga
+from saga_monitor.store.saga_orders import as_number
 from saga_monitor.store.sql import is_postgres
 
 _Part = tuple[str, int, int]
@@ -22,7 +22,7 @@ def sum_amounts(sagas: QuerySet[Saga]) -> AmountSum:
     """Add up the amounts of these sagas. It reads each one's row."""
     with_amount = sagas.filter(amount__isnull=False).prefetch_related(None).order_by()
     if is_postgres():
-        number = Cast("amount", DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS))
+        number = as_number(F("amount"))
         rows = list(with_amount.values_list("currency").annotate(total=Sum(number), sagas=Count("*")))
     else:
         # SQLite would add them as floating-point numbers.

@@ -11,7 +11,7 @@ from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, lo
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import InvalidError
 from saga_monitor.services.query_cache import cache_large_results
-from saga_monitor.services.sagas.held_money import held_in_groups
+from saga_monitor.services.sagas.held_money import held_in_groups, types_with_amounts
 from saga_monitor.services.sagas.particulars import FieldValues, search_values_of
 from saga_monitor.services.sagas.queries import SagaSort
 from saga_monitor.store import letter_orders
@@ -78,10 +78,6 @@ def saga_values_of(definitions: ActiveDefinitions, letters: Collection[DeadLette
         id_: SagaValues(saga.money, search[id_], split_dimensions(saga.dimensions)) for id_, saga in sagas.items()
     }
     return {letter.pk: values.get(letter.saga_id or 0) or SagaValues(None, {}, {}) for letter in letters}
-
-
-def types_with_amounts(definitions: ActiveDefinitions) -> tuple[str, ...]:
-    return tuple(name for name, definition in definitions.known.items() if definition.amount)
 
 
 def letter_amounts(definitions: ActiveDefinitions, letter_filter: LetterFilter) -> Totals:

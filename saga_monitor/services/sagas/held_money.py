@@ -50,7 +50,7 @@ class HeldMoney:
 
     def __init__(self, definitions: ActiveDefinitions, counts: SagaCounts) -> None:
         self._counts = counts
-        self._types_with_amounts = {name for name, definition in definitions.known.items() if definition.amount}
+        self._types_with_amounts = set(types_with_amounts(definitions))
         self._gauges = AmountGauges()
 
     def stuck(self, saga_type: str = "", states: Collection[str] = (), step: str = "") -> Held | None:
@@ -98,6 +98,10 @@ class HeldMoney:
     def _priced(self, saga_type: str) -> set[str]:
         """Return the types whose definitions name an amount: of all, or only of this one."""
         return self._types_with_amounts & {saga_type} if saga_type else self._types_with_amounts
+
+
+def types_with_amounts(definitions: ActiveDefinitions) -> tuple[str, ...]:
+    return tuple(name for name, definition in definitions.known.items() if definition.amount)
 
 
 def held_in_groups(groups: Mapping[str, int]) -> Held:

@@ -21,10 +21,10 @@ from saga_monitor.services.dead_letters.listing import (
     letter_amounts,
     list_letters,
     saga_values_of,
-    types_with_amounts,
 )
 from saga_monitor.services.dead_letters.queries import WAITING, LetterFilter, letter_number
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
+from saga_monitor.services.sagas.held_money import types_with_amounts
 from saga_monitor.services.sagas.queries import SagaSort
 from saga_monitor.store import clock
 from saga_monitor.store.bulk_item_rows import holding_bulks
