@@ -1,36 +1,65 @@
 """Adds up sagas' amounts by currency: from their rows, or with no scan from the gauges and rollups."""
 
+import json
 from collections import defaultdict
 from collections.abc import Collection
 from decimal import Decimal, localcontext
+from typing import NamedTuple
 
-from django.db.models import Aggregate, Count, F, QuerySet, Sum
+from django.db.models import Aggregate, Count, F, QuerySet, Sum, TextField, Value
 
 from saga_monitor.domain.money import EXACT, Money, total_of
 from saga_monitor.domain.times import Micros
 from saga_monitor.store.amount_parts import AmountSum, sum_parts
-from saga_monitor.store.columns import split_names
+from saga_monitor.store.columns import as_number, split_names
 from saga_monitor.store.metrics import AMOUNTS, AT_RISK, HAS_LETTER, STUCK_AMOUNT, read_counters
 from saga_monitor.store.models import Rollup, Saga
-from saga_monitor.store.saga_orders import as_number
 from saga_monitor.store.sql import is_postgres
 
 _Part = tuple[str, int, int]
 
 
+class Scan(NamedTuple):
+    """What one pass over a set's rows finds."""
+
+    sagas: int
+    amounts: AmountSum
+    ids: list[int] | None
+    """Those of all its sagas, in order, unless they are too many."""
+
+
+def scan(sagas: QuerySet[Saga], max_ids: int = 0) -> Scan:
+    """Count these sagas, add up their amounts and list their ids, in one pass, since finding them can be slow."""
+    # SQLite would add amounts as floating-point numbers, so there they are listed.
+    amounts = Sum(as_number(F("amount"))) if is_postgres() else _listed("amount", "true")
+    ids = _listed("id", f"count(*) <= {max_ids:d}") if max_ids else Value("")
+    by_currency = sagas.prefetch_related(None).order_by().values_list("currency")
+    rows = list(by_currency.annotate(amounts=amounts, sagas=Count("*"), ids=ids))
+
+    priced = [(Money(_total(amounts), currency), count) for currency, amounts, count, _ in rows if currency]
+    total = AmountSum(total_of(money for money, _ in priced), sum(count for _, count in priced))
+    found = sum(count for _, _, count, _ in rows)
+    if found > max_ids:
+        return Scan(found, total, None)
+    return Scan(found, total, sorted(json.loads(f"[{','.join(row[-1] for row in rows)}]")))
+
+
 def sum_amounts(sagas: QuerySet[Saga]) -> AmountSum:
     """Add up the amounts of these sagas. It reads each one's row."""
-    with_amount = sagas.filter(amount__isnull=False).prefetch_related(None).order_by()
-    if is_postgres():
-        number = as_number(F("amount"))
-        rows = list(with_amount.values_list("currency").annotate(total=Sum(number), sagas=Count("*")))
-    else:
-        # SQLite would add them as floating-point numbers.
-        joined = Aggregate("amount", function="group_concat")
-        texts = with_amount.values_list("currency").annotate(amounts=joined, sagas=Count("*"))
-        with localcontext(EXACT):
-            rows = [(currency, sum(map(Decimal, amounts.split(","))), count) for currency, amounts, count in texts]
-    return AmountSum(total_of(Money(total, currency) for currency, total, _ in rows), sum(count for *_, count in rows))
+    return scan(sagas.filter(amount__isnull=False)).amounts
+
+
+def _listed(column: str, condition: str) -> Aggregate:
+    """Join a group's values with commas, where the group meets a condition in SQL."""
+    joined = "string_agg(%(expressions)s::text, ',')" if is_postgres() else "group_concat(%(expressions)s)"
+    return Aggregate(column, template=f"CASE WHEN {condition} THEN {joined} END", output_field=TextField())
+
+
+def _total(amounts: Decimal | str) -> Decimal:
+    if isinstance(amounts, Decimal):
+        return amounts
+    with localcontext(EXACT):
+        return sum(map(Decimal, amounts.split(",")), Decimal())
 
 
 class AmountGauges:

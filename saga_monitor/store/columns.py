@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models.functions import Cast
 
+from saga_monitor.domain.money import MAX_DIGITS
 from saga_monitor.domain.proof import Fault, Proof
 from saga_monitor.domain.values import well_formed
 
@@ -91,3 +93,8 @@ def split_proof(column: str | None) -> Proof:
 def split_names(column: str) -> list[str]:
     """Decode a column that `join_names` wrote."""
     return column[1:-1].split(",") if column else []
+
+
+def as_number(amount: models.Expression | models.F) -> Cast:
+    """Compare an amount as a number. PostgreSQL does so exactly, and SQLite by its first 15 digits."""
+    return Cast(amount, models.DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS))

@@ -2,9 +2,10 @@
 
 from django.db.models import F, Q, QuerySet, Value
 
+from saga_monitor.store.columns import as_number
 from saga_monitor.store.models import DeadLetter
 from saga_monitor.store.paging import Page, page
-from saga_monitor.store.saga_orders import as_number, read_amount_cursor
+from saga_monitor.store.saga_orders import read_amount_cursor
 
 # A cursor among the letters with no amount begins with this.
 _REST = "rest_"

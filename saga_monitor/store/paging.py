@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from django.db.models import Model, Q, QuerySet
 
@@ -32,19 +32,23 @@ def page(rows: QuerySet[M], limit: int, cursor: str | None, by: str = "id", *, n
     They are ordered by `by`, an integer column, and the id breaks ties. Raises `BadCursorError`.
     """
     sign = "-" if newest_first else ""
-    after = "lt" if newest_first else "gt"
-    if cursor:
-        last_value, last_id = _read_cursor(cursor)
-        later_value: dict[str, Any] = {f"{by}__{after}": last_value}
-        later_id: dict[str, Any] = {f"id__{after}": last_id}
-        # The first filter alone lets the database start at the right place in its index.
-        rows = rows.filter(**{f"{by}__{after}e": last_value}).filter(Q(**later_value) | Q(**later_id))
+    rows = rows.filter(after_cursor(cursor, by, newest_first=newest_first))
     ordering = dict.fromkeys([sign + by, sign + "id"])
     items = list(rows.order_by(*ordering)[: limit + 1])
     if len(items) <= limit:
         return Page(items, None)
     last = items[limit - 1]
     return Page(items[:limit], f"{getattr(last, by)}_{last.pk}")
+
+
+def after_cursor(cursor: str | None, by: str, *, newest_first: bool) -> Q:
+    """Build the condition that a row comes after a cursor which `page` gave. Raises `BadCursorError`."""
+    if not cursor:
+        return Q()
+    after = "lt" if newest_first else "gt"
+    last_value, last_id = _read_cursor(cursor)
+    # The first part alone lets the database start at the right place in its index.
+    return Q((f"{by}__{after}e", last_value)) & (Q((f"{by}__{after}", last_value)) | Q((f"id__{after}", last_id)))
 
 
 def in_chunks(ids: Sequence[_Id], size: int = 500) -> list[Sequence[_Id]]:

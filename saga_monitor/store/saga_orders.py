@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
-from django.db.models import DecimalField, Expression, F, Q, QuerySet, Value
-from django.db.models.functions import Cast
+from django.db.models import Expression, F, Q, QuerySet, Value
+from django.db.models.lookups import Exact, LessThan
 
-from saga_monitor.domain.money import MAX_DIGITS
 from saga_monitor.domain.shape import OPEN_STATES
+from saga_monitor.store.columns import as_number
 from saga_monitor.store.models import Saga
-from saga_monitor.store.paging import BadCursorError, Page, page
-from saga_monitor.store.saga_search import START
+from saga_monitor.store.paging import BadCursorError, Page, after_cursor, page
+from saga_monitor.store.saga_search import START, Search
 
 _REST = "rest"
 # The last saga's row id, its amount, and its currency.
@@ -30,21 +30,21 @@ class Ranking:
     name: str
     ranked: Q
     ordering: tuple[Expression | str, ...]
-    read_page: Callable[[QuerySet[Saga], int, str], Page[Saga]]
-    """Takes the ranked sagas, a limit and a cursor, which is empty for the first page."""
+    read_page: Callable[[Search, int, str], Page[Saga]]
+    """Reads the sagas that are `ranked`. It takes a limit and a cursor, which is empty for the first page."""
 
-    def page(self, sagas: QuerySet[Saga], limit: int, cursor: str | None) -> Page[Saga]:
+    def page(self, search: Search, limit: int, cursor: str | None) -> Page[Saga]:
         """Return up to `limit` sagas that come after the cursor. Raises `BadCursorError`."""
         section, _, position = (cursor or self.name).partition("_")
         if section not in (self.name, _REST):
             raise BadCursorError
         items: list[Saga] = []
         if section == self.name:
-            ranked = self.read_page(sagas.filter(self.ranked), limit, position)
+            ranked = self.read_page(search, limit, position)
             if ranked.next:
                 return Page(ranked.items, f"{self.name}_{ranked.next}")
             items, position = ranked.items, ""
-        others = sagas.exclude(self.ranked)
+        others = search.sagas.exclude(self.ranked)
         if len(items) == limit:
             return Page(items, _REST if others.exists() else None)
         rest = page(others, limit - len(items), position, START)
@@ -58,22 +58,19 @@ class Ranking:
         return iter(dict.fromkeys(chain(ranked, rest)))
 
 
-def as_number(amount: Expression | F) -> Cast:
-    """Compare an amount as a number. PostgreSQL does so exactly, and SQLite by its first 15 digits."""
-    return Cast(amount, DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS))
+_HAS_AMOUNT = Q(amount__isnull=False)
+_AMOUNT = as_number(F("amount"))
+_BY_AMOUNT = ("currency", _AMOUNT.desc(), "-id")
 
 
-_BY_AMOUNT = ("currency", as_number(F("amount")).desc(), "-id")
-
-
-def _page_by_amount(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga]:
+def _page_by_amount(search: Search, limit: int, cursor: str) -> Page[Saga]:
+    search = search.narrowed(_HAS_AMOUNT)
     if cursor:
         last_id, amount_text, currency = read_amount_cursor(cursor)
         amount = as_number(Value(amount_text))
-        later_amount = Q(size__lt=amount) | Q(size=amount, id__lt=last_id)
-        sagas = sagas.alias(size=as_number(F("amount")))
-        sagas = sagas.filter(Q(currency__gt=currency) | Q(later_amount, currency=currency))
-    items = list(sagas.order_by(*_BY_AMOUNT)[: limit + 1])
+        later_amount = Q(LessThan(_AMOUNT, amount)) | Q(Exact(_AMOUNT, amount), id__lt=last_id)
+        search = search.narrowed(Q(Q(currency__gt=currency) | later_amount, currency__gte=currency))
+    items = list(search.first(limit + 1, *_BY_AMOUNT))
     if len(items) <= limit:
         return Page(items, None)
     last = items[limit - 1]
@@ -88,9 +85,28 @@ def read_amount_cursor(cursor: str) -> tuple[int, str, str]:
     return int(parts[1]), parts[2], parts[3]
 
 
-def _page_by_waiting(sagas: QuerySet[Saga], limit: int, cursor: str) -> Page[Saga]:
-    return page(sagas, limit, cursor, "progress_at", newest_first=False)
+def _page_by_waiting(search: Search, limit: int, cursor: str) -> Page[Saga]:
+    """Read a page in order of `progress_at`, which has no index, since every record would rewrite that.
+
+    A saga starts before it last makes progress. So any full page of sagas bounds the starts of those on the right page,
+    and the sagas that started first give a close bound.
+    """
+
+    def page_of(some: Search) -> Page[Saga]:
+        return page(some.sagas, limit, cursor, "progress_at", newest_first=False)
+
+    search = search._replace(states=search.states.intersection(OPEN_STATES))
+    remaining = search.narrowed(after_cursor(cursor, "progress_at", newest_first=False))
+    # Stuck sagas do have an index in that order.
+    column = "stuck_from" if search.only_stuck else "started_at"
+    earliest = dict(remaining.first(limit + 1, column).values_list("id", "progress_at"))
+    if len(earliest) <= limit:
+        return page_of(search.narrowed(Q(id__in=earliest)))
+    bound = max(earliest.values())
+    found = page_of(search.narrowed(Q(started_at__lte=bound, progress_at__lte=bound)))
+    # One of the earliest may have moved on between the two queries, and the list must not end for that.
+    return found if found.next else page_of(search)
 
 
-BY_AMOUNT = Ranking("amount", Q(amount__isnull=False), _BY_AMOUNT, _page_by_amount)
+BY_AMOUNT = Ranking("amount", _HAS_AMOUNT, _BY_AMOUNT, _page_by_amount)
 BY_WAITING = Ranking("waiting", Q(state__in=OPEN_STATES), ("progress_at", "id"), _page_by_waiting)

@@ -5,24 +5,21 @@ A sample is chosen by the rows' ids and not by chance, so a live page does not f
 
 import json
 from collections.abc import Collection, Iterable, Sequence
-from decimal import Decimal
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 from django.core.exceptions import EmptyResultSet
 from django.db import connection
-from django.db.models import Aggregate, BooleanField, Count, DecimalField, Max, Min, Q, QuerySet, Sum, TextField, Value
+from django.db.models import BooleanField, Count, Max, Min, Q, QuerySet, Value
 from django.db.models.expressions import RawSQL
-from django.db.models.functions import Cast, StrIndex
+from django.db.models.functions import StrIndex
 from django.db.models.lookups import GreaterThan
 
 from saga_monitor.domain.letters import WAITING_STATUSES
-from saga_monitor.domain.money import EXACT, MAX_DIGITS, Money, total_of
 from saga_monitor.domain.states import SagaState
 from saga_monitor.domain.times import Micros
 from saga_monitor.store import sql
-from saga_monitor.store.amount_parts import AmountSum
 from saga_monitor.store.columns import escape, unescape
 from saga_monitor.store.models import DeadLetter, Saga
 
@@ -65,39 +62,6 @@ class WaitingLetter(NamedTuple):
     saga_id: int
     step: str
     cause: str
-
-
-class Scan(NamedTuple):
-    """What one pass over a set's rows finds."""
-
-    sagas: int
-    amounts: AmountSum
-    ids: list[int] | None
-    """Those of all its sagas, in order, unless they are too many."""
-
-
-def scan(sagas: QuerySet[Saga], max_ids: int = 0) -> Scan:
-    """Count these sagas, add up their amounts and list their ids, in one pass, since finding them can be slow."""
-    groups: QuerySet[Saga, Any]
-    # SQLite would add amounts as floating-point numbers, so there only equal ones are grouped.
-    if sql.is_postgres():
-        total = Sum(Cast("amount", DecimalField(max_digits=2 * MAX_DIGITS, decimal_places=MAX_DIGITS)))
-        groups = sagas.order_by().values_list("currency").annotate(total=total)
-        id_list = "string_agg(%(expressions)s::text, ',')"
-    else:
-        groups = sagas.order_by().values_list("currency", "amount")
-        id_list = "group_concat(%(expressions)s)"
-    listed = Aggregate("id", template=f"CASE WHEN count(*) <= {max_ids} THEN {id_list} END", output_field=TextField())
-    rows = _fetch(groups.annotate(sagas=Count("*"), ids=listed))
-
-    with_amount = [(currency, Decimal(amount), count) for currency, amount, count, _ in rows if currency]
-    totals = total_of(
-        Money(amount if sql.is_postgres() else EXACT.multiply(amount, count), currency)
-        for currency, amount, count in with_amount
-    )
-    found = sum(count for _, _, count, _ in rows)
-    ids = sorted(json.loads(f"[{','.join(row[-1] for row in rows)}]")) if found <= max_ids else None
-    return Scan(found, AmountSum(totals, sum(count for *_, count in with_amount)), ids)
 
 
 def read(sagas: QuerySet[Saga], limit: int) -> list[SampledSaga]:

@@ -7,8 +7,23 @@ is fast when many match. Neither planner knows beforehand which case it has, so 
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
-from django.db.models import BigIntegerField, Exists, ExpressionWrapper, F, Func, OuterRef, Q, QuerySet, Value
+from django.core.exceptions import EmptyResultSet
+from django.db.models import (
+    BigIntegerField,
+    BooleanField,
+    Exists,
+    Expression,
+    ExpressionWrapper,
+    F,
+    Func,
+    OuterRef,
+    Q,
+    QuerySet,
+    Value,
+)
+from django.db.models.expressions import RawSQL
 from django.db.models.functions import StrIndex, Substr
 from django.db.models.lookups import GreaterThan, In
 
@@ -31,26 +46,55 @@ _LAST_CHARACTER = "\U0010ffff"
 _UNFINISHED_UUID = re.compile(r"(?<![0-9A-Za-z])(?:[0-9A-Fa-f]{8}(?:-[0-9A-Fa-f]{0,12}){1,4}|[0-9A-Fa-f]{1,8})$")
 
 
+class Search(NamedTuple):
+    """A search for sagas, with its types and states apart from its other conditions."""
+
+    of_any_kind: QuerySet[Saga]
+    """The sagas that meet the other conditions."""
+    types: set[str]
+    states: set[str]
+    any_type: bool
+    """If set, `types` lists every known type and serves only to use an index."""
+    has_own_index: bool
+    """Whether one of the other conditions has an index that finds fewer sagas than those of a type and state."""
+    only_stuck: bool
+
+    @property
+    def sagas(self) -> QuerySet[Saga]:
+        """The sagas that it finds."""
+        states, types = sorted(self.states), sorted(self.types)
+        is_narrowed = not self.any_type or len(states) < len(SagaState)
+        if not is_postgres() and is_narrowed and not (self.has_own_index or self.only_stuck):
+            # Given both columns, SQLite reads only the newest few of each pair from their index.
+            return self.of_any_kind.filter(state__in=states, type__in=types)
+        sagas = self.of_any_kind.alias(unindexed_state=_unindexed("state"), unindexed_type=_unindexed("type"))
+        sagas = sagas.filter(unindexed_state__in=states)
+        return sagas if self.any_type else sagas.filter(unindexed_type__in=types)
+
+    def narrowed(self, condition: Q) -> "Search":
+        return self._replace(of_any_kind=self.of_any_kind.filter(condition))
+
+    def first(self, limit: int, *ordering: Expression | str) -> QuerySet[Saga]:
+        """Return the first sagas in an order that an index has for each state and type, reading few others."""
+        states, types = sorted(self.states), sorted(self.types)
+        if self.has_own_index:
+            return self.sagas.order_by(*ordering)[:limit]
+        if not is_postgres():
+            return self.of_any_kind.filter(state__in=states, type__in=types).order_by(*ordering)[:limit]
+        of_one_kind = self.of_any_kind.filter(state=RawSQL("one_state", ()), type=RawSQL("one_type", ()))
+        try:
+            query, parameters = of_one_kind.order_by(*ordering).values("id")[:limit].query.sql_with_params()
+        except EmptyResultSet:
+            return self.of_any_kind.none()
+        kinds = "unnest(%s::text[]) AS one_state, unnest(%s::text[]) AS one_type"
+        is_first = f"monitor_saga.id = ANY(ARRAY(SELECT firsts.id FROM {kinds}, LATERAL ({query}) AS firsts))"
+        firsts = self.of_any_kind.filter(RawSQL(is_first, [states, types, *parameters], BooleanField()))
+        return firsts.order_by(*ordering)[:limit]
+
+
 def with_id(saga_id: str) -> QuerySet[Saga]:
     """Return the rows of any type that have this id, in either spelling."""
     return Saga.objects.alias(key=FOLDED_ID).filter(key=fold_id(saga_id))
-
-
-def of_types_and_states(
-    types: Collection[str], states: Collection[str], *, any_type: bool, has_narrower_filter: bool
-) -> QuerySet[Saga]:
-    """Return the sagas that have one of these types and one of these states.
-
-    With `any_type`, `types` lists every known type and serves only to use an index. `has_narrower_filter` says that
-    the caller will add a filter whose own index finds fewer rows.
-    """
-    is_narrowed = not any_type or len(states) < len(SagaState)
-    if not is_postgres() and is_narrowed and not has_narrower_filter:
-        # Given both columns, SQLite reads only the newest few of each pair from their index.
-        return Saga.objects.filter(state__in=sorted(states), type__in=sorted(types))
-    sagas = Saga.objects.alias(unindexed_state=_unindexed("state"), unindexed_type=_unindexed("type"))
-    sagas = sagas.filter(unindexed_state__in=sorted(states))
-    return sagas if any_type else sagas.filter(unindexed_type__in=sorted(types))
 
 
 def _unindexed(column: str) -> Func | F:
@@ -115,6 +159,8 @@ def stuck_between(sagas: QuerySet[Saga], since: Micros | None, until: Micros | N
         periods = periods.filter(Q(ended__isnull=True) | Q(ended__gte=since))
     if until is not None:
         periods = periods.filter(began__lt=until)
+        # This rules out no more, but spares reading from the newest saga back to that time.
+        sagas = sagas.filter(started_at__lt=until)
     return sagas.filter(id__in=periods.values("saga_id"))
 
 

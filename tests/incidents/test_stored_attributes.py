@@ -182,6 +182,19 @@ def test_history_that_is_first_read_after_a_change_has_its_periods(app):
     assert stored_periods() == [(began, ended, ",pay,")]
 
 
+def test_a_saga_was_never_stuck_before_its_start(app):
+    app.kafka.produce("hold", {"id": "o"})
+    app.skip(60)
+    app.kafka.produce("pay", {"id": "o"})
+    app.run_for(2)
+    assert len(stored_periods()) == 1
+    app.install(text=PRICED.replace("started: hold,", "started: {topic: hold, where: {kind: new}},"))
+    while advance_rebuild():
+        pass
+    app.run_for(2)
+    assert stored_periods() == []
+
+
 def test_stored_sagas_get_their_amounts_when_a_definition_gains_the_key(app):
     app.install(text=ORDER_WITH_DECLINES)
     app.kafka.produce("shipped", {"id": "o", "total": 5, "currency": "EUR", "country": "DE"})

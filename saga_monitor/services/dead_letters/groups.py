@@ -13,6 +13,7 @@ from saga_monitor.services.dead_letters.queries import MAX_GROUPS, WAITING, Lett
 from saga_monitor.store import clock, letter_rows
 from saga_monitor.store.metrics import WAITING_LETTERS
 from saga_monitor.store.models import DeadLetter, StoredCounter
+from saga_monitor.store.models.letters import CLAIMED
 
 SLOT = 5 * MINUTE
 SLOTS = 12
@@ -131,7 +132,7 @@ def triage_of(selections: Sequence[dict[str, int]]) -> list[Triage]:
     """Count the claims and snoozes of each selection, which gives the sizes of its groups by their ids."""
     is_snoozed = Q(snoozed_until__gt=clock.now())
     letters = LetterFilter(WAITING).rows().filter(group__in={group for sizes in selections for group in sizes})
-    touched = letters.filter(~Q(claimed_by="") | is_snoozed).values_list("group", "claimed_by")
+    touched = letters.filter(CLAIMED | is_snoozed).values_list("group", "claimed_by")
     rows = list(touched.annotate(letters=Count("id"), snoozed=Count("id", filter=is_snoozed)).order_by("claimed_by"))
     triages = []
     for sizes in selections:

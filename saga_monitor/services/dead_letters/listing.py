@@ -14,11 +14,13 @@ from saga_monitor.services.query_cache import cache_large_results
 from saga_monitor.services.sagas.held_money import held_in_groups, types_with_amounts
 from saga_monitor.services.sagas.particulars import FieldValues, search_values_of
 from saga_monitor.services.sagas.queries import SagaSort
+from saga_monitor.services.sagas.selection import amounts_of
 from saga_monitor.store import letter_orders
 from saga_monitor.store.amount_parts import AmountSum
 from saga_monitor.store.amounts import AmountGauges, sum_amounts
 from saga_monitor.store.columns import split_dimensions
 from saga_monitor.store.models import DeadLetter, Saga
+from saga_monitor.store.models.sagas import WITH_LETTERS
 from saga_monitor.store.paging import Page, in_chunks, page
 
 # A large total may trail its list by a few seconds, so that an open page spends little of its time on sums.
@@ -80,11 +82,18 @@ def saga_values_of(definitions: ActiveDefinitions, letters: Collection[DeadLette
     return {letter.pk: values.get(letter.saga_id or 0) or SagaValues(None, {}, {}) for letter in letters}
 
 
-def letter_amounts(definitions: ActiveDefinitions, letter_filter: LetterFilter) -> Totals:
-    """Add up the amounts of the matching letters' sagas. A saga counts once, however many letters it has."""
+def letter_amounts(
+    definitions: ActiveDefinitions, letter_filter: LetterFilter, first_page: Page[DeadLetter] | None = None
+) -> Totals:
+    """Add up the amounts of the matching letters' sagas. A saga counts once, however many letters it has.
+
+    Where the list's `first_page` is its only one, that spares a second search.
+    """
     saga_types = types_with_amounts(definitions)
     if not saga_types:
         return {}
+    if first_page and not first_page.next:
+        return amounts_of([letter.saga_id for letter in first_page.items if letter.saga_id])
     if _is_all_waiting(letter_filter):
         return AmountGauges().with_letters(letter_filter.type).totals
     return _sum_of_sagas(replace(letter_filter, sort=""), saga_types).totals
@@ -108,7 +117,8 @@ def _sum_of_sagas(letter_filter: LetterFilter, saga_types: tuple[str, ...]) -> A
     if not letter_filter.group:
         # With a group, this would tempt SQLite to an index that narrows far less.
         letters = letters.filter(saga_type__in=saga_types)
-    return sum_amounts(Saga.objects.filter(id__in=letters.values("saga_id")))
+    sagas = Saga.objects.filter(WITH_LETTERS) if letter_filter.is_of_waiting else Saga.objects.all()
+    return sum_amounts(sagas.filter(id__in=letters.values("saga_id")))
 
 
 def _sort_of(letter_filter: LetterFilter) -> SagaSort:

@@ -42,6 +42,11 @@ class LetterFilter:
     sort: str = ""
     """A `SagaSort`, for `listing`. By `waiting`, the letter that was first dead-lettered comes first."""
 
+    @property
+    def is_of_waiting(self) -> bool:
+        """Whether it takes no letter that is closed."""
+        return set(self.status.split(",")) <= {WAITING, *WAITING_STATUSES}
+
     def rows(self) -> QuerySet[DeadLetter]:
         """Select the letters that pass every filter."""
         letters = DeadLetter.objects.all()

@@ -16,8 +16,9 @@ from saga_monitor.services.query_cache import cache_large_results, count_key
 from saga_monitor.services.sagas.causes import CauseFilter, StuckGroup, with_cause
 from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts, WaitingPoint
 from saga_monitor.store.amount_parts import AmountSum
-from saga_monitor.store.amounts import AmountGauges, sum_amounts
+from saga_monitor.store.amounts import AmountGauges, scan
 from saga_monitor.store.models import DeadLetter, Saga
+from saga_monitor.store.models.sagas import WITH_LETTERS
 
 # During an incident these totals move, so they are cached for less long than percentiles.
 _CACHE_LIFETIME_FACTOR = 50
@@ -116,11 +117,8 @@ def _held(amounts: AmountSum, sagas: int) -> Held:
 
 
 def _add_up(sagas: QuerySet[Saga]) -> Held:
-    return _held(sum_amounts(sagas), sagas.count())
-
-
-def _waiting_letters() -> QuerySet[DeadLetter]:
-    return DeadLetter.objects.filter(status__in=WAITING_STATUSES, saga__isnull=False)
+    found = scan(sagas)
+    return _held(found.amounts, found.sagas)
 
 
 @cache_large_results(_ROW_LIFETIME_FACTOR, lambda held: held.sagas, _MAX_ADDED_EACH_TIME)
@@ -132,11 +130,12 @@ def _with_cause(point: WaitingPoint, selector: CauseFilter, at_steps: tuple[str,
 
 @cache_large_results(_ROW_LIFETIME_FACTOR, lambda held: held.sagas, _MAX_ADDED_EACH_TIME)
 def _in_letter_groups(groups: tuple[str, ...], _count: object) -> Held:
-    return _add_up(Saga.objects.filter(id__in=_waiting_letters().filter(group__in=groups).values("saga_id")))
+    letters = DeadLetter.objects.filter(status__in=WAITING_STATUSES, group__in=groups)
+    return _add_up(Saga.objects.filter(WITH_LETTERS, id__in=letters.values("saga_id")))
 
 
 @cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda types: sum(each.sagas for each in types.values()))
 def _lettered_by_type() -> dict[str, _Lettered]:
-    by_type = Saga.objects.filter(id__in=_waiting_letters().values("saga_id")).values_list("type")
+    by_type = Saga.objects.filter(WITH_LETTERS).values_list("type")
     rows = by_type.annotate(sagas=Count("*"), without_amount=Count("id", filter=Q(amount__isnull=True))).order_by()
     return {saga_type: _Lettered(sagas, without_amount) for saga_type, sagas, without_amount in rows}

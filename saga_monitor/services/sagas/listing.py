@@ -22,6 +22,7 @@ from saga_monitor.services.sagas.queries import (
     SagaSort,
     filter_sagas,
     page_of,
+    search_for,
     searchable_terms,
     with_present_type,
 )
@@ -29,7 +30,8 @@ from saga_monitor.store import clock
 from saga_monitor.store.metrics import COHORT, FAILURE_KINDS, FAILURES, MINUTES_KEPT, cohort_label
 from saga_monitor.store.models import Rollup, Saga
 from saga_monitor.store.models.sagas import NO_SIGNAL
-from saga_monitor.store.paging import Page, in_chunks
+from saga_monitor.store.paging import Page, in_chunks, page
+from saga_monitor.store.saga_search import START
 
 # Counting reads every row that it counts, so it stops here and the page says "more than".
 _MAX_COUNTED = 200
@@ -71,15 +73,15 @@ def list_with_total(
     # The counts of causes trail the sagas by a moment, so a zero among them proves nothing.
     if total == 0 and not saga_filter.cause:
         return Listing(Page([], None), 0)
-    sagas = filter_sagas(definitions, actor, saga_filter)
-    current_page = page_of(sagas, saga_filter.sort, limit, cursor)
+    search = search_for(definitions, actor, saga_filter)
+    current_page = page_of(search, saga_filter.sort, limit, cursor)
     is_only_page = not cursor and not current_page.next
     if is_only_page:
         return Listing(current_page, len(current_page.items))
     if total:
         return Listing(current_page, total)
     # In the page's order, the count can use the page's index. A search by text has an index of its own.
-    to_count = sagas if saga_filter.q else sagas.order_by("-started_at")
+    to_count = search.sagas if saga_filter.q else search.sagas.order_by("-started_at")
     counted = to_count.values("id")[: _MAX_COUNTED + 1].count()
     return Listing(current_page, min(counted, _MAX_COUNTED), at_least=counted > _MAX_COUNTED)
 
@@ -94,17 +96,17 @@ def text_to_search(definitions: ActiveDefinitions, actor: Actor, typed: str) -> 
 
 def every_saga(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> Iterator[list[Saga]]:
     """Give all the sagas that match in the filter's order, a chunk at a time. No query stays open between two."""
-    sagas = filter_sagas(definitions, actor, saga_filter)
+    sagas = filter_sagas(definitions, actor, saga_filter).defer("bookkeeping")
     if saga_filter.sort not in RANKINGS:
         return _newest_first(sagas)
-    # No index has these orders, and a saga's place in one may change. So they are sorted once.
-    return _by_ids(sagas.defer("bookkeeping"), array("q", RANKINGS[saga_filter.sort].ids(sagas)))
+    # A saga's place in one of these orders may change, so they are sorted once.
+    return _by_ids(sagas, array("q", RANKINGS[saga_filter.sort].ids(sagas)))
 
 
 def _newest_first(sagas: QuerySet[Saga]) -> Iterator[list[Saga]]:
     cursor = None
     while True:
-        current_page = page_of(sagas, SagaSort.NEWEST, _SAGAS_PER_QUERY, cursor)
+        current_page = page(sagas, _SAGAS_PER_QUERY, cursor, START)
         yield current_page.items
         cursor = current_page.next
         if not cursor:

@@ -16,7 +16,7 @@ from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.query_cache import cache_large_results
-from saga_monitor.store.amounts import sum_amounts
+from saga_monitor.store.amounts import scan
 from saga_monitor.store.models import AuditEntry, DefinitionVersion, Installation, Saga, StuckPeriod
 from saga_monitor.store.models.installation import Source
 from saga_monitor.store.transactions import write_transaction
@@ -89,5 +89,5 @@ def _stuck_since_before(beginnings: Beginnings) -> QuerySet[Saga]:
 
 @cache_large_results(_CACHE_LIFETIME_FACTOR, size=lambda found: found.count)
 def _count(beginnings: Beginnings) -> OldSagas:
-    sagas = _stuck_since_before(beginnings)
-    return OldSagas(sagas.count(), sum_amounts(sagas).totals)
+    found = scan(_stuck_since_before(beginnings))
+    return OldSagas(found.sagas, found.amounts.totals)

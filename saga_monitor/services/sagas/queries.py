@@ -32,7 +32,7 @@ from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, page
 from saga_monitor.store.saga_orders import BY_AMOUNT, BY_WAITING
 from saga_monitor.store.saga_rows import SagaRow, unpack_summary
-from saga_monitor.store.saga_search import START
+from saga_monitor.store.saga_search import START, Search
 from saga_monitor.store.search_term_rows import DIMENSION_FIELD
 
 # Up to this many matches are fetched by id and sorted. With more, reading the newest sagas fills a page sooner.
@@ -116,8 +116,24 @@ def filter_sagas(definitions: ActiveDefinitions, actor: Actor, saga_filter: Saga
 
     Raises `ForbiddenError` if a viewer filters by a hidden field.
     """
+    return search_for(definitions, actor, saga_filter).sagas
+
+
+def search_for(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> Search:
+    """Do as `filter_sagas`, for `page_of`."""
     saga_filter = with_present_type(definitions, saga_filter)
-    sagas = _filter_by_type_and_state(definitions, saga_filter)
+    return Search(
+        _filter_by_other_fields(definitions, actor, saga_filter),
+        *_types_and_states(definitions, saga_filter),
+        any_type=not (saga_filter.type or saga_filter.step),
+        has_own_index=_has_own_index(saga_filter),
+        only_stuck=bool(saga_filter.stuck),
+    )
+
+
+def _filter_by_other_fields(definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter) -> QuerySet[Saga]:
+    """Return the sagas of any type and state that fit the rest of the filter."""
+    sagas = Saga.objects.all()
     if any(definition.reused_ids for definition in definitions.known.values()):
         sagas = sagas.prefetch_related("series")
     if saga_filter.stuck is not None:
@@ -211,8 +227,8 @@ def _has_field(
     return Q(*conditions, _connector=Q.OR) if conditions else Q(id__in=[])
 
 
-def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> QuerySet[Saga]:
-    """Return the sagas of the types and states that the filter names, less those that its other fields rule out."""
+def _types_and_states(definitions: ActiveDefinitions, saga_filter: SagaFilter) -> tuple[set[str], set[str]]:
+    """Return the types and states that the filter names, less those that its other fields rule out."""
     step = saga_filter.step
     states: set[str] = set(saga_filter.states or SagaState)
     if saga_filter.outcome:
@@ -227,17 +243,12 @@ def _filter_by_type_and_state(definitions: ActiveDefinitions, saga_filter: SagaF
         counts = SagaCounts()
         types = {saga_type for saga_type in types if counts.count(saga_type, states, step)}
         states = {state for state in states if any(counts.count(saga_type, [state], step) for saga_type in types)}
-    return saga_search.of_types_and_states(
-        types,
-        states,
-        any_type=not (saga_filter.type or step),
-        has_narrower_filter=_has_own_index(saga_filter),
-    )
+    return types, states
 
 
 def _has_own_index(saga_filter: SagaFilter) -> bool:
-    """Whether a condition has an index that finds fewer sagas than that of their type and state."""
-    of_trouble = saga_filter.finding or saga_filter.stuck or saga_filter.cause or saga_filter.has_stuck_window
+    """Whether a condition has an index that finds fewer sagas than those which go by their type and state."""
+    of_trouble = saga_filter.finding or saga_filter.cause or saga_filter.has_stuck_window
     return bool(of_trouble or saga_filter.q or saga_filter.fields or saga_filter.failed_step or saga_filter.error)
 
 
@@ -245,13 +256,13 @@ def list_sagas(
     definitions: ActiveDefinitions, actor: Actor, saga_filter: SagaFilter, limit: int, cursor: str | None = None
 ) -> Page[Saga]:
     """Return one page of the sagas that match, in the filter's order."""
-    return page_of(filter_sagas(definitions, actor, saga_filter), saga_filter.sort, limit, cursor)
+    return page_of(search_for(definitions, actor, saga_filter), saga_filter.sort, limit, cursor)
 
 
-def page_of(sagas: QuerySet[Saga], sort: SagaSort, limit: int, cursor: str | None) -> Page[Saga]:
-    """Return one page of what `filter_sagas` gave."""
-    sagas = sagas.defer("bookkeeping")
-    return RANKINGS[sort].page(sagas, limit, cursor) if sort in RANKINGS else page(sagas, limit, cursor, START)
+def page_of(search: Search, sort: SagaSort, limit: int, cursor: str | None) -> Page[Saga]:
+    """Return one page of what a search finds."""
+    search = search._replace(of_any_kind=search.of_any_kind.defer("bookkeeping"))
+    return RANKINGS[sort].page(search, limit, cursor) if sort in RANKINGS else page(search.sagas, limit, cursor, START)
 
 
 def searchable_terms(definitions: ActiveDefinitions, *, with_hidden: bool) -> QuerySet[SearchTerm]:

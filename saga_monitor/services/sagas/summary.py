@@ -16,6 +16,7 @@ from saga_monitor.services.sagas.in_common import SAMPLE_SIZE, InCommon, SagaSet
 from saga_monitor.services.sagas.queries import SagaFilter, filter_sagas, with_present_type
 from saga_monitor.services.sagas.totals import SetTotals, counted_totals, is_counted, totals_of
 from saga_monitor.store import saga_samples
+from saga_monitor.store.amounts import scan
 from saga_monitor.store.models import AuditEntry, Saga
 
 MAX_EXACT = 5000
@@ -120,7 +121,7 @@ def _answer(question: _Question) -> SagaSummary:
     if question.totals:
         totals, ids, candidates = question.totals, None, question.totals.count
     else:
-        scanned = saga_samples.scan(matching, _MAX_LISTED_IDS)
+        scanned = scan(matching, _MAX_LISTED_IDS)
         totals, ids = totals_of(scanned), scanned.ids
         candidates = _count_candidates(counts, saga_filter)
 

@@ -15,10 +15,9 @@ from saga_monitor.services.sagas.counts import NO_STEP, SagaCounts
 from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sagas, with_present_type
 from saga_monitor.store import clock
 from saga_monitor.store.amount_parts import AmountSum
-from saga_monitor.store.amounts import AmountGauges, cohort_amounts
+from saga_monitor.store.amounts import AmountGauges, Scan, cohort_amounts, scan
 from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label, outcome_in
 from saga_monitor.store.models import Rollup
-from saga_monitor.store.saga_samples import Scan, scan
 from saga_monitor.store.snapshots import read_snapshot
 
 

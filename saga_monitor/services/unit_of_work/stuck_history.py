@@ -23,6 +23,8 @@ class StuckHistory:
             periods = stuck_periods(saga.definition, saga.summary, verdict, row.resolved_at, saga.outages)
             if (periods or earlier) and row.definition_version > (saga.bookkeeping.first_version or 1):
                 periods = self._keep_the_past(saga, earlier, periods)
+                # A version that no longer reads a saga's first records moves its start, and lists go by that.
+                periods = [period for period in periods if period.began >= verdict.started_at]
         if periods != earlier:
             saga.bookkeeping.stuck_periods = self._changed[row.id, row.type] = periods
 

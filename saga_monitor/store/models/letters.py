@@ -10,6 +10,8 @@ from saga_monitor.store.columns import AnyText, split_items
 
 NO_SAGA_TYPE = "unknown"
 """The saga type of an orphan letter."""
+CLAIMED = Q(claimed_by__gt="")
+"""The letters that someone has claimed. A query needs this very condition to use their index."""
 _WAITING = Q(status__in=WAITING_STATUSES)
 
 
@@ -83,6 +85,7 @@ class DeadLetter(models.Model):
             models.Index(fields=["group", "last_at"], name="letter_last_waiting", condition=_WAITING),
             models.Index(fields=["status", "id"], name="letter_newest"),
             models.Index(fields=["snoozed_until"], name="letter_snoozed", condition=Q(snoozed_until__isnull=False)),
+            models.Index(fields=["claimed_by"], name="letter_claimed", condition=CLAIMED),
             models.Index(fields=["auto_due_at"], name="letter_auto_due", condition=Q(auto_due_at__isnull=False)),
             models.Index(
                 fields=["source_topic", "status"],

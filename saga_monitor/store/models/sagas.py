@@ -7,12 +7,14 @@ from django.db.models import Case, F, Q, When
 from django.db.models.functions import Coalesce
 
 from saga_monitor.domain.money import Money
-from saga_monitor.store.columns import AnyText
+from saga_monitor.store.columns import AnyText, as_number
 
 NO_SIGNAL = ""
 """The state of a row that keeps records for a saga which does not exist yet."""
 FOLDED_ID = Coalesce("folded_id", "external_id")
 """A saga's id as it is compared and indexed. Find a saga by this, since no index covers `external_id` alone."""
+WITH_LETTERS = Q(dead_letters__gt=0)
+"""The sagas that have a waiting letter. A query needs this very condition to use their index."""
 
 
 class RunSeries(models.Model):
@@ -134,6 +136,17 @@ class Saga(models.Model):
             models.Index(
                 fields=["error_group", "started_at"], name="saga_by_error", condition=Q(error_group__isnull=False)
             ),
+            models.Index(
+                "state",
+                "type",
+                "currency",
+                as_number(F("amount")).desc(),
+                F("id").desc(),
+                name="saga_by_amount",
+                condition=Q(amount__isnull=False),
+            ),
+            # PostgreSQL adds up the money behind waiting letters from this index alone.
+            models.Index(fields=["id", "type", "currency", "amount"], name="saga_with_letters", condition=WITH_LETTERS),
         ]
 
     @property

@@ -94,7 +94,7 @@ def list_dead_letters(request: HttpRequest, query: Query[LetterQuery], paging: Q
     return LetterList(
         items=ListedLetter.from_letters(definitions, letters.items),
         next=letters.next,
-        amounts=totals_text(letter_amounts(definitions, letter_filter)),
+        amounts=totals_text(letter_amounts(definitions, letter_filter, None if paging.cursor else letters)),
     )
 
 

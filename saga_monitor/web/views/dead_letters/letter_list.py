@@ -92,7 +92,7 @@ def letters(page_request: PageRequest) -> dict[str, Any]:
         "filtered": any(form[name] for name in ("status", "answer", "type", "group", "q", "claimed_by")),
         "page": letter_page,
         "rows": rows,
-        "amounts": letter_amounts(definitions, letter_filter),
+        "amounts": letter_amounts(definitions, letter_filter, None if form["cursor"] else letter_page),
         "has_amounts": any(each.money for each in values.values()),
         "sorts": [
             (sort, title)
