@@ -12,8 +12,8 @@ from saga_monitor.domain.money import EXACT, Money, total_of
 from saga_monitor.domain.times import Micros
 from saga_monitor.store.amount_parts import AmountSum, sum_parts
 from saga_monitor.store.columns import as_number, split_names
-from saga_monitor.store.metrics import AMOUNTS, AT_RISK, HAS_LETTER, STUCK_AMOUNT, read_counters
-from saga_monitor.store.models import Rollup, Saga
+from saga_monitor.store.metrics import AMOUNTS, AT_RISK, HAS_LETTER, STUCK_AMOUNT, read_counters, rollups_between
+from saga_monitor.store.models import Saga
 from saga_monitor.store.sql import is_postgres
 
 _Part = tuple[str, int, int]
@@ -106,13 +106,7 @@ def cohort_amounts(
     labels: Collection[str] | None = None,
 ) -> AmountSum:
     """Add up the sagas that started in the rollups from `since` to before `until`, with these `cohort_label`s."""
-    rollups = Rollup.objects.filter(grain=grain, series=AMOUNTS)
-    if since is not None:
-        rollups = rollups.filter(start__gte=since)
-    if until is not None:
-        rollups = rollups.filter(start__lt=until)
-    if saga_type:
-        rollups = rollups.filter(saga_type=saga_type)
+    rollups = rollups_between(grain, since, until, saga_type).filter(series=AMOUNTS)
     parts = []
     for label, index, value in rollups.values_list("label", "bucket").annotate(total=Sum("value")).order_by():
         cohort, _, currency = label.partition(" ")

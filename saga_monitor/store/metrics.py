@@ -5,7 +5,7 @@ from collections.abc import Collection
 from operator import attrgetter
 from typing import Any
 
-from django.db.models import QuerySet
+from django.db.models import QuerySet, Sum
 
 from saga_monitor.domain.blame import FailureKind
 from saga_monitor.domain.durations import fine_bucket, histogram_bucket
@@ -163,6 +163,20 @@ def read_counters(names: Collection[str] | None = None) -> dict[CounterKey, int]
     else:
         rows = sql.select(StoredCounter, columns, sql.among(StoredCounter, "name"), list(names))
     return {(name, subject, label, detail): value for name, subject, label, detail, value in rows}
+
+
+def rollups_between(grain: Micros, since: Micros | None, until: Micros | None, saga_type: str) -> QuerySet[Rollup]:
+    """Return the rollups from `since` to before `until`, of one type or with '' of all. None leaves a side open."""
+    rollups = Rollup.objects.filter(grain=grain)
+    if since is not None:
+        rollups = rollups.filter(start__gte=since)
+    if until is not None:
+        rollups = rollups.filter(start__lt=until)
+    return rollups.filter(saga_type=saga_type) if saga_type else rollups
+
+
+def sum_rollups(rollups: QuerySet[Rollup]) -> int:
+    return int(rollups.aggregate(total=Sum("value"))["total"] or 0)
 
 
 def rename_type(old: str, new: str) -> None:

@@ -4,11 +4,10 @@ from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from django.db.models import QuerySet, Sum
+from django.db.models import QuerySet
 
 from saga_monitor.domain.saga_delta import ALIAS_FIELD
 from saga_monitor.domain.spellings import spellings_of
-from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.times import HOUR, MINUTE, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
@@ -16,7 +15,6 @@ from saga_monitor.services.sagas.causes import count_with_cause
 from saga_monitor.services.sagas.counts import SagaCounts
 from saga_monitor.services.sagas.particulars import visible_terms
 from saga_monitor.services.sagas.queries import (
-    OUTCOMES,
     RANKINGS,
     SagaFilter,
     SagaSort,
@@ -26,8 +24,9 @@ from saga_monitor.services.sagas.queries import (
     searchable_terms,
     with_present_type,
 )
+from saga_monitor.services.sagas.totals import cohort_labels
 from saga_monitor.store import clock
-from saga_monitor.store.metrics import COHORT, FAILURE_KINDS, FAILURES, MINUTES_KEPT, cohort_label
+from saga_monitor.store.metrics import COHORT, FAILURE_KINDS, FAILURES, MINUTES_KEPT, rollups_between, sum_rollups
 from saga_monitor.store.models import Rollup, Saga
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, in_chunks, page
@@ -163,37 +162,18 @@ def known_total(saga_filter: SagaFilter) -> int | None:
     if rollups is None:
         return None
     if saga_filter == replace(by_type_and_state, started_from=since, outcome=saga_filter.outcome):
-        return _sum(_cohorts(rollups, saga_filter))
+        return sum_rollups(rollups.filter(series=COHORT, label__in=cohort_labels(saga_filter)))
     step, kind = saga_filter.failed_step, saga_filter.failure_kind
     if saga_filter == SagaFilter(saga_filter.type, started_from=since, failed_step=step, failure_kind=kind):
         failures = rollups.filter(series=FAILURES, label=step) if step else rollups.filter(series=FAILURES)
-        return _sum(failures.filter(bucket=FAILURE_KINDS.index(kind)) if kind else failures)
+        return sum_rollups(failures.filter(bucket=FAILURE_KINDS.index(kind)) if kind else failures)
     return None
 
 
 def _rollups_since(since: Micros, saga_type: str) -> QuerySet[Rollup] | None:
     """Return the rollups from that time on, if it is the beginning of one that is surely still kept."""
     if since % HOUR == 0:
-        grain = HOUR
-    elif since % MINUTE == 0 and since >= clock.now() - MINUTES_KEPT // 2:
-        grain = MINUTE
-    else:
-        return None
-    rollups = Rollup.objects.filter(grain=grain, start__gte=since)
-    return rollups.filter(saga_type=saga_type) if saga_type else rollups
-
-
-def _cohorts(rollups: QuerySet[Rollup], saga_filter: SagaFilter) -> QuerySet[Rollup]:
-    cohorts = rollups.filter(series=COHORT)
-    if saga_filter.states:
-        labels = [cohort_label(state, outcome) for state in saga_filter.states for outcome in (None, *OUTCOMES)]
-        cohorts = cohorts.filter(label__in=labels)
-    if saga_filter.outcome == Resolution.UNKNOWN:
-        cohorts = cohorts.filter(label=SagaState.RESOLVED)
-    elif outcome := saga_filter.outcome:
-        cohorts = cohorts.filter(label__in=(outcome, cohort_label(SagaState.RESOLVED, outcome)))
-    return cohorts
-
-
-def _sum(rollups: QuerySet[Rollup]) -> int:
-    return int(rollups.aggregate(total=Sum("value"))["total"] or 0)
+        return rollups_between(HOUR, since, None, saga_type)
+    if since % MINUTE == 0 and since >= clock.now() - MINUTES_KEPT // 2:
+        return rollups_between(MINUTE, since, None, saga_type)
+    return None

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from django.db.models import Sum
-
 from saga_monitor.domain.money import Totals, add_totals
-from saga_monitor.domain.states import SagaState
+from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.times import HOUR, MINUTE, Micros
 from saga_monitor.services.actors import Actor
 from saga_monitor.services.definitions import ActiveDefinitions
@@ -16,8 +14,7 @@ from saga_monitor.services.sagas.queries import OUTCOMES, SagaFilter, filter_sag
 from saga_monitor.store import clock
 from saga_monitor.store.amount_parts import AmountSum
 from saga_monitor.store.amounts import AmountGauges, Scan, cohort_amounts, scan
-from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label, outcome_in
-from saga_monitor.store.models import Rollup
+from saga_monitor.store.metrics import COHORT, MINUTES_KEPT, cohort_label, outcome_in, rollups_between, sum_rollups
 from saga_monitor.store.snapshots import read_snapshot
 
 
@@ -97,23 +94,18 @@ def _period_totals(definitions: ActiveDefinitions, actor: Actor, saga_filter: Sa
     if period.grain is None:
         in_period = replace(saga_filter, started_from=period.since, started_before=period.until)
         return totals_of(scan(filter_sagas(definitions, actor, in_period)))
-    labels = _cohort_labels(saga_filter)
-    cohorts = Rollup.objects.filter(grain=period.grain, series=COHORT, label__in=labels)
-    if period.since is not None:
-        cohorts = cohorts.filter(start__gte=period.since)
-    if period.until is not None:
-        cohorts = cohorts.filter(start__lt=period.until)
-    if saga_filter.type:
-        cohorts = cohorts.filter(saga_type=saga_filter.type)
-    count = int(cohorts.aggregate(total=Sum("value"))["total"] or 0)
+    labels = cohort_labels(saga_filter)
+    rollups = rollups_between(period.grain, period.since, period.until, saga_filter.type)
+    count = sum_rollups(rollups.filter(series=COHORT, label__in=labels))
     return _totals(count, cohort_amounts(period.grain, period.since, period.until, saga_filter.type, labels))
 
 
-def _cohort_labels(saga_filter: SagaFilter) -> list[str]:
+def cohort_labels(saga_filter: SagaFilter) -> list[str]:
     """Return the labels of the cohorts that have the filter's states and outcome."""
     states = saga_filter.states or tuple(SagaState)
     labels = (cohort_label(state, outcome) for state in states for outcome in (None, *OUTCOMES))
-    return [label for label in labels if saga_filter.outcome in ("", outcome_in(label))]
+    wanted = SagaState.RESOLVED if saga_filter.outcome == Resolution.UNKNOWN else saga_filter.outcome
+    return [label for label in labels if wanted in ("", outcome_in(label))]
 
 
 def _totals(count: int, amounts: AmountSum) -> SetTotals:
