@@ -1,4 +1,4 @@
-"""Parses durations as people write them: `30s`, `5 min`, `1h30m` or `PT5M`."""
+"""Parses and writes durations as people write them: `30s`, `5 min`, `1h30m` or `PT5M`."""
 
 import re
 from decimal import Decimal
@@ -17,6 +17,7 @@ _UNITS = {
     )
     for name in names.split()
 }
+_WRITTEN_UNITS = ("d", "h", "m", "s", "ms")
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
 _PART = re.compile(rf"({_NUMBER})\s*([a-z]++)\s*")
 _ISO = re.compile(rf"p((?:{_NUMBER}[wd])*)(?:t((?:{_NUMBER}[hms])+))?")
@@ -39,3 +40,9 @@ def parse_duration(text: str) -> Micros:
     if not 0 < span <= _MAX_DURATION:
         raise ValueError(f"{text!r} is out of range: a duration is more than zero and at most 100 years")
     return span
+
+
+def duration_text(span: Micros) -> str:
+    """Write a duration exactly, in the largest unit that divides it. `parse_duration` reads it back."""
+    whole = (f"{span // _UNITS[unit]}{unit}" for unit in _WRITTEN_UNITS if span % _UNITS[unit] == 0)
+    return next(whole, f"{Decimal(span) / MILLISECOND}ms")

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from platformdirs import user_data_path
 
-from saga_monitor.config.durations import parse_duration
+from saga_monitor.config.durations import duration_text, parse_duration
 from saga_monitor.config.environment import Environment, SettingError
 from saga_monitor.domain.times import DAY, Micros, parse_instant
 from saga_monitor.formats.registry_address import RegistryAddress
@@ -49,6 +49,7 @@ class Settings:
     samples_unmatched: bool = False
     """Whether only counts and samples are kept of the records that match nothing."""
     tombstone_retention: Micros = 365 * DAY
+    """For this long after its removal, a late record of a saga is not taken for a new saga."""
 
 
 def read_settings(environment: Environment) -> Settings:
@@ -67,7 +68,7 @@ def read_settings(environment: Environment) -> Settings:
         retention=_duration(environment, "RETENTION", "30d"),
         unmatched_retention=_duration(environment, "UNMATCHED_RETENTION", environment.text("RETENTION", "30d")),
         samples_unmatched=environment.choice("UNMATCHED_RECORDS", ("all", "samples")) == "samples",
-        tombstone_retention=_duration(environment, "TOMBSTONE_RETENTION", "365d"),
+        tombstone_retention=_duration(environment, "TOMBSTONE_RETENTION", duration_text(Settings.tombstone_retention)),
         max_lag=_duration(environment, "MAX_LAG", "10s"),
         read_only=environment.choice("READ_ONLY", ("false", "true", "0", "1")) in ("true", "1"),
         metrics_token=environment.secret("METRICS_TOKEN"),

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import fields
 
+from saga_monitor.config.durations import duration_text
 from saga_monitor.domain.definition import SIGNALS, Definition, Match, Step
-from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Micros, iso
+from saga_monitor.domain.times import iso
 from saga_monitor.services.definition_changes.changes import Change, ChangeKind
 from saga_monitor.services.definition_changes.sentences import Sentence, SentenceKind, named
 from saga_monitor.wording import listed
 
-_UNITS = ((DAY, "d"), (HOUR, "h"), (MINUTE, "m"), (SECOND, "s"), (MILLISECOND, "ms"))
 _TIMEOUTS = {"timeout": "timeout", "compensation_timeout": "compensation timeout", "deadline": "deadline"}
 _FIELD_LISTS = ("id", "time", "search", "redact", "dimensions")
 # The attributes that have sentences of their own. Any other is reported by its key, so that none is passed over.
@@ -80,7 +80,7 @@ def _step(before: Step, after: Step, *, follows_default: bool) -> Iterator[Sente
     if before.name != name:
         yield Sentence(SentenceKind.STEP_RENAMED, f"The step {before.name} is renamed to {name}.")
     if before.timeout != after.timeout and not follows_default:
-        text = f"The timeout of {name} goes from {_duration(before.timeout)} to {_duration(after.timeout)}."
+        text = f"The timeout of {name} goes from {duration_text(before.timeout)} to {duration_text(after.timeout)}."
         yield Sentence(SentenceKind.TIMEOUT, text)
     if (before.since, before.until) != (after.since, after.until):
         yield Sentence(SentenceKind.STEP_CHANGED, f"The step {name} now applies to {_period(after)}.")
@@ -98,7 +98,8 @@ def _settings(before: Definition, after: Definition) -> Iterator[Sentence]:
         old, new = getattr(before, attribute), getattr(after, attribute)
         follows_default = attribute == "compensation_timeout" and (old, new) == (before.timeout, after.timeout)
         if old != new and not follows_default:
-            yield Sentence(SentenceKind.TIMEOUT, f"Its {words} goes from {_duration(old)} to {_duration(new)}.")
+            old_text, new_text = ("none" if span is None else duration_text(span) for span in (old, new))
+            yield Sentence(SentenceKind.TIMEOUT, f"Its {words} goes from {old_text} to {new_text}.")
     for key in _FIELD_LISTS:
         if getattr(before, key) != getattr(after, key):
             old, new = (", ".join(each.path for each in getattr(side, key)) or "none" for side in (before, after))
@@ -156,10 +157,3 @@ def _flow(definition: Definition) -> str:
 def _period(step: Step) -> str:
     bounds = [f"{word} {iso(time)}" for word, time in (("from", step.since), ("before", step.until)) if time]
     return f"the sagas that start {listed(bounds)}" if bounds else "all sagas"
-
-
-def _duration(span: Micros | None) -> str:
-    """Write a duration exactly, as a definition would."""
-    if span is None:
-        return "none"
-    return next((f"{span // unit}{name}" for unit, name in _UNITS if span % unit == 0), f"{span / MILLISECOND}ms")

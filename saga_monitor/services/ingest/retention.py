@@ -1,5 +1,6 @@
 """Removes what has ended and grown old, in short transactions. Open sagas, open letters and the audit log stay."""
 
+from saga_monitor.config.settings import Settings
 from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.letters import CLOSED_STATUSES, WAITING_STATUSES
 from saga_monitor.domain.replies import attribute_replies
@@ -34,8 +35,6 @@ _CHUNK_ROWS = 1000
 _CHEAPER_THAN_FOLDING = 4
 # An unassigned record is one row with nothing that depends on it, so more of them go at a time.
 _CHUNK_UNASSIGNED = 5 * _CHUNK_ROWS
-# By default, for this long after its removal a late record of a saga is not taken for a new saga.
-_TOMBSTONES_KEPT = 365 * DAY
 # What is left of a run stays while an earlier run of its id does, and is looked at again this often.
 _RECHECK_REMOVED_RUN = 30 * DAY
 # Rollups by the hour are kept for over a year, or for the retention if that is longer.
@@ -43,7 +42,7 @@ _HOURS_KEPT = 400 * DAY
 
 
 def apply_retention(
-    retention: Micros, *, unmatched: Micros | None = None, tombstones: Micros = _TOMBSTONES_KEPT
+    retention: Micros, *, unmatched: Micros | None = None, tombstones: Micros = Settings.tombstone_retention
 ) -> bool:
     """Remove one chunk of each kind of row that is older than its retention, and say whether more are waiting.
 

@@ -9,14 +9,14 @@ from enum import StrEnum
 from typing import TypeVar
 from urllib.parse import parse_qs, urlencode
 
-from saga_monitor.config.durations import parse_duration
+from saga_monitor.config.durations import duration_text, parse_duration
 from saga_monitor.domain.blame import FailureKind
 from saga_monitor.domain.findings import FINDINGS
 from saga_monitor.domain.redaction import HIDDEN
 from saga_monitor.domain.spellings import spellings_of
 from saga_monitor.domain.states import Resolution, SagaState
 from saga_monitor.domain.stuck_causes import CauseKind
-from saga_monitor.domain.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Micros, iso, parse_instant
+from saga_monitor.domain.times import Micros, iso, parse_instant
 from saga_monitor.domain.values import text_of
 from saga_monitor.services.definitions import ActiveDefinitions
 from saga_monitor.services.errors import InvalidError, MisspeltError
@@ -53,7 +53,6 @@ FILTER_KEYS = (
 
 _PAGING_KEYS = ("limit", "cursor")
 _BOOLEANS = {"true": True, "false": False, "True": True, "False": False, "1": True, "0": False}
-_DURATION_UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND}
 # This is in the year 5138. A later time in a filter can only be a mistake.
 _LATEST_INSTANT = 10**17
 # Every number of this many digits fits a 64-bit column.
@@ -113,7 +112,7 @@ def filter_params(saga_filter: SagaFilter) -> dict[str, str | list[str]]:
         "outcome": saga_filter.outcome,
         "stuck": text_of(saga_filter.stuck),
         "step": saga_filter.step,
-        "waiting": _duration_text(saga_filter.waiting_for),
+        "waiting": None if saga_filter.waiting_for is None else duration_text(saga_filter.waiting_for),
         "cause": cause and cause.kind,
         "group": cause and cause.group,
         "topic": cause and cause.topic,
@@ -294,14 +293,6 @@ def _fields(params: Params) -> tuple[tuple[str, str], ...]:
     if len(fields) > _MAX_FIELD_VALUES:
         raise InvalidError(f"A filter takes at most {_MAX_FIELD_VALUES} values of fields.")
     return tuple(sorted(fields))
-
-
-def _duration_text(span: Micros | None) -> str | None:
-    """Write a duration exactly, in the largest unit that divides it."""
-    if span is None:
-        return None
-    whole = (f"{span // size}{unit}" for unit, size in _DURATION_UNITS.items() if span % size == 0)
-    return next(whole, f"{span // MILLISECOND}.{span % MILLISECOND:03}ms")
 
 
 def _instant_text(instant: Micros | None) -> str | None:
