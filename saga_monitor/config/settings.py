@@ -12,7 +12,7 @@ from platformdirs import user_data_path
 
 from saga_monitor.config.durations import duration_text, parse_duration
 from saga_monitor.config.environment import Environment, SettingError
-from saga_monitor.domain.times import DAY, Micros, parse_instant
+from saga_monitor.domain.times import DAY, MINUTE, Micros, parse_instant
 from saga_monitor.formats.registry_address import RegistryAddress
 
 # A key that is shorter, or made of fewer different characters, is a placeholder and not a random key.
@@ -50,6 +50,8 @@ class Settings:
     """Whether only counts and samples are kept of the records that match nothing."""
     tombstone_retention: Micros = 365 * DAY
     """For this long after its removal, a late record of a saga is not taken for a new saga."""
+    max_clock_lag: Micros = 15 * MINUTE
+    """A record that reaches Kafka longer after its timestamp is an old one, as in a backfill, and no late clock's."""
 
 
 def read_settings(environment: Environment) -> Settings:
@@ -70,6 +72,7 @@ def read_settings(environment: Environment) -> Settings:
         samples_unmatched=environment.choice("UNMATCHED_RECORDS", ("all", "samples")) == "samples",
         tombstone_retention=_duration(environment, "TOMBSTONE_RETENTION", duration_text(Settings.tombstone_retention)),
         max_lag=_duration(environment, "MAX_LAG", "10s"),
+        max_clock_lag=_duration(environment, "MAX_CLOCK_LAG", duration_text(Settings.max_clock_lag)),
         read_only=environment.choice("READ_ONLY", ("false", "true", "0", "1")) in ("true", "1"),
         metrics_token=environment.secret("METRICS_TOKEN"),
         trace_url=_trace_url(environment),

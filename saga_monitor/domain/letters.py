@@ -7,6 +7,7 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
+from saga_monitor.domain.arrivals import SinceSend
 from saga_monitor.domain.definition import Definition, Signal
 from saga_monitor.domain.event import Event, Original
 from saga_monitor.domain.item_signals import OwnSignals, signals_of_items, with_other_items_done
@@ -283,10 +284,28 @@ def _has_nothing_to_undo(own: OwnSignals) -> bool:
     return "completed" not in own and ("failed" in own or "started" not in own)
 
 
-def answer_of(definition: Definition, blocked: BlockedStep, signals: Signals) -> Answer | None:
-    """Return the signal with which the step has answered since the letter's last attempt."""
+def answers_by_arrival(
+    definition: Definition, blocked: BlockedStep, times: SignalTimes, answer: Answer, send: SinceSend | None
+) -> bool:
+    """Say whether a signal answers a send by when it reached Kafka, whatever its timestamp.
+
+    A producer may also hold a record back. So where a step can be tried again, such a failure may be an earlier try's.
+    """
+    if send is None:
+        return False
+    if answer == Answer.FAILED and (blocked.undoing or definition.steps[blocked.step].retriable):
+        return False
+    return send.includes(times.first_kafka, times.last_kafka)
+
+
+def answer_of(
+    definition: Definition, blocked: BlockedStep, signals: Signals, retry: SinceSend | None = None
+) -> Answer | None:
+    """Return the signal with which the step has answered since the letter's last attempt, or since a later `retry`."""
 
     def is_since(times: SignalTimes, answer: Answer) -> bool:
+        if answers_by_arrival(definition, blocked, times, answer, retry):
+            return True
         # Kafka Streams gives an answer its input's time too. A failure of that time may be an earlier try's.
         if times.last_kafka == blocked.last_attempt:
             return blocked.undated and answer != Answer.FAILED
@@ -295,9 +314,11 @@ def answer_of(definition: Definition, blocked: BlockedStep, signals: Signals) ->
     return answer_since(definition, blocked, signals, is_since)
 
 
-def status_from_records(definition: Definition, hold: BlockedStep, signals: Signals) -> LetterStatus:
+def status_from_records(
+    definition: Definition, hold: BlockedStep, signals: Signals, retry: SinceSend | None = None
+) -> LetterStatus:
     """Return what the records say of a letter, whatever operators did: recovered, unconfirmed or open."""
-    if answer_of(definition, hold, signals):
+    if answer_of(definition, hold, signals, retry):
         return LetterStatus.RECOVERED
     step = definition.steps.get(hold.step)
     if step is None or hold.signal != "compensating" or not step.undo_is_unanswered:

@@ -13,11 +13,12 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from saga_monitor.domain.arrivals import NO_ARRIVALS, SinceSend, arrived
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
 from saga_monitor.domain.definition import Definition, LetterSource
 from saga_monitor.domain.item_signals import signals_of_items
 from saga_monitor.domain.items import Items, overlap
-from saga_monitor.domain.letters import CLOSED_STATUSES, answer_since, answer_slots
+from saga_monitor.domain.letters import CLOSED_STATUSES, answer_since, answer_slots, answers_by_arrival
 from saga_monitor.domain.outages import NO_OUTAGES, Outages
 from saga_monitor.domain.shape import ENDED_STATES, OPEN_STATES
 from saga_monitor.domain.states import Answer, LetterStatus, OutboxState, SagaState, StepStatus
@@ -542,26 +543,40 @@ def resend_outcome(
     superseded_at: Micros | None,
     watermark: Micros,
     outages: Outages = NO_OUTAGES,
+    claimed_at: Micros | None = None,
 ) -> SendOutcome:
     """Say what came of a re-send, from the signals and dead letters of its step in its own direction.
 
-    What happened after the next re-send was requested, at `superseded_at`, is put down to that one.
+    What happened after the next re-send was requested, at `superseded_at`, is put down to that one. With `claimed_at`,
+    when it was taken to be sent, a record that is stamped too early can count by its arrival.
     """
+    blocked = step.blocked
+    arrivals = step.verdict.arrivals if step.verdict else NO_ARRIVALS
+
+    def is_superseded(time: Micros) -> bool:
+        return superseded_at is not None and arrived(arrivals, time) >= superseded_at
+
+    own_arrivals = {time: arrival for time, arrival in arrivals.items() if not is_superseded(time)}
+    send = None if claimed_at is None else SinceSend(own_arrivals, requested_at, claimed_at)
 
     def is_since(*times: Micros) -> bool:
-        return any(requested_at <= time and (superseded_at is None or time < superseded_at) for time in times)
+        return any(requested_at <= time and not is_superseded(time) for time in times)
 
-    def is_answer(times: SignalTimes, _: Answer) -> bool:
-        return is_since(times.first_kafka, times.last_kafka)
+    def is_answer(times: SignalTimes, answer: Answer) -> bool:
+        is_stamped_since = is_since(times.first_kafka, times.last_kafka)
+        return is_stamped_since or answers_by_arrival(step.definition, blocked, times, answer, send)
 
-    blocked = step.blocked
+    def is_own_failure(letter: BlockedStep) -> bool:
+        attempts = letter.first_attempt, letter.last_attempt
+        return is_since(*attempts) or (send is not None and not letter.undated and send.includes(*attempts))
+
     signals = step.verdict.signals if step.verdict else {}
     answer = answer_since(step.definition, blocked, signals, is_answer)
     own_letters = [letter for letter in letters if is_same_work(letter, blocked)]
     is_awaited = state == OutboxState.SENT and step.expects_answer and superseded_at is None
     return outcome_of(
         state,
-        dead_lettered=any(is_since(letter.first_attempt, letter.last_attempt) for letter in own_letters),
+        dead_lettered=any(map(is_own_failure, own_letters)),
         answered=answer is not None,
         step_failed=answer == Answer.FAILED,
         in_time=is_awaited and watermark < outages.end_of_wait(sent_at, step.timeout),

@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import NamedTuple
 
+from saga_monitor.domain.arrivals import as_arrived
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.outages import NO_OUTAGES, Outages
 from saga_monitor.domain.replies import attribute_replies
@@ -32,14 +33,14 @@ def stuck_periods(
 ) -> list[Period]:
     """Return the periods in which the saga with this summary and verdict was stuck, oldest first."""
     periods: list[Period] = []
-    if _may_have_waited(definition, verdict.started_at, verdict.started_at, resolved_at or verdict.progress_at):
-        signals, _ = attribute_replies(definition, summary)
+    if _may_have_waited(definition, verdict.deadline_from, verdict.deadline_from, resolved_at or verdict.waits_from):
+        signals = as_arrived(verdict.arrivals, attribute_replies(definition, summary)[0])
         for since, until in _long_waits(definition, signals, verdict, resolved_at):
             then = judge(definition, Summary(_as_of(signals, since)), until, None, outages)
             if then and then.stuck and then.deadline is not None:
                 _append(periods, Period(max(then.deadline, since), until, then.shape.at))
     if verdict.stuck and verdict.deadline is not None:
-        _append(periods, Period(max(verdict.deadline, verdict.progress_at), None, verdict.shape.at))
+        _append(periods, Period(max(verdict.deadline, verdict.waits_from), None, verdict.shape.at))
     return periods
 
 
@@ -53,10 +54,10 @@ def _long_waits(
     definition: Definition, signals: Signals, verdict: Verdict, resolved_at: Micros | None
 ) -> list[tuple[Micros, Micros]]:
     """Return the spans between a saga's signals, up to its resolution, in which it may have been stuck."""
-    times = {verdict.progress_at, *(seen.first_kafka for seen in signals.values())}
+    times = {verdict.waits_from, *(seen.first_kafka for seen in signals.values())}
     if resolved_at is not None:
         times = {resolved_at, *(time for time in times if time < resolved_at)}
-    waits = [wait for wait in pairwise(sorted(times)) if _may_have_waited(definition, verdict.started_at, *wait)]
+    waits = [wait for wait in pairwise(sorted(times)) if _may_have_waited(definition, verdict.deadline_from, *wait)]
     return waits[-_MAX_WAITS:]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from saga_monitor.domain import findings
+from saga_monitor.domain.arrivals import NO_ARRIVALS, Arrivals, as_arrived
 from saga_monitor.domain.definition import Definition
 from saga_monitor.domain.findings import Findings
 from saga_monitor.domain.item_signals import group_by_item, with_step_totals, without_listings
@@ -41,6 +42,11 @@ class Verdict(Struct, frozen=True, gc=False):
     """Where each item stands, by step and item. None for a saga type that has no step with `each`."""
     by_deadline: bool = False
     """Its `deadline` is the one that its type declares, which comes before its timeout."""
+    waits_from: Micros = 0
+    """When its timeout began to run: `progress_at`, or later where a record is known to have reached Kafka late."""
+    deadline_from: Micros = 0
+    """The same for its type's `deadline`, and `started_at`."""
+    arrivals: Arrivals = NO_ARRIVALS
 
     def standings(self, step: str, items: Items = ()) -> list[Standing]:
         """Return where these items of a step stand. No items stand for all, or for the step where it has none."""
@@ -72,11 +78,13 @@ def judge(
     now: Micros,
     resolved_at: Micros | None = None,
     outages: Outages = NO_OUTAGES,
+    arrivals: Arrivals = NO_ARRIVALS,
 ) -> Verdict | None:
     """Return the saga's verdict at `now`, or None while it has no signal and so does not exist yet.
 
     `resolved_at` is when an operator resolved it. Only a signal's first record counts as progress, so repeats do not
-    put off the deadline. Time in Kafka's `outages` counts against no timeout or deadline.
+    put off the deadline. Time in Kafka's `outages` counts against no timeout or deadline, and nor does the time
+    before the `arrivals` of late records.
     """
     signals, results = attribute_replies(definition, summary)
     progress = without_listings(signals) if definition.item_steps else signals
@@ -94,15 +102,13 @@ def judge(
         shape = shape_of(definition, signals, summary.holds)
         items = None
     state = shape.state if resolved_at is None else SagaState.RESOLVED.value
-    first_seen = [seen.first_kafka for seen in progress.values()]
-    started_at = min(first_seen)
-    progress_at = max(first_seen)
-    if definition.retriable_completions:
-        progress_at = max(progress_at, _last_redone(definition, progress))
-    timed_out_at = outages.end_of_wait(progress_at, shape.timeout)
+    deadline_from, waits_from = started_at, progress_at = _start_and_progress(definition, progress)
+    if arrivals:
+        deadline_from, waits_from = _start_and_progress(definition, as_arrived(arrivals, progress))
+    timed_out_at = outages.end_of_wait(waits_from, shape.timeout)
     deadline = timed_out_at if state in _OPEN_VALUES else None
     if deadline is not None and definition.deadline is not None:
-        deadline = min(deadline, outages.end_of_wait(started_at, definition.deadline))
+        deadline = min(deadline, outages.end_of_wait(deadline_from, definition.deadline))
     stuck = deadline is not None and now > deadline
     changes_after = None if stuck else deadline
 
@@ -111,7 +117,7 @@ def judge(
         saga_findings["id_reused"] = []
     suspected = findings.findings_after_timeout(shape) if shape.implied or shape.rolling_back else None
     if suspected:
-        quiet_after = outages.end_of_wait(progress_at, definition.timeout)
+        quiet_after = outages.end_of_wait(waits_from, definition.timeout)
         if now > quiet_after:
             saga_findings.update(suspected)
         elif changes_after is None or quiet_after < changes_after:
@@ -129,7 +135,19 @@ def judge(
         changes_after,
         items,
         by_deadline,
+        waits_from,
+        deadline_from,
+        arrivals,
     )
+
+
+def _start_and_progress(definition: Definition, signals: Signals) -> tuple[Micros, Micros]:
+    """Return the Kafka times of a saga's first signal and of its last progress."""
+    first_seen = [seen.first_kafka for seen in signals.values()]
+    progress_at = max(first_seen)
+    if definition.retriable_completions:
+        progress_at = max(progress_at, _last_redone(definition, signals))
+    return min(first_seen), progress_at
 
 
 def _item_standings(definition: Definition, shape: Shape, item_facts: ItemFacts) -> dict[str, dict[str, Standing]]:

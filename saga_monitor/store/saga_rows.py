@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
+from saga_monitor.domain.arrivals import Arrival
 from saga_monitor.domain.event import SagaKey
 from saga_monitor.domain.spellings import in_capitals
 from saga_monitor.domain.stuck_periods import Period
@@ -55,6 +56,8 @@ class Bookkeeping(Struct, array_like=True, gc=False):
     """Of the text of which its row's `error` is the masked form."""
     first_version: int = 0
     """The version of its definition under which it was first stored. Zero stands for the first."""
+    arrivals: dict[Micros, Arrival] = {}
+    """The `Arrivals` of its records that reached Kafka well after their timestamps."""
 
 
 class SagaRow(Struct, gc=False):

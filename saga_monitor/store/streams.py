@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from saga_monitor.domain.record import PartitionId
 from saga_monitor.domain.times import Micros
-from saga_monitor.store import sql
+from saga_monitor.store import sql, topic_rows
 from saga_monitor.store.models import Stream
 from saga_monitor.store.models.records import CLUSTER
 from saga_monitor.store.topic_rows import TopicRow
@@ -32,6 +32,15 @@ def lock_positions(stream_ids: Collection[int]) -> dict[int, tuple[int, Micros |
 def save_positions(positions: dict[int, tuple[int, Micros | None]]) -> None:
     """Store each stream's position and its last record's time. Lock the streams first."""
     sql.update(Stream, ("id", "position", "last_time"), [(id_, *values) for id_, values in positions.items()])
+
+
+def watermarks(stream_ids: Collection[int]) -> dict[int, Micros]:
+    """Return the watermark of each stream's topic, by its id. A dump's stream has none, nor has a replaced one."""
+    where = f"source = ? AND {sql.among(Stream, 'id')}"
+    rows = sql.select(Stream, ("id", "topic", "incarnation"), where, CLUSTER, list(stream_ids))
+    topics = topic_rows.read({name for _, name, _ in rows}) if rows else []
+    current = {(topic.name, topic.incarnation): topic.watermark for topic in topics}
+    return {id_: current[name, incarnation] for id_, name, incarnation in rows if (name, incarnation) in current}
 
 
 def progress_mark() -> tuple[int, ...]:

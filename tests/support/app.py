@@ -114,7 +114,8 @@ class InProcessApp:
         batch = self.take_batch()
         if batch.partitions:
             store_batch(batch)
-        Topic.objects.bulk_create([Topic(name) for name in batch.definitions.catalog.topics], ignore_conflicts=True)
+        topics = [Topic(name, incarnation="first") for name in batch.definitions.catalog.topics]
+        Topic.objects.bulk_create(topics, ignore_conflicts=True)
         Topic.objects.update(watermark=self.clock.now)
         if self.tracking and not self.kafka.groups:
             self.track_groups()  # With no offsets to trail behind, no send should have to wait for a pass.

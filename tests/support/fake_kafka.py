@@ -97,10 +97,13 @@ class FakeKafka:
         """Return the offset after the partition's last record. A topic's partitions share one count of offsets."""
         return self._ends[topic, partition]
 
-    def produce(self, topic, value, key=None, headers=(), partition=0):
-        """Append a record, a millisecond from now, and return it. A value that is not bytes becomes JSON."""
+    def produce(self, topic, value, key=None, headers=(), partition=0, *, behind=0):
+        """Append a record, a millisecond from now, and return it. A value that is not bytes becomes JSON.
+
+        `behind` is how far its producer's clock runs behind.
+        """
         self._clock.now += MILLISECOND
-        now = self._clock.now
+        now = self._clock.now - behind
         data = value if isinstance(value, bytes) else json.dumps(value).encode()
         self._offsets[topic] += 1
         record = Record(topic, partition, self._offsets[topic], now, key, data, tuple(headers), now // MILLISECOND)
@@ -115,7 +118,7 @@ class FakeKafka:
         """Hand a record to the monitor once more, as when it begins to follow that record's topic."""
         self._unread.append(record)
 
-    def dead_letter(self, record, error="the provider is down", trace="", *, names_origin=False):
+    def dead_letter(self, record, error="the provider is down", trace="", *, names_origin=False, behind=0):
         """Copy a record to the topic `dead`, as a Spring consumer does when it gives up.
 
         With `names_origin`, the letter also gives the record's partition and offset.
@@ -124,7 +127,7 @@ class FakeKafka:
         if names_origin:
             failure |= {"original-partition": str(record.partition), "original-offset": str(record.offset)}
         headers = [*record.headers, *((f"kafka_dlt-{name}", text.encode()) for name, text in failure.items())]
-        self.produce("dead", record.value, record.key, headers)
+        self.produce("dead", record.value, record.key, headers, behind=behind)
 
     def take_unread(self):
         """Return the records produced since the last call."""

@@ -44,7 +44,7 @@ def saga_resolution_warning(definitions: ActiveDefinitions, saga: Saga, verdict:
     A saga's page asks at every render, so each costly question is asked only where a cheap one leaves it open.
     `verdict` spares judging the saga again.
     """
-    if _has_sends(saga) and (sends := sends_in_kafka(definitions, saga_ids=[saga.pk])):
+    if has_sends(saga) and (sends := sends_in_kafka(definitions, saga_ids=[saga.pk])):
         return resolve_warning(len(sends))
     verdict = verdict or judge_stored(definitions, saga)[2]
     steps = _steps_with_unread_record(definitions, saga, verdict) if verdict else []
@@ -84,7 +84,8 @@ def bulk_caution(count: int, kind: BulkKind) -> str:
     )
 
 
-def _has_sends(saga: Saga) -> bool:
+def has_sends(saga: Saga) -> bool:
+    """Say whether a retry or a re-send was ever requested for this saga."""
     letter_ids = DeadLetter.objects.filter(saga_id=saga.pk).values("id")
     sends = OutboxMessage.objects
     return sends.filter(saga_id=saga.pk).exists() or sends.filter(letter_id__in=letter_ids).exists()

@@ -123,8 +123,9 @@ def _count(
     if rebuilding.afresh:
         _forget_earlier_versions(comparison.after)
     now = max(row.judged_at, rebuilding.watermark)
-    before = judge(saga.definition, saga.summary, now, row.resolved_at, saga.outages)
-    after = judge(comparison.after.definition, comparison.after.summary, now, row.resolved_at, saga.outages)
+    arrivals = saga.bookkeeping.arrivals
+    before = judge(saga.definition, saga.summary, now, row.resolved_at, saga.outages, arrivals)
+    after = judge(comparison.after.definition, comparison.after.summary, now, row.resolved_at, saga.outages, arrivals)
     if before and after and row.resolved_at is None:
         for step in _steps_lacking(after, rebuilding.new_steps):
             forecast.lacking_step[step].add(example, sample)

@@ -12,6 +12,7 @@ from saga_monitor.domain.spellings import shown_spelling
 from saga_monitor.domain.times import Micros
 from saga_monitor.services.ingest import aliases, unmatched, workload
 from saga_monitor.services.ingest.batch import Batch
+from saga_monitor.services.ingest.late_timestamps import note_arrivals
 from saga_monitor.services.ingest.placement import place_letters
 from saga_monitor.services.ingest.runs import NewRunRecords, refold_any
 from saga_monitor.services.ingest.search_terms import NewTerms
@@ -59,7 +60,7 @@ def store_batch(batch: Batch) -> int:
 def store_late(uow: UnitOfWork, batch: Batch) -> None:
     """Store a batch of one record that its stream's position has passed already."""
     _lock_streams(batch)
-    _store_records(uow, batch)
+    _store_records(uow, batch, are_new=False)
 
 
 def _store_despite_conflicts(batch: Batch) -> int:
@@ -79,12 +80,15 @@ def _store_despite_conflicts(batch: Batch) -> int:
 
 def _store(uow: UnitOfWork, batch: Batch) -> int:
     batch = advance_positions(uow, batch)
-    _store_records(uow, batch)
+    _store_records(uow, batch, are_new=True)
     return batch.records
 
 
-def _store_records(uow: UnitOfWork, batch: Batch) -> None:
-    """Insert the batch's records and update their sagas. The unit of work then judges and saves those."""
+def _store_records(uow: UnitOfWork, batch: Batch, *, are_new: bool) -> None:
+    """Insert the batch's records and update their sagas. The unit of work then judges and saves those.
+
+    `are_new` says that their streams' positions pass them only in this transaction.
+    """
     _count_records(uow, batch)
 
     first_keys, new_links = aliases.store_aliases(_renamable(batch), batch.renames)
@@ -100,6 +104,8 @@ def _store_records(uow: UnitOfWork, batch: Batch) -> None:
 
     deltas = [*((sagas[key], delta) for key, delta in batch.deltas.items()), *runs.deltas]
     _respell(deltas)
+    if are_new:
+        note_arrivals(uow.now, batch, deltas, runs.unsettled)
     merged = _merge_renamed_sagas(uow, new_links, rows)
     _apply_deltas(uow, batch, deltas, merged, runs.unsettled)
     refold_any(uow, runs.unsettled)

@@ -7,6 +7,7 @@ need none of this, because they follow their attempts.
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from saga_monitor.domain.arrivals import merged_arrivals
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.states import OutboxState
 from saga_monitor.domain.summary import Summary
@@ -58,6 +59,7 @@ def move_resends(uow: UnitOfWork, rows: Iterable[RecordRow], destinations: Mappi
 def _merge_bookkeeping(earlier: LoadedSaga, heir: LoadedSaga) -> None:
     old, new = earlier.bookkeeping, heir.bookkeeping
     new.counted |= old.counted
+    new.arrivals = merged_arrivals(new.arrivals, old.arrivals)
     new.former_ids |= {earlier.row.external_id, *old.former_ids} - {heir.row.external_id}
     new.former_rows |= {earlier.row.id, *old.former_rows}
     inherited = Summary(new.inherited)

@@ -77,6 +77,7 @@ def resend_results(definitions: ActiveDefinitions, sagas: Collection[LoadedSaga]
             superseded_at=following.requested_at if following else None,
             watermark=watermarks.of_type(saga.row.type),
             outages=watermarks.outages,
+            claimed_at=resend.claimed_at,
         )
         results.append(SendResult(resend, outcome))
         if resend.state in MAYBE_IN_KAFKA:

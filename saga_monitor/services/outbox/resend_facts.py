@@ -9,6 +9,7 @@ from typing import NamedTuple
 from django.conf import settings
 from django.db.models import Q
 
+from saga_monitor.domain.arrivals import arrived
 from saga_monitor.domain.frameworks import ACTION_HEADER
 from saga_monitor.domain.items import Items
 from saga_monitor.domain.letters import WAITING_STATUSES
@@ -216,16 +217,17 @@ class ResendFactsReader:
         verdict = step.verdict
         if verdict is None:
             return True
-        if verdict.by_deadline and not self._has_passed(saga, verdict.progress_at, verdict.shape.timeout):
+        if verdict.by_deadline and not self._has_passed(saga, verdict.waits_from, verdict.shape.timeout):
             return False
         is_slower_than_others = not step.blocked.undoing and step.timeout > verdict.shape.timeout
         if not is_slower_than_others or awaited is None:
             return True
-        return self._has_passed(saga, min(awaited.record.time, verdict.progress_at), step.timeout)
+        return self._has_passed(saga, min(awaited.record.time, verdict.waits_from), step.timeout)
 
     def _has_passed(self, saga: LoadedSaga, since: Micros, timeout: Micros) -> bool:
         """Whether the saga's topics have been read past the end of a wait."""
-        return self._watermarks.of_type(saga.row.type) > saga.outages.end_of_wait(since, timeout)
+        began = arrived(saga.bookkeeping.arrivals, since)
+        return self._watermarks.of_type(saga.row.type) > saga.outages.end_of_wait(began, timeout)
 
     @cached_property
     def _watermarks(self) -> Watermarks:

@@ -10,6 +10,7 @@ from django.conf import settings
 from django.db.models import Q
 from msgspec import structs
 
+from saga_monitor.domain.arrivals import arrived
 from saga_monitor.domain.consumer_groups import Consumption, ReadStatus
 from saga_monitor.domain.copies import Copy, latest_repeat, not_dead_lettered
 from saga_monitor.domain.item_signals import signals_of_items
@@ -227,7 +228,8 @@ class RetryFactsReader:
         """Whether the step still has time to answer this copy."""
         if copy is None or saga is None or step is None:
             return False
-        return self._watermarks.of_type(saga.row.type) <= saga.outages.end_of_wait(copy.time, step.timeout)
+        began = arrived(saga.bookkeeping.arrivals, copy.time)
+        return self._watermarks.of_type(saga.row.type) <= saga.outages.end_of_wait(began, step.timeout)
 
     def _resends_of_step(self, loaded: LoadedLetter) -> list[OutboxMessage]:
         saga, blocked = loaded.saga, loaded.blocked_step

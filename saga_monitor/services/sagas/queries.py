@@ -31,7 +31,7 @@ from saga_monitor.store.models import Saga, SearchTerm
 from saga_monitor.store.models.sagas import NO_SIGNAL
 from saga_monitor.store.paging import Page, page
 from saga_monitor.store.saga_orders import BY_AMOUNT, BY_WAITING
-from saga_monitor.store.saga_rows import SagaRow, unpack_summary
+from saga_monitor.store.saga_rows import SagaRow, unpack_bookkeeping, unpack_summary
 from saga_monitor.store.saga_search import START, Search
 from saga_monitor.store.search_term_rows import DIMENSION_FIELD
 
@@ -353,15 +353,14 @@ def judge_stored(
 ) -> tuple[Definition, Summary, Verdict | None]:
     """Return a stored saga's definition, its summary, and the verdict as of the time when it was last judged.
 
-    The verdict is None where its records no longer make a saga. `outages` are by default the stored ones.
+    The verdict is None where its records no longer make a saga. `outages` are by default the stored ones. A list, which
+    needs no deadline and defers `bookkeeping`, passes `NO_OUTAGES`: late arrivals are then left out too.
     """
     definition = definition_of(definitions, saga)
     summary = unpack_summary(saga.summary)
-    return (
-        definition,
-        summary,
-        judge(definition, summary, saga.judged_at, saga.resolved_at, outages or outage_rows.read()),
-    )
+    arrivals = {} if outages is NO_OUTAGES else unpack_bookkeeping(saga.bookkeeping).arrivals
+    verdict = judge(definition, summary, saga.judged_at, saga.resolved_at, outages or outage_rows.read(), arrivals)
+    return definition, summary, verdict
 
 
 def stored_saga_object(definitions: ActiveDefinitions, saga: Saga) -> dict[str, Any]:

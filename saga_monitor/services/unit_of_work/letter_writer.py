@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from django.db.models import Exists, OuterRef, Q
 
+from saga_monitor.domain.arrivals import SinceSend
 from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.event import Original
 from saga_monitor.domain.letters import CLOSED_STATUSES, FoldedLetter, answer_of, status_from_records
@@ -30,7 +31,7 @@ from saga_monitor.store import letter_snapshots, record_rows
 from saga_monitor.store.columns import join_items
 from saga_monitor.store.letter_snapshots import Snapshot
 from saga_monitor.store.metrics import MetricDeltas
-from saga_monitor.store.models import DeadLetter, StoredRecord
+from saga_monitor.store.models import DeadLetter, OutboxMessage, StoredRecord
 from saga_monitor.store.models.letters import NO_SAGA_TYPE
 from saga_monitor.store.models.records import PLACED
 from saga_monitor.store.paging import in_chunks
@@ -84,8 +85,9 @@ class LetterWriter:
         by_saga: dict[int | None, list[DeadLetter]] = defaultdict(list)
         for letter in by_key.values():
             by_saga[letter.saga_id].append(letter)
+        retries = _last_retries(sagas, by_saga)
         for saga in sagas:
-            self._update_statuses(saga, by_saga[saga.row.id])
+            self._update_statuses(saga, by_saga[saga.row.id], retries)
         self._mask_by_new_records(sagas, by_saga)
 
     def _mask_by_new_records(self, sagas: Sequence[LoadedSaga], by_saga: Mapping[int | None, list[DeadLetter]]) -> None:
@@ -196,7 +198,7 @@ class LetterWriter:
         saga_type, group, status = letter_snapshots.gauge_fields(snapshot)
         self._metrics.adjust_waiting_letters(saga_type, group, status, amount)
 
-    def _update_statuses(self, saga: LoadedSaga, letters: list[DeadLetter]) -> None:
+    def _update_statuses(self, saga: LoadedSaga, letters: list[DeadLetter], retries: Mapping[int, SinceSend]) -> None:
         """Let each of a saga's letters follow its step's signals, and detach those that the fold no longer has."""
         signals, _ = attribute_replies(saga.definition, saga.summary)
         saga.row.dead_letters = 0
@@ -207,8 +209,9 @@ class LetterWriter:
                 continue
             letter.saga_external_id = saga.row.external_id
             letter.in_run = True if saga.row.series_id else None
-            status = status_from_records(saga.definition, blocked_step, signals)
-            follow_records(letter, status, self._now, answer_of(saga.definition, blocked_step, signals))
+            retry = retries.get(letter.pk)
+            status = status_from_records(saga.definition, blocked_step, signals, retry)
+            follow_records(letter, status, self._now, answer_of(saga.definition, blocked_step, signals, retry))
             if letter.status not in CLOSED_STATUSES:
                 saga.row.dead_letters += 1
 
@@ -283,6 +286,26 @@ class LetterWriter:
         if letter.saga_id in (None, saga.row.id):
             return True
         return folded.blocked_step.claimed and letter.saga_type not in self._definitions.followed
+
+
+def _last_retries(sagas: Sequence[LoadedSaga], by_saga: Mapping[int | None, list[DeadLetter]]) -> dict[int, SinceSend]:
+    """Find each letter's first retry since its last attempt, by the letter's id, where its saga has late records."""
+    letters = {
+        letter.pk: (letter.attempts, saga.bookkeeping.arrivals)
+        for saga in sagas
+        if saga.bookkeeping.arrivals
+        for letter in by_saga[saga.row.id]
+        if letter.pk
+    }
+    retries: dict[int, SinceSend] = {}
+    for ids in in_chunks(sorted(letters)):
+        messages = OutboxMessage.objects.filter(letter_id__in=ids).order_by("id")
+        columns = messages.values_list("letter_id", "earlier_attempts", "requested_at", "claimed_at")
+        for letter_id, earlier_attempts, requested_at, claimed_at in columns:
+            attempts, arrivals = letters[letter_id]
+            if claimed_at is not None and earlier_attempts >= attempts:
+                retries.setdefault(letter_id, SinceSend(arrivals, requested_at, claimed_at))
+    return retries
 
 
 def _describe(letter: DeadLetter, original: Original, attempts: list[RecordRow], error: str) -> None:

@@ -51,7 +51,8 @@ class LoadedSaga(Struct, gc=False):
         is_removed_run = self.row.series_id and not self.row.records
         if is_removed_run:
             return None
-        return judge(self.definition, self.summary, self.row.judged_at, self.row.resolved_at, self.outages)
+        row, arrivals = self.row, self.bookkeeping.arrivals
+        return judge(self.definition, self.summary, row.judged_at, row.resolved_at, self.outages, arrivals)
 
     def respell(self, shown: str) -> None:
         """Show the saga's id in this spelling from now on."""

@@ -5,6 +5,7 @@ from ninja import Field, Query, Router
 
 from saga_monitor.domain.times import iso
 from saga_monitor.services.dead_letters import reopen, resolve
+from saga_monitor.services.dead_letters.clock_warnings import clock_warnings
 from saga_monitor.services.dead_letters.warnings import saga_resolution_warning
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas import queries
@@ -103,6 +104,7 @@ def get_saga(request: HttpRequest, type: str, id: str, query: Query[EventQuery])
         causes=[CauseObject.from_cause(cause) for cause in causes],
         started_at=iso(saga.started_at),
         last_progress_at=iso(saga.progress_at),
+        clock_warnings=clock_warnings(definitions, saga),
         events=[EventObject.from_event(event) for event in saga_timeline.events],
         next=saga_timeline.next,
     )

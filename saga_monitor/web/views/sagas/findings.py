@@ -62,11 +62,7 @@ def findings(page_request: PageRequest) -> dict[str, Any]:
     saga_type = form["type"]
     kind = form["finding"]
     finding_page = page(finding_service.findings(saga_type, kind, form["status"]), _PAGE_SIZE, form["cursor"])
-    sagas = (
-        Saga.objects.select_related("series")
-        .defer("bookkeeping")
-        .in_bulk([finding.saga_id for finding in finding_page.items])
-    )
+    sagas = Saga.objects.select_related("series").in_bulk([finding.saga_id for finding in finding_page.items])
 
     counts = finding_service.finding_counts()
     selected_counts = [count for count in counts if saga_type in ("", count.type) and kind in ("", count.kind)]

@@ -14,6 +14,7 @@ from saga_monitor.domain.verdict import Verdict
 from saga_monitor.live.changes import Changes, Subject
 from saga_monitor.services import audit
 from saga_monitor.services.actors import Actor
+from saga_monitor.services.dead_letters.clock_warnings import clock_warnings
 from saga_monitor.services.dead_letters.failures import step_error
 from saga_monitor.services.dead_letters.reopen import reopen_stored_saga
 from saga_monitor.services.dead_letters.resolve import debts, is_resolvable, resolve_stored_saga
@@ -121,6 +122,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
         "order": "newest" if newest_first else "",
         "letters": [(letter, step_error(definitions, letter)) for letter in waiting_letters + closed_letters],
         "late_answers": [(letter, warning) for letter in closed_letters if (warning := late_answer_warning(letter))],
+        "clock_warnings": clock_warnings(definitions, stored, verdict),
         "findings": findings,
         "new_findings": [item for item in findings if not item.finding.acknowledged_at],
         "newest_finding": max((item.finding.pk for item in findings), default=0),

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
+from saga_monitor.domain.arrivals import arrived
 from saga_monitor.domain.definition import COMPENSATION_SIGNALS, FORWARD_SIGNALS, Definition, Step
 from saga_monitor.domain.durations import step_spans
 from saga_monitor.domain.outages import Outages
@@ -124,7 +125,8 @@ def _bar(interval: _Interval, axis: _Axis, verdict: Verdict, now: Micros, outage
     ended = interval.ended or (now if running else began)
     # Any progress of the saga renews the timeouts that it runs on. In a rollback, those are the compensations' alone.
     is_renewed = running and (interval.is_compensation or not verdict.shape.rolling_back)
-    counted_from = max(began, verdict.progress_at if is_renewed else interval.progress_at)
+    renewed_at = verdict.waits_from if is_renewed else arrived(verdict.arrivals, interval.progress_at)
+    counted_from = max(arrived(verdict.arrivals, began), renewed_at)
     deadline = outages.end_of_wait(counted_from, interval.timeout)
 
     is_timed = interval.began is not None and (running or interval.ended is not None)
@@ -155,7 +157,7 @@ def _bar(interval: _Interval, axis: _Axis, verdict: Verdict, now: Micros, outage
 def _saga_bar(allowed: Micros, axis: _Axis, verdict: Verdict, now: Micros, outages: Outages) -> Bar:
     running = verdict.deadline is not None
     ended = max(now, verdict.progress_at) if running else verdict.progress_at
-    deadline = outages.end_of_wait(axis.start, allowed)
+    deadline = outages.end_of_wait(verdict.deadline_from, allowed)
     is_overdue = ended > deadline and (verdict.stuck or not running)
     drawn_until = min(ended, axis.end)
     status = "uncertain" if "id_reused" in verdict.findings else verdict.state
