@@ -8,7 +8,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.ingest import rebuild
 from saga_monitor.services.monitoring.health import health
 from saga_monitor.store import metrics
-from saga_monitor.store.models import DeadLetter, OutboxMessage, Rebuild, SearchTerm, StoredRecord
+from saga_monitor.store.models import DeadLetter, OutboxMessage, Rebuild, Saga, SearchTerm, StoredRecord
 from tests.domain.test_shapes import RENAMED
 from tests.support.builders import ORDER, record, story
 from tests.support.cases import CASES
@@ -29,6 +29,23 @@ def test_records_that_nothing_matched_become_their_sagas(store, case, monkeypatc
     store.wait(1.5)
     assert store.sagas() == case.expected()
     assert StoredRecord.objects.count() == len(case.records())
+
+
+@pytest.mark.parametrize(
+    "change", [ORDER + "dimensions: [other]\n", ORDER + "deadline: 9h\n"], ids=["rematch", "rejudge"]
+)
+def test_a_rebuild_ends_though_a_new_saga_comes_after_each_chunk(store, monkeypatch, change):
+    monkeypatch.setattr(rebuild, "_CHUNK_SAGAS", 3)
+    for number in range(7):
+        store.feed(story("reserved", id=f"old-{number}"))
+    store.define(change)
+    for number in range(12):
+        rebuild.advance_rebuild()
+        store.feed(story("reserved", id=f"new-{number}"))
+        progress = rebuild.rebuild_progress()
+        assert progress is None or progress.done <= progress.total
+    assert not Rebuild.objects.exists()
+    assert set(Saga.objects.values_list("definition_version", flat=True)) == {2}
 
 
 def test_a_rebuild_keeps_what_operators_did_and_lowers_no_counter_and_sends_nothing(store):

@@ -27,6 +27,7 @@ from saga_monitor.services.unit_of_work.loaded_saga import LoadedSaga, refold
 from saga_monitor.services.unit_of_work.transaction import UnitOfWork, unit_of_work
 from saga_monitor.services.unit_of_work.versions import is_on_earlier_version, move_on, move_on_afresh
 from saga_monitor.store import record_rows, run_rows, saga_rows, unmatched_rows
+from saga_monitor.store.columns import MAX_BIGINT
 from saga_monitor.store.models import Alias, DeadLetter, Rebuild, Saga, StoredRecord
 from saga_monitor.store.models.installation import RebuildPhase
 from saga_monitor.store.models.records import PLACED, SAMPLE
@@ -73,7 +74,7 @@ def rebuild_progress() -> RebuildProgress | None:
         return None
     phase = RebuildPhase(rebuild.phase)
     total = Saga.objects.aggregate(last=Max("id"))["last"] if phase is RebuildPhase.SAGAS else rebuild.last_record
-    return RebuildProgress(phase, rebuild.cursor, total or 0)
+    return RebuildProgress(phase, min(rebuild.cursor, total or 0), total or 0)
 
 
 def advance_rebuild() -> bool:
@@ -325,7 +326,9 @@ def _refold_sagas(uow: UnitOfWork, rebuild: Rebuild) -> None:
     heirs = join_late_heirs(uow, sagas) if rebuild.rematch else []
     _bring_up_to_date(uow, rebuild, sagas)
     refold_any(uow, heirs)
-    rebuild.cursor = ids[-1]
+    has_caught_up = len(ids) == len(candidates) < _CHUNK_SAGAS and max(uow.sagas, default=0) <= ids[-1]
+    # Any later saga is ingest's, by the new definitions. Under steady traffic there is always one more of those.
+    rebuild.cursor = MAX_BIGINT if has_caught_up else ids[-1]
     rebuild.save()
 
 
