@@ -7,10 +7,9 @@ import threading
 import time
 import uuid
 from collections import Counter
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import click
 from confluent_kafka import Consumer, Producer, TopicPartition
@@ -30,8 +29,8 @@ steps:
 dead_letters:
   - {topic: refund-dlt, format: spring}
 """
-_TOPICS = ("paid", "refund", "refunded", "shipped", "lost", "refund-dlt")
-_PARTITIONS = 3
+TOPICS = ("paid", "refund", "refunded", "shipped", "lost", "refund-dlt")
+PARTITIONS = 3
 _OTHER_CAUSES = ("card {id} has expired", "the account is closed", "currency not supported")
 _TIMEOUT_SECONDS = 900
 # The measured rate of retries may differ from the requested one by this fraction.
@@ -50,7 +49,15 @@ class Provider(threading.Thread):
         self._prefix = prefix
         self._producer = Producer({"bootstrap.servers": address, "enable.idempotence": True})
         self._consumer = Consumer({"bootstrap.servers": address, "group.id": f"{prefix}provider"})
-        self._consumer.assign([TopicPartition(f"{prefix}refund", number, 0) for number in range(_PARTITIONS)])
+        self._consumer.assign([TopicPartition(f"{prefix}refund", number, 0) for number in range(PARTITIONS)])
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stopping = True
+        self.join()
 
     def send(self, topic: str, order: dict[str, Any], headers: Any = None) -> None:
         self._producer.produce(self._prefix + topic, json.dumps(order), order["id"], headers=headers)
@@ -108,16 +115,13 @@ def clear_outage(folder: Path, kafka: KafkaCluster, stores: dict[str, str], lett
     and must stay open.
     """
     prefix = f"outage-{uuid.uuid4().hex[:8]}."
-    kafka.create_topics(*(prefix + topic for topic in _TOPICS), partitions=_PARTITIONS)
+    kafka.create_topics(*(prefix + topic for topic in TOPICS), partitions=PARTITIONS)
     (folder / "definitions").mkdir()
     (folder / "definitions" / "order.yaml").write_text(DEFINITION)
     provider = Provider(kafka.address, prefix)
     other_letters = 3 * len(_OTHER_CAUSES)
     settings = {"KAFKA": kafka.address, "DEFINITIONS": str(folder / "definitions"), "TOPIC_PREFIX": prefix, **stores}
-    with Monitor(folder, **settings) as monitor, ExitStack() as stack:
-        provider.start()
-        stack.callback(provider.join)
-        stack.callback(setattr, provider, "stopping", True)
+    with Monitor(folder, **settings) as monitor, provider:
         for number in range(letters + other_letters):
             fault = _OTHER_CAUSES[number % len(_OTHER_CAUSES)].format(id=number) if number < other_letters else ""
             for topic in ("paid", "lost", "refund"):
@@ -149,7 +153,7 @@ def clear_outage(folder: Path, kafka: KafkaCluster, stores: dict[str, str], lett
     before = [sent_at for sent_at in times if sent_at <= killed_at]
     after = [sent_at for sent_at in times if sent_at > killed_at]
     # The few that were in doubt at the kill wait out their timeout, which in a short run is after all the others.
-    rates = _rate(before[bulk["canary"] :]), _rate(after[: len(after) * 95 // 100])
+    rates = rate_of(before[bulk["canary"] :]), rate_of(after[: len(after) * 95 // 100])
     return Result(sizes, halted, canaries, done, len(times), provider.refunds, still_open, *rates)
 
 
@@ -167,7 +171,8 @@ def _wait_for_end(api: Api, bulk: dict[str, Any]) -> dict[str, Any]:
     return wait_until(ended, "the bulk retry's end", timeout=_TIMEOUT_SECONDS, interval=0.5)
 
 
-def _rate(times: list[float]) -> float:
+def rate_of(times: list[float]) -> float:
+    """Return how many of these sorted times there are to a second."""
     return (len(times) - 1) / (times[-1] - times[0]) if len(set(times)) > 1 else 0
 
 

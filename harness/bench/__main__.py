@@ -6,17 +6,23 @@ from contextlib import ExitStack
 
 import click
 
-from harness.bench.benchmarks import Benchmarks
+from harness.bench.benchmarks import FULL_SIZE, Benchmarks
 from harness.bench.environment import Environment
 from harness.bench.report import Report
 
-_PARTS = ("ingest", "embedded", "large", "alias", "wide", "scale")
+_PARTS = ("ingest", "embedded", "large", "large-records", "alias", "wide", "bulk", "scale")
 # `scale` measures the routes too, so this part runs only when it is asked for.
 _EXTRA_PARTS = ("routes",)
 
 
 @click.command()
-@click.option("--sagas", default=1_000_000, show_default=True, type=click.IntRange(100_000), help="In the large store.")
+@click.option(
+    "--sagas",
+    default=FULL_SIZE,
+    show_default=True,
+    type=click.IntRange(100_000),
+    help="In the large store. Fewer also make `large-records` and `bulk` smaller.",
+)
 @click.option("--rounds", default=3, show_default=True, type=click.IntRange(1), help="Of each comparison.")
 @click.option("--only", multiple=True, type=click.Choice(_PARTS + _EXTRA_PARTS))
 def main(sagas: int, rounds: int, only: tuple[str, ...]) -> None:
@@ -27,7 +33,7 @@ def main(sagas: int, rounds: int, only: tuple[str, ...]) -> None:
         benchmarks = Benchmarks(Environment(stack), report, sagas, rounds)
         for part in (*_EXTRA_PARTS, *_PARTS):
             if part in (only or _PARTS):
-                getattr(benchmarks, part)()
+                getattr(benchmarks, part.replace("-", "_"))()
     click.echo(report.markdown())
 
 

@@ -12,6 +12,7 @@ from harness.servers import Process
 
 _HERE = Path(__file__).parent
 _ROOT = _HERE.parents[1]
+_STORED_ROWS = "SELECT coalesce(max(id), 0) FROM monitor_record"
 _QUIX_TABLES = """
 CREATE TABLE quix_record (
     topic text, partition int4, "offset" int8, time int8, saga text COLLATE "C", key bytea, value bytea, headers bytea
@@ -24,12 +25,17 @@ CREATE TABLE quix_progress AS SELECT 0::int8 AS stored, 0::int8 AS folded;
 """
 
 
-def baseline_rate(environment: Environment, name: str, records: int) -> float:
-    """Run `plain` or `copy` from `baselines` on an empty store, and return records a second."""
-    with environment.monitor() as monitor, store_of(monitor) as store:
+def baseline_rate(
+    environment: Environment, name: str, records: int, *, stored: str = _STORED_ROWS, definitions: Path | None = None
+) -> float:
+    """Run `plain` or `copy` from `baselines` on an empty store, and return records a second.
+
+    With another query as `stored`, `records` and the result are in that query's unit.
+    """
+    with environment.monitor(definitions=definitions) as monitor, store_of(monitor) as store:
         command = [sys.executable, "-m", "harness.bench.baselines", name]
         with Process(command, log=monitor.folder / f"{name}.log", env=monitor.env, cwd=_ROOT) as process:
-            return measure_rate(process, store, records, "SELECT coalesce(max(id), 0) FROM monitor_record")
+            return measure_rate(process, store, records, stored)
 
 
 def quix_rate(environment: Environment, records: int) -> float:

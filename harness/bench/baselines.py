@@ -24,6 +24,7 @@ from saga_monitor.store.saga_rows import pack, unpack_summary  # noqa: E402
 
 # A batch is large enough that the commit costs little, and ends early once Kafka has been quiet for one poll.
 _MAX_BATCH = 5000
+_MAX_BATCH_BYTES = 8 << 20
 _POLL_SECONDS = 0.02
 
 catalog = catalog_from_settings()
@@ -75,8 +76,14 @@ def main(store: Callable[[list[Record]], None]) -> None:
     reader.assign(stream_ids)
     while True:
         records: list[Record] = []
-        while len(records) < _MAX_BATCH and (fetched := reader.read(_POLL_SECONDS, clock.now)[0]):
-            records += [record for partition in fetched for record in partition.records]
+        size = 0
+        while len(records) < _MAX_BATCH and size < _MAX_BATCH_BYTES:
+            fetched, *_ = reader.read(_POLL_SECONDS, clock.now)
+            if not fetched:
+                break
+            more = [record for partition in fetched for record in partition.records]
+            records += more
+            size += sum(len(record.value or b"") for record in more)
         store(records)
 
 

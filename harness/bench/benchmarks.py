@@ -5,6 +5,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,17 @@ import httpx
 
 from harness.bench import baseline_runner, page_times
 from harness.bench.aliases import compare_aliases
+from harness.bench.bulk import measure_bulk_retry
 from harness.bench.environment import (
     STORED_RECORDS,
     Environment,
     measure_rate,
-    peak_megabytes,
     percentile,
     scalar,
     store_of,
     wait_until_below,
 )
+from harness.bench.large_records import measure_large_records
 from harness.bench.large_store import SCALE_FACTOR, scale_up
 from harness.bench.latency import RECORDS_A_SECOND, consumer_arrivals, latencies, websocket_arrivals
 from harness.bench.open_pages import PAGES, pages_open, signed_in, usual_pages
@@ -35,6 +37,9 @@ from saga_monitor.config.dumps import dump_line
 from saga_monitor.domain.record import Record
 from saga_monitor.domain.times import HOUR, MILLISECOND
 from saga_monitor.store import clock
+
+FULL_SIZE = 1_000_000
+"""The sagas of the large store in a full run."""
 
 _RATE_FORMAT = "{:,.0f} records/s"
 _SPACING = 4 * MILLISECOND
@@ -79,8 +84,13 @@ class Benchmarks:
         self._traffic = Traffic(seed=1)
         self._backlog_sagas = sagas // SCALE_FACTOR // _BACKLOGS_IN_SMALL_STORE
         self._peak_megabytes: list[float] = []
-        environment.create_topics(self._traffic)
-        self._backlog = self._produce(self._backlog_sagas)
+        self._share = min(sagas / FULL_SIZE, 1)
+
+    @cached_property
+    def _backlog(self) -> int:
+        """The number of the backlog's records, which are produced when a part first needs them."""
+        self._environment.create_topics(self._traffic)
+        return self._produce(self._backlog_sagas)
 
     def ingest(self) -> None:
         """Compare the rate of ingest with the baselines', and with its own while pages are open.
@@ -139,6 +149,10 @@ class Benchmarks:
                 times = f"{result['large_seconds'] * 1000:.2f} ms against {result['small_seconds'] * 1000:.2f} ms"
                 self._report.at_most(f"{name} ({times})", result["ratio"], 1.3, "{:.2f}×")
 
+    def large_records(self) -> None:
+        """Measure speed and memory with records of up to 900 KB, and with a dump that unpacks to gigabytes."""
+        measure_large_records(self._environment, self._report, self._share)
+
     def alias(self) -> None:
         """Compare ingest with an `alias` and without, in one process and in two."""
         compare_aliases(self._environment, self._report, self._rounds, self._backlog, self._backlog_sagas)
@@ -146,6 +160,10 @@ class Benchmarks:
     def wide(self) -> None:
         """Measure the idle cost and the delay of stuck flags on a wide cluster, beside a narrow one."""
         measure_wide_cluster(self._environment, self._report)
+
+    def bulk(self) -> None:
+        """Measure the rate of a large bulk retry, against the one that was asked for."""
+        measure_bulk_retry(self._environment, self._report, self._share)
 
     def routes(self) -> None:
         """Measure only how fast a large store's routes answer. It ingests less than `scale`, and copies more."""
@@ -243,7 +261,7 @@ class Benchmarks:
         """Run `ingest` until it has stored this many more records, and return records a second."""
         with store_of(monitor) as store, monitor.process("ingest") as process:
             rate = measure_rate(process, store, records)
-            self._peak_megabytes.append(peak_megabytes(process))
+            self._peak_megabytes.append(process.peak_megabytes)
         return rate
 
     def _ingest_alone(self) -> float:

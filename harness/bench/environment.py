@@ -1,7 +1,6 @@
 """Starts the servers of one benchmark run, and has the helpers that every measurement uses on them."""
 
 import itertools
-import re
 import shutil
 import sqlite3
 import time
@@ -67,12 +66,12 @@ class Environment:
         return produced
 
     @contextmanager
-    def monitor(self, *, sqlite: bool = False, definitions: Path | None = None) -> Iterator[Monitor]:
-        """Yield a monitor that has an empty, migrated store and no process yet."""
+    def monitor(self, *, sqlite: bool = False, definitions: Path | None = None, **settings: str) -> Iterator[Monitor]:
+        """Yield a monitor that has an empty, migrated store and no process yet. `settings` are as for `Monitor`."""
         stores = {} if sqlite else {"DATABASE_URL": self.postgres.create_database(), "REDIS_URL": self.redis.url}
         folder = self.folder / f"monitor-{next(self._numbers)}"
         with Monitor(
-            folder, KAFKA=self.kafka.address, DEFINITIONS=definitions or self.definitions, **stores
+            folder, KAFKA=self.kafka.address, DEFINITIONS=definitions or self.definitions, **stores, **settings
         ) as monitor:
             monitor.run("migrate")
             yield monitor
@@ -132,12 +131,6 @@ def measure_rate(
         if not process.running or now > deadline:
             raise RuntimeError(f"{process.command[:3]} stored {done} of {records} records:\n{process.output[-3000:]}")
         time.sleep(_POLL_SECONDS)
-
-
-def peak_megabytes(process: Process) -> float:
-    """Return the largest resident size that a running process has had."""
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(re.findall(r"VmHWM:\s+(\d+) kB", status)[0]) / 1024
 
 
 def percentile(values: Sequence[float], fraction: float) -> float:

@@ -43,8 +43,8 @@ def latencies(environment: Environment, traffic: Traffic, arrived: Arrivals, sec
 
 
 @contextmanager
-def websocket_arrivals(monitor: Monitor) -> Iterator[Arrivals]:
-    """Note when each saga first arrives on the monitor's websocket."""
+def websocket_arrivals(monitor: Monitor, *, only_stuck: bool = False) -> Iterator[Arrivals]:
+    """Note when each saga first arrives on the monitor's websocket, or first arrives as stuck."""
     arrived: Arrivals = {}
     headers = {"Authorization": monitor.api.headers["Authorization"]}
     with connect(f"ws://127.0.0.1:{monitor.port}/ws/live", additional_headers=headers, max_size=None) as socket:
@@ -53,7 +53,8 @@ def websocket_arrivals(monitor: Monitor) -> Iterator[Arrivals]:
             for frame in socket:
                 now = time.time()
                 for saga in json.loads(frame).get("sagas", ()):
-                    arrived.setdefault(saga["id"], now)
+                    if saga["stuck"] or not only_stuck:
+                        arrived.setdefault(saga["id"], now)
 
         threading.Thread(target=listen, daemon=True).start()
         yield arrived

@@ -3,17 +3,14 @@
 import json
 import os
 import re
-import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from websockets.sync.client import connect
-
 from harness.bench.environment import Environment, percentile
+from harness.bench.latency import websocket_arrivals
 from harness.bench.load_generator import produce_on_schedule
 from harness.bench.report import Report
 from harness.bench.traffic import Message
@@ -104,7 +101,7 @@ def flag_delays(monitor: Monitor, address: str, shape: Shape, seconds: float = _
     """Produce steady traffic, and return the seconds from each stuck saga's deadline to its flag on the websocket."""
     messages = list(_messages(shape, seconds))
     starts = {message.key.decode(): message.time / SECOND for message in messages if b"stuck" in message.key}
-    with _flags(monitor) as flagged:
+    with websocket_arrivals(monitor, only_stuck=True) as flagged:
         began = produce_on_schedule(address, messages)
         wait_until(lambda: flagged.keys() >= starts.keys(), "every stuck saga's flag")
     return [flagged[saga_id] - began - start - _TIMEOUT_SECONDS for saga_id, start in starts.items()]
@@ -123,21 +120,3 @@ def _messages(shape: Shape, seconds: float) -> Iterator[Message]:
             yield Message(records * SECOND // _RECORDS_A_SECOND, topic, partition, key, value, ())
             records += 1
         sagas += 1
-
-
-@contextmanager
-def _flags(monitor: Monitor) -> Iterator[dict[str, float]]:
-    """Note when each saga first arrives on the websocket as stuck."""
-    flagged: dict[str, float] = {}
-    headers = {"Authorization": monitor.api.headers["Authorization"]}
-    with connect(f"ws://127.0.0.1:{monitor.port}/ws/live", additional_headers=headers, max_size=None) as socket:
-
-        def listen() -> None:
-            for frame in socket:
-                now = time.time()
-                for saga in json.loads(frame).get("sagas", ()):
-                    if saga["stuck"]:
-                        flagged.setdefault(saga["id"], now)
-
-        threading.Thread(target=listen, daemon=True).start()
-        yield flagged

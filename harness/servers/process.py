@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import os
+import re
 import signal as signals
 import subprocess
 import urllib.error
@@ -77,6 +78,16 @@ class Process:
     @property
     def running(self) -> bool:
         return self._child is not None and self._child.poll() is None
+
+    @property
+    def peak_megabytes(self) -> float:
+        """The largest resident size that it has had so far. Zero once it has ended, and where there is no `/proc`."""
+        try:
+            status = Path(f"/proc/{self.pid}/status").read_text()
+        except OSError:
+            return 0
+        peak = re.search(r"VmHWM:\s+(\d+) kB", status)
+        return int(peak[1]) / 1024 if peak else 0
 
     @property
     def output(self) -> str:
