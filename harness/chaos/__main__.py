@@ -44,7 +44,7 @@ def main(seed: int, faults: int, names: tuple[str, ...], rate: int, sabotage: st
             broken = f", with the {sabotage} broken on purpose" if sabotage else ""
             click.echo(f"Seed {seed}, {rate} sagas a second{broken}.\nThe full disk: {environment.postgres.method}.\n")
             try:
-                outcome = run(environment, rounds, seed, rate, log)
+                outcome = run(environment, rounds, seed, rate, log, check_coverage=not names)
             finally:
                 for name in ("kafka", "postgres", "redis"):
                     shutil.copy(getattr(environment, name).log, folder / f"{name}.log")

@@ -11,7 +11,7 @@ import psycopg
 
 from harness.servers import Postgres, Process, find_program, wait_until
 
-_SIZE = "512m"
+_SIZE = "768m"
 _NO_SPACE = "No space left on device"
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import psycopg
 
+from harness.chaos.bank import Bank
+from harness.chaos.definition_changes import DefinitionChanges
 from harness.chaos.disk import FillablePostgres
 from harness.chaos.failpoints import Failpoints
 from harness.chaos.scenarios import DEFINITIONS, PARTITIONS, TOPICS
+from harness.chaos.stopped_consumer import ConsumerStop
 from harness.chaos.supervisor import Supervisor
 from harness.monitor import Api, Monitor
 from harness.servers import Kafka, Process, Redis, free_port
@@ -40,6 +43,9 @@ class Environment:
     roles: dict[str, list[Process]]
     apis: list[Api]
     """One for each web process."""
+    bank: Bank
+    definitions: DefinitionChanges
+    consumer_stops: list[ConsumerStop] = field(default_factory=list)
 
     def select(self, query: str, *values: object) -> list[Any]:
         """Run a query on a new connection, since a fault may have broken any earlier one."""
@@ -77,4 +83,6 @@ def start_environment(folder: Path, sabotage: str | None, *, mount: bool) -> Ite
             process.wait_for_http(f"{url}/readyz")
         apis = [stack.enter_context(Api(url, token)) for url in urls]
         supervisor = stack.enter_context(Supervisor(started))
-        yield Environment(kafka, postgres, redis, monitor, failpoints, supervisor, roles, apis)
+        bank = stack.enter_context(Bank(kafka.address))
+        definitions = DefinitionChanges(monitor)
+        yield Environment(kafka, postgres, redis, monitor, failpoints, supervisor, roles, apis, bank, definitions)

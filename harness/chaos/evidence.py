@@ -3,6 +3,7 @@
 import json
 import subprocess
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,9 +14,13 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from harness.chaos.background import SILENT_LOGGER
+from harness.chaos.bank import Delivery
 from harness.chaos.environment import Environment
-from harness.chaos.scenarios import DEFINITIONS, PARTITIONS, TOPICS
+from harness.chaos.failpoints import Failpoint
+from harness.chaos.operators import Operator, Resender
+from harness.chaos.scenarios import PARTITIONS, TOPICS
 from harness.chaos.services import ProducedRecord
+from harness.chaos.stopped_consumer import ConsumerStop
 from harness.monitor import COMMAND, SAGA_FIELDS
 from saga_monitor.config.dumps import dump_line
 from saga_monitor.domain.record import Record
@@ -28,8 +33,10 @@ class OutboxRow(NamedTuple):
     """One outbox message, with the id of the audit entry that caused it."""
 
     action: str
-    letter: int
+    letter: int | None
+    """None for a re-send."""
     state: str
+    bulk: int | None
 
 
 @dataclass(frozen=True)
@@ -48,27 +55,52 @@ class Evidence:
     accepted: dict[str, int]
     """The letter of each retry that the API accepted, by action id."""
     audited: set[str]
-    """The ids of the retries in the audit log."""
+    """The ids of the retries and re-sends in the audit log."""
     sends: list[OutboxRow]
     """Oldest first."""
     stuck_flags: list[tuple[str, float]]
     """Every time that a saga was flagged as stuck."""
     produced: dict[str, list[ProducedRecord]]
     """What the services produced, by saga id."""
+    peak_megabytes: dict[str, float]
+    """By process."""
+    version: int
+    """That of the definitions which the run applied last."""
+    killed_rebuilds: int
+    owners: dict[tuple[str, int, int], str]
+    """The id of the saga that holds each record, by topic, partition and offset."""
+    deliveries: dict[str, list[Delivery]]
+    """The bank's books, by payout."""
+    consumer_stops: list[ConsumerStop]
+    said_read: list[tuple[str, float]]
+    """The payouts that had the cause `no_reply`, each with a time by which it had that."""
+    skipped_as_unread: int
+    bulk_resends: list[Any]
+    resent_in_doubt: set[str]
+    """The payouts that have a re-send of which the monitor cannot tell whether Kafka got it."""
 
 
-def gather(environment: Environment, accepted: dict[str, int], produced: dict[str, list[ProducedRecord]]) -> Evidence:
-    """Read the evidence. `accepted` comes from the operators, and `books` from the services."""
+def gather(
+    environment: Environment,
+    operators: Sequence[Operator],
+    resenders: Sequence[Resender],
+    produced: dict[str, list[ProducedRecord]],
+) -> Evidence:
+    """Read the evidence. `produced` comes from the services."""
     api = environment.apis[0]
     records = _read_topics(environment.kafka.address)
     dump = environment.monitor.folder / "topics.jsonl"
     dump.write_bytes(b"".join(map(dump_line, records)))
-    replay_command = [*COMMAND, "replay", str(dump), "--definitions", str(DEFINITIONS), "--json"]
+    replay_command = [*COMMAND, "replay", str(dump), "--definitions", str(environment.definitions.folder), "--json"]
     replayed = subprocess.run(
         replay_command, env=environment.roles["web"][0].env, capture_output=True, check=True
     ).stdout
-    outbox_query = """SELECT a.uid::text, s.letter_id, s.state
+    outbox_query = """SELECT a.uid::text, s.letter_id, s.state, s.bulk_id
                FROM monitor_send s JOIN monitor_action a ON a.id = s.action_id ORDER BY s.id"""
+    owners_query = """SELECT s.topic, s.partition, r.offset, g.external_id
+        FROM monitor_record r JOIN monitor_stream s ON s.id = r.stream_id JOIN monitor_saga g ON g.id = r.saga_id"""
+    in_doubt_query = """SELECT g.external_id FROM monitor_send s JOIN monitor_saga g ON g.id = s.saga_id
+        WHERE s.state = 'unknown'"""
     return Evidence(
         in_kafka=records,
         in_store=Counter(_stored_records(environment)),
@@ -76,11 +108,23 @@ def gather(environment: Environment, accepted: dict[str, int], produced: dict[st
         sagas=_by_id(api.items("/sagas")),
         metrics=[_scrape(web_api.base_url.join("/metrics")) for web_api in environment.apis],
         letters={letter["id"]: letter for letter in api.items("/dead-letters")},
-        accepted=accepted,
-        audited={action["id"] for action in api.items("/audit") if action["action"] == "retry"},
+        accepted={action: letter for operator in operators for action, letter in operator.accepted.items()},
+        audited={action["id"] for action in api.items("/audit") if action["action"] in ("retry", "resend")},
         sends=[OutboxRow(*row) for row in environment.select(outbox_query)],
         stuck_flags=environment.select("SELECT saga, raised_at FROM chaos_flag ORDER BY raised_at"),
-        produced=produced,
+        produced=produced | environment.bank.produced,
+        peak_megabytes=dict(environment.supervisor.peak_megabytes),
+        version=environment.definitions.version,
+        killed_rebuilds=sum(
+            environment.failpoints.reached[point] for point in (Failpoint.REMATCHING, Failpoint.REJUDGING)
+        ),
+        owners={(topic, number, offset): id_ for topic, number, offset, id_ in environment.select(owners_query)},
+        deliveries=dict(environment.bank.deliveries),
+        consumer_stops=environment.consumer_stops,
+        said_read=[claim for resender in resenders for claim in resender.said_read],
+        skipped_as_unread=sum(resender.skipped_as_unread for resender in resenders),
+        bulk_resends=list(api.items("/bulk-resends")),
+        resent_in_doubt={id_ for (id_,) in environment.select(in_doubt_query)},
     )
 
 

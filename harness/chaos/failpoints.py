@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+from collections import Counter
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
@@ -25,12 +26,16 @@ class Failpoint(StrEnum):
     AFTER_COMMIT = "between commit and announcement"
     BEFORE_PRODUCE = "between 'sending' and the produce"
     AFTER_PRODUCE = "between the produce and its record"
+    REMATCHING = "as a rebuild matches records"
+    REJUDGING = "as a rebuild judges sagas"
 
 
 class Failpoints:
     """The failpoints that the run and the monitor's processes share through one folder."""
 
     def __init__(self, folder: Path) -> None:
+        self.reached: Counter[Failpoint] = Counter()
+        """How often the run has caught a process at each point."""
         self._folder = folder
         folder.mkdir(exist_ok=True)
 

@@ -2,12 +2,13 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
 from harness.chaos.environment import Environment
 from harness.chaos.failpoints import Failpoint
+from harness.chaos.stopped_consumer import consumer_stopped
 from harness.servers import Server, wait_until
 
 _FAILPOINT_TIMEOUT_SECONDS = 120
@@ -41,10 +42,32 @@ def _signal_at_failpoint(
 ) -> AbstractContextManager[None]:
     """Arm a failpoint, and take over the process that reaches it and signals itself."""
     environment.failpoints.arm(point, signal_number)
+    return _take_over(role, signal_number, point, environment)
+
+
+def _take_over(
+    role: str, signal_number: signal.Signals, point: Failpoint, environment: Environment
+) -> AbstractContextManager[None]:
     pid = wait_until(
         lambda: environment.failpoints.caught(point), f"{role} to be {point}", timeout=_FAILPOINT_TIMEOUT_SECONDS
     )
+    environment.failpoints.reached[point] += 1
     return environment.supervisor.signalled(environment.supervisor.with_pid(pid), signal_number)
+
+
+def _change_definitions(point: Failpoint | None, environment: Environment, _: int) -> AbstractContextManager[None]:
+    """Apply the next version, and kill the process that reaches this point of its rebuild. The rebuild runs on."""
+    if point:
+        environment.failpoints.arm(point, signal.SIGKILL)
+    environment.definitions.apply_next()
+    return _take_over("work", signal.SIGKILL, point, environment) if point else nullcontext()
+
+
+@contextmanager
+def _stop_consumer(environment: Environment, choice: int) -> Iterator[None]:
+    with consumer_stopped(environment.bank, environment.apis[choice % len(environment.apis)]) as stop:
+        environment.consumer_stops.append(stop)
+        yield
 
 
 @contextmanager
@@ -61,6 +84,8 @@ _BRIEF = (0.2, 2)
 _LONGER = (1, 5)
 _DISK_FULL = (4, 8)
 _BRIEF_OR_LONG = (1, 9)
+# The operators try a bulk re-send within this time.
+_PAST_BULK = (4, 6)
 # This outlasts the consumer group's session timeout.
 _PAST_SESSION = (9, 12)
 # This outlasts the time after which a claimed outbox message is looked into.
@@ -111,6 +136,14 @@ BY_TARGET = {
         Fault("kill Redis", partial(_server_down, "redis", "kill"), _BRIEF_OR_LONG),
         Fault("restart Redis", partial(_server_down, "redis", "stop"), _BRIEF_OR_LONG),
     ],
+    "definitions": [
+        Fault("change the definitions", partial(_change_definitions, None), _BRIEF),
+        *(
+            Fault(f"change the definitions, kill work {point}", partial(_change_definitions, point), _BRIEF)
+            for point in (Failpoint.REMATCHING, Failpoint.REJUDGING)
+        ),
+    ],
+    "bank": [Fault("stop the bank's consumer", _stop_consumer, _PAST_BULK)],
 }
 # While one of these lasts, ingest is not expected to go on.
 STOP_INGEST = {fault.name for target in ("ingest", "kafka", "postgres") for fault in BY_TARGET[target]}

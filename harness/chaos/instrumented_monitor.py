@@ -14,7 +14,7 @@ from saga_monitor.cli.main import main
 
 
 def install_failpoints(failpoints: Failpoints) -> None:
-    """Wrap the functions around a batch's commit and a retry's produce, so that they reach the failpoints."""
+    """Wrap the functions around a batch's commit, a retry's produce and a rebuild's chunk, to reach the failpoints."""
     thread_state = threading.local()
 
     def store_batch(real: Any, batch: Any) -> Any:
@@ -48,6 +48,18 @@ def install_failpoints(failpoints: Failpoints) -> None:
         failpoints.reach(Failpoint.AFTER_PRODUCE)
         return reports
 
+    def move_records(real: Any, uow: Any, rows: Any, *arguments: Any) -> None:
+        real(uow, rows, *arguments)
+        # An earlier chunk is committed by then, so the rebuild is left half done.
+        if not rows or rows[0].id > 1:
+            failpoints.reach(Failpoint.REMATCHING)
+
+    def bring_up_to_date(real: Any, *arguments: Any) -> None:
+        real(*arguments)
+        failpoints.reach(Failpoint.REJUDGING)
+
+    wrap("saga_monitor.services.ingest.rebuild:_move_records", move_records)
+    wrap("saga_monitor.services.ingest.rebuild:_bring_up_to_date", bring_up_to_date)
     wrap("saga_monitor.services.ingest.pending_batch:store_batch", store_batch)
     wrap("saga_monitor.store.record_rows:insert", insert)
     wrap("saga_monitor.store.metrics:MetricDeltas.save", save)

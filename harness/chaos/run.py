@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
+from harness.chaos.coverage import COVERAGE, omissions
 from harness.chaos.environment import Environment
 from harness.chaos.evidence import Evidence, gather
 from harness.chaos.invariants import INVARIANTS
-from harness.chaos.operators import Operator
+from harness.chaos.operators import Operator, Resender
 from harness.chaos.rounds import WAIT_SECONDS, run_round, wait_for_ingest
 from harness.chaos.scenarios import TIMEOUT_SECONDS, saga_id
 from harness.chaos.schedule import Round
@@ -39,13 +40,23 @@ class Outcome:
 
 
 def run(
-    environment: Environment, rounds: Sequence[Round], seed: int, rate: float, log: Callable[[str], None]
+    environment: Environment,
+    rounds: Sequence[Round],
+    seed: int,
+    rate: float,
+    log: Callable[[str], None],
+    *,
+    check_coverage: bool,
 ) -> Outcome:
-    """Inject the faults while `rate` sagas start each second. `tell` receives a line of progress after each round."""
+    """Inject the faults while `rate` sagas start each second. `log` receives a line of progress after each round.
+
+    With `check_coverage`, a run fails too if it left out one of its tests.
+    """
     outcome = Outcome()
     with ExitStack() as stack:
         services = stack.enter_context(Services(environment.kafka.address, seed, rate))
         operators = [stack.enter_context(Operator(api)) for api in environment.apis]
+        resenders = [stack.enter_context(Resender(api)) for api in environment.apis]
         sockets = [stack.enter_context(LiveViewer(api)) for api in environment.apis]
         viewers: list[Viewer] = [*sockets, *(stack.enter_context(PageViewer(api)) for api in environment.apis)]
         try:
@@ -63,26 +74,33 @@ def run(
                     outcome.recoveries[name].append(seconds)
                 times = "; ".join(f"{name} {seconds:.1f} s" for name, seconds in result.recoveries)
                 log(f"Round {number} of {len(rounds)}: {times}; pages {result.catching_up:.1f} s")
-            services.starting = False
+            services.starting = environment.bank.starting = False
             _wait_until_at_rest(environment, services)
         except TimeoutError as error:
+            log(f"The run is cut short, so records under way will fail other checks too: {error}")
             outcome.breaches[GOING_ON].append(str(error))
     outcome.breaches[GOING_ON] += environment.supervisor.crashes
     outcome.refused_starts = environment.supervisor.refused_starts
-    accepted = {action: letter for operator in operators for action, letter in operator.accepted.items()}
-    outcome.evidence = gather(environment, accepted, services.produced)
+    outcome.evidence = gather(environment, operators, resenders, services.produced)
     outcome.breaches = {name: list(check(outcome.evidence)) for name, check in INVARIANTS.items()} | outcome.breaches
+    if check_coverage:
+        outcome.breaches[COVERAGE] = list(omissions(outcome.evidence))
     return outcome
 
 
 def _wait_until_at_rest(environment: Environment, services: Services) -> None:
-    """Wait until no service, operator or dispatcher has work left, and every deadline that will pass has passed."""
+    """Wait until no service, operator, dispatcher or rebuild has work left, and every deadline has been judged."""
 
     def unfinished_work() -> list[object]:
         waiting = """SELECT 'send', id, state FROM monitor_send WHERE state IN ('queued', 'sending')
                      UNION SELECT 'letter', id, status FROM monitor_letter
-                           WHERE status IN ('open', 'retrying') AND saga_id IS NOT NULL"""
-        return [*environment.select(waiting), *([] if services.idle else ["the services"])]
+                           WHERE status IN ('open', 'retrying') AND saga_id IS NOT NULL
+                     UNION SELECT 'rebuild', id, phase FROM monitor_rebuild
+                     UNION SELECT 'bulk', id, status FROM monitor_bulk_retry WHERE status = 'running' OR awaiting > 0
+                     UNION SELECT 'payout', id, state FROM monitor_saga g WHERE type = 'payout' AND state <> 'completed'
+                           AND NOT EXISTS (SELECT FROM monitor_send WHERE saga_id = g.id AND state = 'unknown')"""
+        are_idle = services.idle and environment.bank.idle
+        return [*environment.select(waiting), *([] if are_idle else ["the services"])]
 
     def is_judged(up_to: int) -> bool:
         unjudged = "SELECT 1 FROM monitor_topic WHERE read_to < %s UNION SELECT 1 FROM monitor_saga WHERE due_at < %s"

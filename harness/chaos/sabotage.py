@@ -3,6 +3,7 @@
 import pkgutil
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from django.db import connection
@@ -35,8 +36,28 @@ def _find_nothing(real: Any, *arguments: Any) -> Any:
     return search
 
 
+def _cut_short(real: Any, message: Any) -> Any:
+    """Send a large record without its padding, as if its outline had been taken for it."""
+    record = real(message)
+    start, has_padding, _ = record.value.partition(b', "scan"')
+    return record._replace(value=start + b"}") if has_padding else record
+
+
+def _move_nothing(real: Any, *arguments: Any) -> None:
+    """Leave every record where it is, so that a rebuild misses those that only the new version matches."""
+
+
+def _commit_everything(real: Any, group: Any) -> Any:
+    """Store a group's end offsets as its committed ones, so that an unread command is sent again."""
+    partitions = {id_: each._replace(committed=each.end) for id_, each in group.progress.partitions.items()}
+    return real(replace(group, progress=replace(group.progress, partitions=partitions)))
+
+
 SABOTAGES: dict[str, tuple[str, Callable[..., Any]]] = {
     "transaction": ("saga_monitor.store.streams:save_positions", _commit_positions_first),
     "deadlines": ("saga_monitor.services.ingest.watermarks:Watermarks.of_topics", _take_all_as_read),
     "lookup": ("saga_monitor.kafka.delivery_check:DeliveryCheck.search", _find_nothing),
+    "outline": ("saga_monitor.services.outbox.dispatch:_with_action_header", _cut_short),
+    "rebuild": ("saga_monitor.services.ingest.rebuild:_move_records", _move_nothing),
+    "offsets": ("saga_monitor.services.consumers.tracker:row_of", _commit_everything),
 }

@@ -10,8 +10,8 @@ T = TypeVar("T")
 
 # The faults of one round overlap. No two have one target.
 _ROUND_TARGETS = (
-    ("ingest", "work", "web", "redis"),
-    ("ingest", "work", "web", "postgres"),
+    ("ingest", "work", "web", "redis", "bank"),
+    ("ingest", "work", "web", "postgres", "definitions"),
     ("ingest", "work", "kafka", "redis"),
     ("ingest", "work", "web", "postgres", "redis"),
     ("ingest", "work", "web", "kafka", "postgres"),
@@ -35,12 +35,15 @@ Round = list[PlannedFault]
 
 
 def random_rounds(seed: int, count: int) -> list[Round]:
-    """Return whole rounds with at least `count` faults. Each fault comes once before any of its target comes twice."""
+    """Return whole rounds with at least `count` faults, and with all that the run's coverage needs.
+
+    Each fault comes once before any of its target comes twice.
+    """
     random = Random(seed)
     faults_by_target = {target: _shuffled_forever(random, faults) for target, faults in BY_TARGET.items()}
     round_targets = _shuffled_forever(random, _ROUND_TARGETS)
     rounds: list[Round] = []
-    while sum(map(len, rounds)) < count:
+    while sum(map(len, rounds)) < count or not _is_covering(rounds):
         rounds.append(
             [_plan(random, next(faults_by_target[target]), _DELAYS.get(target, 0)) for target in next(round_targets)]
         )
@@ -51,6 +54,13 @@ def named_rounds(seed: int, names: Sequence[str]) -> list[Round]:
     """Return one round for each name. Faults that are to overlap are joined by ` + `."""
     random = Random(seed)
     return [[_plan(random, BY_NAME[name], 0) for name in round_name.split(" + ")] for round_name in names]
+
+
+def _is_covering(rounds: Sequence[Round]) -> bool:
+    """Whether the rounds stop the consumer, and kill a rebuild."""
+    faults = {planned.fault for round_ in rounds for planned in round_}
+    _, *rebuild_kills = BY_TARGET["definitions"]
+    return not faults.isdisjoint(BY_TARGET["bank"]) and not faults.isdisjoint(rebuild_kills)
 
 
 def _plan(random: Random, fault: Fault, delay: float) -> PlannedFault:

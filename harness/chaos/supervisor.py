@@ -23,6 +23,8 @@ class Supervisor(BackgroundLoop):
         """How often a process ended because the store was unavailable as it started."""
         self.crashes: list[str] = []
         """Any other end that no fault caused."""
+        self.peak_megabytes = {process.log.stem: 0.0 for process in processes}
+        """The most memory that each process has had, over all its starts."""
         self._processes = processes
         self._lock = threading.Lock()
 
@@ -30,6 +32,8 @@ class Supervisor(BackgroundLoop):
         with self._lock:
             for process in self._processes:
                 if process.running:
+                    name = process.log.stem
+                    self.peak_megabytes[name] = max(self.peak_megabytes[name], process.peak_megabytes)
                     continue
                 exit_code = process.wait()
                 if exit_code != -signal.SIGKILL:

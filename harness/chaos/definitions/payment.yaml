@@ -11,10 +11,11 @@ steps:
     compensated: {topic: replies, where: {say: released}}
   - name: charge
     started: {topic: commands, where: {say: charge}}
-    completed: {topic: replies, where: {say: charged}}
+    completed: {topic: replies, where: {say: charged}, result: receipt}
     failed: {topic: replies, where: {say: declined}}
   - name: ship
     started: {topic: commands, where: {say: ship}}
     completed: {topic: replies, where: {say: shipped}}
+also: {topic: replies, where: {say: note, edition: [1]}}
 dead_letters:
   - {topic: dead, format: wrapped, original_topic: topic, original_value: value, error: error}
