@@ -12,7 +12,7 @@ from platformdirs import user_data_path
 
 from saga_monitor.config.durations import duration_text, parse_duration
 from saga_monitor.config.environment import Environment, SettingError
-from saga_monitor.domain.times import DAY, MINUTE, Micros, parse_instant
+from saga_monitor.domain.times import DAY, SECOND, Micros, parse_instant
 from saga_monitor.formats.registry_address import RegistryAddress
 
 # A key that is shorter, or made of fewer different characters, is a placeholder and not a random key.
@@ -50,7 +50,7 @@ class Settings:
     """Whether only counts and samples are kept of the records that match nothing."""
     tombstone_retention: Micros = 365 * DAY
     """For this long after its removal, a late record of a saga is not taken for a new saga."""
-    max_clock_lag: Micros = 15 * MINUTE
+    max_clock_lag: Micros = 30 * SECOND
     """A record that reaches Kafka longer after its timestamp is an old one, as in a backfill, and no late clock's."""
 
 

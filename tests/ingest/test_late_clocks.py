@@ -1,5 +1,6 @@
 """A producer whose clock runs behind neither flags a healthy saga nor leaves an answered send unconfirmed."""
 
+import dataclasses
 import json
 import time
 
@@ -23,6 +24,14 @@ BEHIND = 5 * MINUTE
 A = {"id": "a"}
 SAGA = {"type": "order", "id": "a"}
 RETRIABLE = ORDER_WITH_DECLINES.replace("name: pay,", "name: pay, retriable: true,")
+
+
+@pytest.fixture(autouse=True)
+def default_settings(settings):
+    """Allow for clocks that are far behind, and return the settings without that."""
+    defaults = settings.MONITOR
+    settings.MONITOR = dataclasses.replace(defaults, max_clock_lag=15 * MINUTE)
+    return defaults
 
 
 def following(app, text=ORDER):
@@ -113,6 +122,14 @@ def test_an_old_record_is_no_late_clock(app, source):
         assert Stream.objects.get(topic=record.topic).source == "dump:digest"
     assert stuck_after(app, 0.25) == [True]
     assert saga(app)["clock_warnings"] == []
+
+
+@pytest.mark.parametrize(("behind", "is_stuck"), [(20 * SECOND, False), (40 * SECOND, True)])
+def test_by_default_half_a_minute_is_allowed_for(app, settings, default_settings, behind, is_stuck):
+    settings.MONITOR = default_settings
+    following(app)
+    app.kafka.produce("pay", A, behind=behind)
+    assert stuck_after(app, 0.25) == [is_stuck]
 
 
 def test_the_monitors_own_lag_excuses_nothing(app):
@@ -234,6 +251,7 @@ def test_a_late_answer_counts_only_for_the_resend_that_it_follows(app):
 def test_on_a_real_cluster_with_a_producer_five_minutes_behind(make_deployment):
     deployment = make_deployment("servers")
     (deployment.definitions / "payment.yaml").write_text(PAYMENT.replace("timeout: 1h", "timeout: 4m"))
+    deployment.monitor.env["SAGA_MONITOR_MAX_CLOCK_LAG"] = "15m"
     deployment.create(*TOPICS)
     deployment.start()
     api = deployment.api
