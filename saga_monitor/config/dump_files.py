@@ -21,8 +21,10 @@ LONGEST_LINE = 128 * 1024 * 1024
 _MAX_EXPANSION = 100
 _EXPANDED_BYTES = 48 * 1024 * 1024
 _EXPANDED_LINE = 8 * 1024 * 1024
-# Towards `_EXPANDED_BYTES`, each line counts for this much more: about what its record's objects take.
+# Towards `_EXPANDED_BYTES`, each line counts for more, by about what its record's objects take: the first figure or, if
+# it is longer than that, the second for each bracket and comma.
 _LINE_OVERHEAD = 1024
+_ITEM_OVERHEAD = 32
 _BUFFER_BYTES = 256 * 1024
 # The first bytes of a file tell its compression and its text encoding.
 _SIGNATURE_BYTES = 4
@@ -79,22 +81,29 @@ class _ExpansionGuard:
         self._name = name
         self._packed = packed
         self._unpacked = 0
-        self._lines = 0
+        self._overhead = 0
         self._line_began = 0
 
     def note_unpacked(self, size: int) -> None:
         self._unpacked += size
+        self._check()
+
+    def note_line(self, line: bytes) -> bytes:
+        self._line_began = self._unpacked
+        items = sum(map(line.count, b"{[,")) if len(line) > _LINE_OVERHEAD else 0
+        self._overhead += max(items * _ITEM_OVERHEAD, _LINE_OVERHEAD)
+        self._check()
+        return line
+
+    def _check(self) -> None:
         if self._unpacked <= _MAX_EXPANSION * self._packed.bytes_read:
             return
         if self._unpacked - self._line_began > _EXPANDED_LINE:
             self._refuse(f"has a line of over {_EXPANDED_LINE >> 20} MB")
-        if self._unpacked + self._lines * _LINE_OVERHEAD > _EXPANDED_BYTES:
-            self._refuse(f"holds over {_EXPANDED_BYTES >> 20} MB, with 1 KB added for each line")
-
-    def note_line(self, line: bytes) -> bytes:
-        self._lines += 1
-        self._line_began = self._unpacked
-        return line
+        if self._unpacked + self._overhead > _EXPANDED_BYTES:
+            self._refuse(
+                f"holds over {_EXPANDED_BYTES >> 20} MB, with 1 KB added for each line and more for a long one"
+            )
 
     def _refuse(self, excess: str) -> NoReturn:
         raise InputError(

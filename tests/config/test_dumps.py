@@ -283,6 +283,12 @@ def test_a_gzip_file_that_unpacks_beyond_reason_is_refused_early(tmp_path, unit,
     assert sum(taken) < len(packed) / 4
 
 
+def test_a_gzip_file_of_countless_tiny_objects_is_refused_before_any_is_decoded(tmp_path):
+    (tmp_path / "dump").write_bytes(gzip.compress(RECORD_LINE % (b"[%b{}]" % (b"{}," * 1_000_000))))
+    with pytest.raises(InputError, match="holds over 48 MB"):
+        next(iter(read_dumps([str(tmp_path / "dump")], NOW, warn=pytest.fail)))
+
+
 def test_a_gzip_file_of_ordinary_traffic_has_no_such_limit(read, monkeypatch):
     monkeypatch.setattr(dump_files, "_EXPANDED_BYTES", 1)
     records, _ = read(gzip.compress(b"".join(RECORD_LINE % (b"%d" % number**3) for number in range(500))))
