@@ -18,7 +18,7 @@ from saga_monitor.domain.replies import attribute_replies
 from saga_monitor.domain.same_record import is_part_of, is_same_record
 from saga_monitor.domain.shape import shape_of
 from saga_monitor.domain.states import Answer, LetterStatus
-from saga_monitor.domain.summary import BlockedStep, Signals, SignalTimes, Summary
+from saga_monitor.domain.summary import BlockedStep, Signals, SignalTimes, Summary, is_echo
 from saga_monitor.domain.times import Micros
 from saga_monitor.domain.undated_letters import step_blocked_by_event
 from saga_monitor.domain.values import fingerprint
@@ -76,6 +76,11 @@ class _Attempt(NamedTuple):
                 return cls(event, original, candidate, value_digest(whole.record, whole.value))
         return cls(event, original, None, original.digest)
 
+    @property
+    def failed_at(self) -> Micros:
+        """Its time, or its original's if that is later: different hosts stamp the two, and the original came first."""
+        return max(self.event.record.time, self.located.record.time) if self.located else self.event.record.time
+
     def key(self, saga_id: str) -> str:
         return letter_key(saga_id, replace(self.original, digest=self.digest))
 
@@ -103,18 +108,19 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
     events_by_digest = _possible_originals(events, {attempts[-1].original.topic for attempts in not_located})
     inherited = dict(before.signals)
 
+    originals = {key: _own_original(attempts, events_by_digest) for key, attempts in attempts_by_key.items()}
+    first_failures = {key: _first_failure(attempts, originals[key]) for key, attempts in attempts_by_key.items()}
+
     letters = []
     absorbed = 0
-    for key, attempts in attempts_by_key.items():
+    for key in sorted(attempts_by_key, key=first_failures.__getitem__):
+        attempts, stored = attempts_by_key[key], originals[key]
         first_event, original = attempts[0].event, attempts[-1].original
-        first_attempt = first_event.record.time
-        while absorbed < len(events) and events[absorbed].record.time <= first_attempt:
+        first_attempt, last_attempt = first_event.record.time, attempts[-1].event.record.time
+        while absorbed < len(events) and events[absorbed].record.time <= first_failures[key]:
             before.take(events[absorbed])
             absorbed += 1
-        located = [attempt.located for attempt in attempts if attempt.located]
-        stored = (
-            located[-1] if located else _stored_original(events_by_digest[original.digest], original, first_attempt)
-        )
+        failed_at = max(attempt.failed_at for attempt in attempts)
         event = stored or Event(definition, saga_id, original.record, original.value, first_event.time, original.routes)
         signal, step, awaits_compensation = _find_blocked_step(definition, event, before)
         undated = original.undated or _has_time_of_original(attempts[0], stored)
@@ -124,7 +130,7 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
         blocked = BlockedStep(
             attempts=len(attempts),
             first_attempt=first_attempt,
-            last_attempt=attempts[-1].event.record.time,
+            last_attempt=last_attempt,
             signal=signal,
             step=step,
             undoing=awaits_compensation,
@@ -132,6 +138,7 @@ def letters_of(definition: Definition, saga_id: str, events: Sequence[Event], be
             claimed=stored is not None or not original.contested,
             undated=undated,
             items=blocked_items(definition, event, signal, step, undoing=awaits_compensation),
+            original_at=failed_at if failed_at > last_attempt else 0,
         )
         altered = stored is None and (original.altered or _lacks_fields(attempts[-1], events))
         attempt_events = [attempt.event for attempt in attempts]
@@ -164,6 +171,22 @@ def _group_attempts(saga_id: str, events: Sequence[Event]) -> dict[str, list[_At
     for attempt, key in zip(attempts, keys, strict=True):
         attempts_by_key[located_keys.get(key) or keys_by_copy.get(key, key)].append(attempt)
     return attempts_by_key
+
+
+def _own_original(attempts: Sequence[_Attempt], events_by_digest: defaultdict[str, list[Event]]) -> Event | None:
+    """Return the saga's own record of a letter's original: by the position that it names, or else by its value."""
+    if located := [attempt.located for attempt in attempts if attempt.located]:
+        return located[-1]
+    original = attempts[-1].original
+    return _stored_original(events_by_digest[original.digest], original, attempts[0].event.record.time)
+
+
+def _first_failure(attempts: Sequence[_Attempt], stored: Event | None) -> Micros:
+    """Return when a letter first failed, which was not before its original, whatever its producer's clock says."""
+    failed_at = min(attempt.failed_at for attempt in attempts)
+    if stored is None or is_echo(stored) or any(attempt.located for attempt in attempts):
+        return failed_at
+    return max(failed_at, stored.record.time)
 
 
 def _has_time_of_original(attempt: _Attempt, stored: Event | None) -> bool:
@@ -306,9 +329,12 @@ def answer_of(
     def is_since(times: SignalTimes, answer: Answer) -> bool:
         if answers_by_arrival(definition, blocked, times, answer, retry):
             return True
-        # Kafka Streams gives an answer its input's time too. A failure of that time may be an earlier try's.
+        if answer == Answer.FAILED:
+            # A failure up to that time may be an earlier try's.
+            return times.last_kafka > blocked.failed_at
+        # Kafka Streams gives an answer its input's time too.
         if times.last_kafka == blocked.last_attempt:
-            return blocked.undated and answer != Answer.FAILED
+            return blocked.undated
         return times.last_kafka > blocked.last_attempt
 
     return answer_since(definition, blocked, signals, is_since)
@@ -325,7 +351,7 @@ def status_from_records(
         return LetterStatus.OPEN
     # No reply will come for this compensation, so all that can be seen is that its command was sent again.
     commands = [own.get("compensating") for own in signals_of_items(definition, signals, step, hold.items)]
-    if any(sent and sent.last_kafka > hold.last_attempt for sent in commands):
+    if any(sent and sent.last_kafka > hold.failed_at for sent in commands):
         return LetterStatus.UNCONFIRMED
     return LetterStatus.OPEN
 

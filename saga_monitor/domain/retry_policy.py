@@ -52,6 +52,7 @@ class Risk(StrEnum):
     NOT_TIMED_OUT = "not_timed_out"
     LATER_RUN = "later_run"
     REPEATED = "repeated"
+    OUT_OF_ORDER = "out_of_order"
 
 
 RISK_EXPLANATIONS = {
@@ -81,6 +82,10 @@ RISK_EXPLANATIONS = {
         "wait for their answer, it counts for the later one."
     ),
     Risk.REPEATED: "The record's own sender has sent it again, and the service still has time to answer that copy.",
+    Risk.OUT_OF_ORDER: (
+        "Its step has a failure that is stamped before this record and may yet be its answer, since a producer's clock "
+        "may run behind."
+    ),
 }
 
 PASSING_RISKS = frozenset({Risk.NOT_CONSUMED, Risk.REPEATED})
@@ -221,6 +226,8 @@ class SendFacts:
     """Whether the record's copies in Kafka have been read, leaving out those that were dead-lettered. None if none."""
     lacks_record: bool = False
     """A record of the saga could not be stored, and it may be the answer."""
+    is_own_send: bool = False
+    """For a re-send: the record's latest copy is one that the monitor sent."""
 
     @property
     def expects_answer(self) -> bool:
@@ -454,6 +461,29 @@ def _is_repeated(facts: SendFacts) -> bool:
     return facts.repeated and not _is_not_consumed(facts) and not _has_answered(facts)
 
 
+def _may_have_failed_since(facts: SendFacts) -> bool:
+    """Whether a re-send's step seems to have been started again after its failure, but may not have been.
+
+    That failure is in doubt if it reached Kafka after the last command, if no command precedes it, or if only the
+    monitor's own clock puts a command after it.
+    """
+    step = facts.step
+    if facts.letter_status is not None or step is None or step.verdict is None or step.blocked.undoing:
+        return False
+    declared = step.definition.steps.get(step.blocked.step)
+    if declared is None or declared.retriable or _has_answered(facts):
+        return False
+    arrivals = step.verdict.arrivals
+    items = signals_of_items(step.definition, step.verdict.signals, declared, step.blocked.items)
+    tries = [(own["started"], own["failed"]) for own in items if "started" in own and "failed" in own]
+    return any(
+        facts.is_own_send
+        or failed.last < started.first
+        or arrived(arrivals, failed.last_kafka) > arrived(arrivals, started.last_kafka)
+        for started, failed in tries
+    )
+
+
 def _drives_forward(blocked: BlockedStep) -> bool:
     return blocked.signal in ("started", "completed") or not blocked.undoing
 
@@ -474,6 +504,7 @@ _RISK_RULES: dict[Risk, Callable[[SendFacts], bool]] = {
     Risk.NOT_TIMED_OUT: lambda facts: not facts.timed_out,
     Risk.LATER_RUN: lambda facts: facts.has_later_run,
     Risk.REPEATED: _is_repeated,
+    Risk.OUT_OF_ORDER: _may_have_failed_since,
 }
 
 

@@ -60,7 +60,7 @@ class SagaDelta(Struct, gc=False):
     def needs_history(self, known: Summary) -> bool:
         """Whether it may change the saga's letters, so that `Summary.merge` is not enough."""
         return self.has_letter or any(
-            blocked.awaits_original or blocked.undated or self.oldest <= blocked.last_attempt
+            blocked.awaits_original or blocked.undated or self.oldest <= blocked.failed_at
             for blocked in known.holds.values()
         )
 

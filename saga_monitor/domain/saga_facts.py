@@ -129,7 +129,7 @@ def _lost_compensations(definition: Definition, holds: Iterable[BlockedStep]) ->
         step = definition.steps.get(blocked.step)
         if step and step.undo_is_unanswered and blocked.signal == "compensating":
             for item in blocked.items or (ALL_ITEMS,):
-                lost_at[step.name, item] = max(blocked.last_attempt, lost_at.get((step.name, item), 0))
+                lost_at[step.name, item] = max(blocked.failed_at, lost_at.get((step.name, item), 0))
     return lost_at
 
 

@@ -64,6 +64,13 @@ class BlockedStep(Struct, array_like=True, frozen=True, gc=False):
     """Its attempts have their originals' times, so any later record may change which step it blocks."""
     items: Items = ()
     """The items of the step that it blocks. Empty where it blocks the whole step."""
+    original_at: Micros = 0
+    """The time of its latest original, where a clock that runs behind has stamped `last_attempt` before that."""
+
+    @property
+    def failed_at(self) -> Micros:
+        """The earliest time at which its last attempt can have failed."""
+        return max(self.last_attempt, self.original_at)
 
 
 Signals = dict[str, SignalTimes]

@@ -15,6 +15,7 @@ from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.ingest.dump_import import import_records
 from saga_monitor.store.models import DeadLetter, Installation, OutboxMessage
 from tests.support.app import ORDER as DEFINITION
+from tests.support.app import ORDER_WITH_DECLINES
 
 ORDER = {"id": "a"}
 SAGA = {"type": "order", "id": "a"}
@@ -23,6 +24,7 @@ STEP_TIMEOUT = 6
 DEFINITIONS = {
     Risk.NOT_TIMED_OUT: DEFINITION.replace("timeout: 5s", "timeout: 1h\ndeadline: 5s"),
     Risk.LATER_RUN: DEFINITION + "reused_ids: true\n",
+    Risk.OUT_OF_ORDER: ORDER_WITH_DECLINES,
 }
 
 PATHS = ("single", "bulk", "automatic", "edited", "resend")
@@ -47,6 +49,7 @@ TABLE = {
     Risk.NOT_TIMED_OUT: (NEVER, NEVER, NEVER,    NEVER, RISK,    False),
     Risk.LATER_RUN:     (RISK,  RISK,  RISK,     RISK,  RISK,    True),
     Risk.REPEATED:      (RISK,  RISK,  RISK,     RISK,  NEVER,   True),
+    Risk.OUT_OF_ORDER:  (NEVER, NEVER, NEVER,    NEVER, RISK,    True),
 }  # fmt: skip
 CELLS = [(risk, path, row[column]) for risk, row in TABLE.items() for column, path in enumerate(PATHS) if row[column]]
 CELLS_WHILE_QUEUED = [(risk, path) for risk, path, _ in CELLS if TABLE[risk][-1]]
@@ -99,6 +102,8 @@ class Case:
             self.app.post(f"/dead-letters/{self._second_letter()}/retry", 202, **FORCE)
         elif risk == Risk.REPEATED:
             self.kafka.produce("pay", ORDER)
+        elif risk == Risk.OUT_OF_ORDER:
+            self.kafka.produce("declined", ORDER, behind=HOUR)
         elif risk == Risk.REPURPOSED:
             self.edit["topic"] = "refund"
         elif risk == Risk.DONE_BY_HAND:

@@ -58,12 +58,17 @@ def test_a_refused_record_is_kept_while_the_rest_go_on_and_its_saga_is_not_flagg
     app.kafka.produce("shipped", {"id": "other"})
     app.kafka.produce("paid", {"id": "other"})
     ingest_despite_poison(app)
+    browser = app.signed_in("viewer")
+    warned = [
+        id_ for id_ in ("lacking", "silent") if "this saga could not be" in browser.get(f"/sagas/order/{id_}").text
+    ]
+    assert warned == ["lacking"]
     app.skip(30)
     assert list(Saga.objects.filter(stuck=True).values_list("external_id", flat=True)) == ["silent"]
     assert Saga.objects.get(external_id="other").state == "completed"
     assert "1 record could not be stored" in problems()
     assert "paid[0]@1 cannot be stored" in caplog.text
-    assert "lacking</span> lacks it" in app.signed_in("viewer").get("/health").text
+    assert "lacking</span> lacks it" in browser.get("/health").text
 
     app.clock.now += MINUTE
     assert (retry_set_aside(), retry_set_aside(), SetAsideRecord.objects.count()) == (True, False, 1)

@@ -24,6 +24,18 @@ BEHIND = 5 * MINUTE
 A = {"id": "a"}
 SAGA = {"type": "order", "id": "a"}
 RETRIABLE = ORDER_WITH_DECLINES.replace("name: pay,", "name: pay, retriable: true,")
+EVENTS = """
+version: 1
+saga: order
+id: id
+timeout: 5s
+steps:
+  - {name: place, completed: placed}
+  - {name: pay, completed: paid}
+  - {name: ship, completed: shipped}
+dead_letters:
+  - {topic: dead, format: spring}
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -78,8 +90,9 @@ def test_a_late_saga_has_its_whole_time_and_no_more(app, text):
     following(app, text)
     app.kafka.produce("pay", A, behind=BEHIND)
     assert stuck_after(app, 0.25, 4.5, 0.5) == [False, False, True]
-    [warning] = saga(app)["clock_warnings"]
-    assert "at least 4 min later than its timestamps say" in warning
+    arrival, order = saga(app)["clock_warnings"]
+    assert "at least 4 min later than its timestamps say" in arrival
+    assert "may stand in the wrong order" in order
 
 
 def test_a_healthy_saga_with_clocks_of_both_kinds_was_never_stuck(app):
@@ -144,11 +157,11 @@ def test_a_flag_that_a_later_clock_may_have_caused_says_so_until_it_is_certain(a
     trouble_rows.report(TroubleRow(TroubleKind.LATE_TIMESTAMPS, "pay", "Late."), app.clock.now + MINUTE)
     app.kafka.produce("pay", A, behind=HOUR)
     assert stuck_after(app, 0.25) == [True]
-    [warning] = saga(app)["clock_warnings"]
-    assert "may be flagged only because" in warning
+    assert "may be flagged only because" in saga(app)["clock_warnings"][0]
     assert "may be flagged only because" in app.signed_in("viewer").get("/sagas/order/a").text
     app.skip(6)
-    assert saga(app)["clock_warnings"] == []
+    [warning] = saga(app)["clock_warnings"]
+    assert "may stand in the wrong order" in warning
 
 
 def test_a_late_answer_confirms_a_retry_and_a_rebuild_changes_nothing(app):
@@ -245,6 +258,90 @@ def test_a_late_answer_counts_only_for_the_resend_that_it_follows(app):
     app.post("/resends", 202, force=True, reason="the provider has no trace of it", **SAGA)
     app.run_for(1)
     assert outcomes(app) == ["unconfirmed", "recovered"]
+
+
+@pytest.mark.parametrize("names_origin", [True, False])
+def test_a_late_letter_of_an_event_blocks_the_step_after_that_event(app, names_origin):
+    following(app, EVENTS)
+    app.kafka.produce("placed", A)
+    app.kafka.dead_letter(app.kafka.produce("paid", A), names_origin=names_origin, behind=HOUR)
+    app.skip(1)
+    letter = DeadLetter.objects.get()
+    assert (letter.status, letter.step) == ("open", "ship")
+
+    app.kafka.on_send = lambda record: app.kafka.dead_letter(record, names_origin=names_origin, behind=2 * HOUR)
+    app.post(f"/dead-letters/{letter.pk}/retry", 202)
+    app.run_for(1)
+    letter.refresh_from_db()
+    assert (letter.status, letter.step, letter.attempts) == ("open", "ship", 2)
+
+
+def test_an_earlier_tries_failure_does_not_close_a_late_letter(app):
+    following(app, RETRIABLE)
+    app.kafka.produce("pay", A)
+    app.kafka.produce("declined", A)
+    app.kafka.dead_letter(app.kafka.produce("pay", A), names_origin=True, behind=5 * SECOND)
+    app.skip(1)
+    assert DeadLetter.objects.get().status == "open"
+
+
+def test_a_late_letter_of_a_compensation_with_no_reply_leaves_it_owed(app):
+    following(app)
+    app.kafka.produce("held", A)
+    app.kafka.dead_letter(app.kafka.produce("free", A), names_origin=True, behind=5 * SECOND)
+    app.skip(1)
+    assert (DeadLetter.objects.get().status, saga(app)["state"]) == ("open", "compensating")
+
+
+def test_a_letter_whose_answer_turns_out_to_be_none_does_not_wait_for_ever(app):
+    following(app, EVENTS)
+    app.kafka.dead_letter(app.kafka.produce("placed", A, behind=BEHIND))
+    app.skip(1)
+    letter = DeadLetter.objects.get().pk
+    answering(app, "paid", 0)
+    app.post(f"/dead-letters/{letter}/retry", 202)
+    app.run_for(1)
+    assert app.status(letter) == "recovered"
+    app.kafka.produce("shipped", A, behind=BEHIND)
+    app.skip(1)
+    assert app.status(letter) == "unconfirmed"
+
+
+def resend_risks(app):
+    app.skip(6)
+    return list(app.get("/resends/preview", **SAGA)["risks"])
+
+
+def test_a_command_whose_late_failure_seems_to_precede_it_is_not_resent_unforced(app):
+    following(app, ORDER_WITH_DECLINES)
+    app.kafka.produce("pay", A)
+    app.skip(2)
+    app.kafka.produce("declined", A, behind=HOUR)
+    assert resend_risks(app) == ["out_of_order"]
+    assert "may stand in the wrong order" in saga(app)["clock_warnings"][-1]
+
+
+@pytest.mark.parametrize(("behind", "risks"), [(None, []), (3 * SECOND, ["out_of_order"])], ids=["silent", "late"])
+def test_a_second_try_may_be_resent_unless_a_failure_came_after_it(app, behind, risks):
+    following(app, ORDER_WITH_DECLINES)
+    app.kafka.produce("pay", A)
+    app.kafka.produce("declined", A)
+    app.skip(2)
+    app.kafka.produce("pay", A)
+    app.skip(2)
+    if behind:
+        app.kafka.produce("declined", A, behind=behind)
+    assert resend_risks(app) == risks
+
+
+def test_a_retry_that_failed_by_a_far_slower_clock_is_not_resent_unforced(app):
+    following(app, ORDER_WITH_DECLINES)
+    app.kafka.dead_letter(app.kafka.produce("pay", A, behind=HOUR), behind=HOUR)
+    app.skip(1)
+    answering(app, "declined", HOUR)
+    app.post(f"/dead-letters/{DeadLetter.objects.get().pk}/retry", 202)
+    app.run_for(1)
+    assert "out_of_order" in resend_risks(app)
 
 
 @pytest.mark.external

@@ -42,6 +42,7 @@ def test_an_open_transaction_is_named_only_where_the_monitor_has_read_up_to_it(s
         Stream.objects.filter(topic="charge").update(position=4)
     problems = readyz()["problems"]
     assert problems[0].startswith("An open Kafka transaction holds charge back: partition 0") == is_named
+    assert ("Runbook: docs/operations.md#an-open-kafka-transaction" in problems[0]) == is_named
     assert "behind" in problems[-1]
 
 
@@ -65,6 +66,18 @@ def test_a_record_that_came_long_after_its_timestamp_is_a_warning(store, new_rec
     assert ("a record reached charged at least 20 s after its timestamp" in str(readyz())) == is_named
     store.clock.now += 6 * MINUTE
     assert "warnings" not in readyz()
+
+
+def test_late_topics_share_one_warning_which_tells_of_the_worst(store):
+    store.wait(0)
+    batch = store.batch([record("charge", 0), record("charged", 0)])
+    watch = LateTimestampWatch()
+    watermarks = {"charge": START + 20 * SECOND, "charged": START + 5 * MINUTE}
+    watch.look_at(batch, watermarks, dict.fromkeys(batch.partitions, 0))
+    watch.report()
+    [warning] = readyz()["warnings"]
+    assert "reached charged at least 5 min after its timestamp. That is more than MAX_CLOCK_LAG" in warning
+    assert warning.endswith("late in charge too. Runbook: docs/operations.md#a-producers-clock-runs-behind")
 
 
 @pytest.mark.external

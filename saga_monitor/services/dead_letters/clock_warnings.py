@@ -1,8 +1,9 @@
-"""Says, for a saga's page and the API, where a producer's late clock bears on its stuck flag or on a send."""
+"""Says, for a saga's page and the API, where a producer's late clock bears on its state, its flag or a send."""
 
 from django.db.models import Min
 
 from saga_monitor.domain.definition import Definition
+from saga_monitor.domain.item_signals import signals_of_items
 from saga_monitor.domain.retry_policy import SendOutcome
 from saga_monitor.domain.times import describe_span
 from saga_monitor.domain.verdict import Verdict
@@ -16,9 +17,15 @@ from saga_monitor.store.models import Saga, StoredRecord
 from saga_monitor.store.models.records import CLUSTER
 from saga_monitor.store.models.troubles import TroubleKind
 
+_ANSWERS = (("started", "completed"), ("started", "failed"), ("compensating", "compensated"))
+
 _FLAG_IN_DOUBT = (
     "This saga may be flagged only because a producer's clock runs behind: records reach its topics well after their "
     "timestamps, and it has not had all its time since the monitor read it."
+)
+_ORDER_IN_DOUBT = (
+    "A producer's clock may run behind, so this saga's records may stand in the wrong order. Its state, findings and "
+    "durations go by that order: check with the services before you act on them."
 )
 _SEND_IN_DOUBT = (
     "A send may be unconfirmed only because a producer's clock runs behind: a record that was read after it is stamped "
@@ -29,6 +36,9 @@ _SEND_IN_DOUBT = (
 def clock_warnings(definitions: ActiveDefinitions, saga: Saga, verdict: Verdict | None = None) -> list[str]:
     """Word what the monitor has allowed for, and what it cannot know. `verdict` spares judging the saga again."""
     verdict = verdict or judge_stored(definitions, saga)[2]
+    definition = definition_of(definitions, saga)
+    is_of_concern = verdict is not None and bool(verdict.deadline is not None or verdict.findings or saga.dead_letters)
+    gets_late_records = is_of_concern and _gets_late_records(definition)
     warnings = []
     if verdict and verdict.deadline is not None:
         lateness = verdict.waits_from - verdict.progress_at
@@ -37,24 +47,42 @@ def clock_warnings(definitions: ActiveDefinitions, saga: Saga, verdict: Verdict 
                 f"Its last progress reached Kafka at least {describe_span(lateness)} later than its timestamps say, as "
                 "when a producer's clock runs behind. Its timeout is counted from that arrival."
             )
-        if saga.stuck and _is_flag_in_doubt(definition_of(definitions, saga), saga, verdict):
+        if saga.stuck and (verdict.arrivals or gets_late_records) and _is_flag_in_doubt(definition, saga, verdict):
             warnings.append(_FLAG_IN_DOUBT)
+    if verdict and is_of_concern and (gets_late_records or _shows_late_clock(definition, verdict)):
+        warnings.append(_ORDER_IN_DOUBT)
     if _is_send_in_doubt(definitions, saga):
         warnings.append(_SEND_IN_DOUBT)
     return warnings
 
 
+def _gets_late_records(definition: Definition) -> bool:
+    troubles = trouble_rows.current(clock.now())
+    return any(each.kind == TroubleKind.LATE_TIMESTAMPS and each.subject in definition.topics for each in troubles)
+
+
+def _shows_late_clock(definition: Definition, verdict: Verdict) -> bool:
+    """Whether one of its records came well after its timestamp, or an answer is stamped well before its command."""
+    if any(arrival.after - time > NOTABLE_LATENESS for time, arrival in verdict.arrivals.items()):
+        return True
+    items = (
+        own for step in definition.steps.values() for own in signals_of_items(definition, verdict.signals, step, ())
+    )
+    return any(
+        own[command].first - own[answer].last > NOTABLE_LATENESS
+        for own in items
+        for command, answer in _ANSWERS
+        if command in own and answer in own
+    )
+
+
 def _is_flag_in_doubt(definition: Definition, saga: Saga, verdict: Verdict) -> bool:
-    """Whether its topics get late records, and it would not be stuck if its records had come only as they were read."""
-    now = clock.now()
-    late_topics = {each.subject for each in trouble_rows.current(now) if each.kind == TroubleKind.LATE_TIMESTAMPS}
-    if not verdict.arrivals and late_topics.isdisjoint(definition.topics):
-        return False
+    """Whether it would not be stuck if its records had come only as they were read."""
     surely_stuck_at = saga.moved_at + verdict.shape.timeout
     if definition.deadline is not None:
         first_read_at = StoredRecord.objects.filter(saga_id=saga.pk).aggregate(first=Min("stored_at"))["first"]
         surely_stuck_at = min(surely_stuck_at, (first_read_at or 0) + definition.deadline)
-    return surely_stuck_at > max(now, (verdict.deadline or 0) + NOTABLE_LATENESS)
+    return surely_stuck_at > max(clock.now(), (verdict.deadline or 0) + NOTABLE_LATENESS)
 
 
 def _is_send_in_doubt(definitions: ActiveDefinitions, saga: Saga) -> bool:

@@ -24,6 +24,13 @@ NOTABLE_LATENESS = 2 * SECOND
 # A quiet topic has few records to tell by, so the latest stands for this long.
 _STANDS_FOR = 5 * MINUTE
 _REPORT_INTERVAL = 10 * SECOND
+_ALLOWED_FOR = (
+    "Timeouts are counted from such a record's arrival, but its saga's order, and so its state, may be wrong."
+)
+_NOT_ALLOWED_FOR = (
+    "That is more than MAX_CLOCK_LAG, so healthy sagas may be flagged as stuck, and an answered retry may stay "
+    "unconfirmed."
+)
 
 
 def note_arrivals(
@@ -89,18 +96,15 @@ class LateTimestampWatch:
         now = clock.now()
         for topic, lateness in noticed.items():
             if now - self._reported_at.get(topic, 0) >= _REPORT_INTERVAL:
+                consequence = _NOT_ALLOWED_FOR if lateness > settings.MONITOR.max_clock_lag else _ALLOWED_FOR
                 text = (
                     f"A producer's clock may run behind: a record reached {topic} at least {describe_span(lateness)} "
-                    f"after its timestamp. {_consequence(lateness)}"
+                    f"after its timestamp. {consequence}"
                 )
                 trouble_rows.report(TroubleRow(TroubleKind.LATE_TIMESTAMPS, topic, text), now + _STANDS_FOR)
                 self._reported_at[topic] = now
 
 
-def _consequence(lateness: Micros) -> str:
-    if lateness > settings.MONITOR.max_clock_lag:
-        return (
-            "That is more than MAX_CLOCK_LAG, so healthy sagas may be flagged as stuck, and an answered retry may stay "
-            "unconfirmed."
-        )
-    return "Timeouts are counted from such a record's arrival, but its saga's order and durations may be wrong."
+def exceeds_allowance(trouble: TroubleRow) -> bool:
+    """Say whether a topic's late records are later than `MAX_CLOCK_LAG`."""
+    return trouble.text.endswith(_NOT_ALLOWED_FOR)

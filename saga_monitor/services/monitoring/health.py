@@ -6,13 +6,17 @@ from django.conf import settings
 
 from saga_monitor.domain.times import Micros, describe_span
 from saga_monitor.services.definitions import ActiveDefinitions, installation
+from saga_monitor.services.ingest.late_timestamps import exceeds_allowance
 from saga_monitor.services.ingest.rebuild import rebuild_progress
 from saga_monitor.services.ingest.watermarks import types_being_rebuilt
 from saga_monitor.store import clock, set_aside_rows, topic_rows, trouble_rows
 from saga_monitor.store.models.troubles import TroubleKind
 from saga_monitor.store.topic_rows import TopicRow
 from saga_monitor.store.trouble_rows import TroubleRow
-from saga_monitor.wording import counted
+from saga_monitor.wording import counted, listed
+
+_CLOCK_RUNBOOK = "Runbook: docs/operations.md#a-producers-clock-runs-behind"
+_TRANSACTION_RUNBOOK = "Runbook: docs/operations.md#an-open-kafka-transaction-holds-a-topic-back"
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,12 @@ class Health:
     @property
     def warnings(self) -> list[str]:
         """Sentences on what may make a judgement wrong, though every saga is being judged."""
-        return [trouble.text for trouble in self.troubles if trouble.kind == TroubleKind.LATE_TIMESTAMPS]
+        late = [trouble for trouble in self.troubles if trouble.kind == TroubleKind.LATE_TIMESTAMPS]
+        if not late:
+            return []
+        first, *others = sorted(late, key=lambda trouble: (not exceeds_allowance(trouble), trouble.subject))
+        more = f" Records are late in {listed([each.subject for each in others])} too." if others else ""
+        return [f"{first.text}{more} {_CLOCK_RUNBOOK}"]
 
     @property
     def failing_loops(self) -> list[str]:
@@ -71,7 +80,7 @@ def health(definitions: ActiveDefinitions) -> Health:
 
     troubles = trouble_rows.current(now)
     held_back = [
-        trouble.text
+        f"{trouble.text} {_TRANSACTION_RUNBOOK}"
         for trouble in troubles
         if trouble.kind == TroubleKind.OPEN_TRANSACTION and any(topic.name == trouble.subject for topic in behind)
     ]

@@ -173,6 +173,7 @@ class ResendFactsReader:
             item=wait.item,
             has_later_run=has_later_run(saga.row),
             unconfirmed=SendOutcome.UNCONFIRMED in earlier_outcomes or was_sent_elsewhere,
+            is_own_send=latest is not None and latest.record.header(ACTION_HEADER) is not None,
             imported=latest is not None and latest.imported,
             done_by_hand=is_resolved or was_resolved_under_retired_type(definitions, saga),
             other_copies=least_read_copy(self._positions, step, copies_of(sends, records), attempts),
@@ -185,7 +186,7 @@ class ResendFactsReader:
         if not records or facts.step is None:
             return replace(facts, superseded=bulk_id is not None)
         latest = records[0]
-        is_repeat = len(records) > 1 and latest.record.header(ACTION_HEADER) is None
+        is_repeat = len(records) > 1 and not facts.is_own_send
         facts = replace(
             facts,
             superseded=bulk_id is not None and self._holding_bulks.get(latest.row_id) != bulk_id,

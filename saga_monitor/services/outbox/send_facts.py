@@ -196,7 +196,8 @@ class RetryFactsReader:
         if kind not in work.stored_copies:
             work.stored_copies[kind] = [_without_value(each) for each in self._stored_copies(loaded)]
         stored = work.stored_copies[kind]
-        if blocked and stored and not is_command(blocked) and stored[-1].record.time > blocked.first_attempt:
+        failed_at = max(blocked.first_attempt, blocked.original_at) if blocked else 0
+        if blocked and stored and not is_command(blocked) and stored[-1].record.time > failed_at:
             stored = []  # The saga has moved on, so that its step now waits on a later event than the letter's.
         key = kind if stored else None
         if key not in work.copy_facts:

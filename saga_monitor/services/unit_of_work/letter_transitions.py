@@ -21,6 +21,10 @@ def follow_records(letter: DeadLetter, from_records: str, now: Micros, answer: A
 def refresh_status(letter: DeadLetter, now: Micros) -> None:
     """Work out the status again. A letter that has gained an attempt since its last action is `open` again."""
     status = letter_status(letter.traffic, letter.attempts, letter.mark, letter.marked_attempts)
+    was_sent = status == LetterStatus.RETRYING and letter.marked_attempts is not None
+    if was_sent and letter.status == LetterStatus.RECOVERED:
+        # What was taken for its answer is none after all, and nothing would end the wait for another.
+        status = letter.mark = LetterStatus.UNCONFIRMED
     if status != letter.status:
         letter.status = status
         letter.changed_at = now

@@ -194,6 +194,6 @@ class SagaDetail(ListedSaga):
     causes: list[CauseObject] = Field(description="One for each step that it is stuck at, the most pressing first.")
     started_at: str
     last_progress_at: str
-    clock_warnings: list[str] = Field(description="How a producer's late clock bears on its stuck flag or on a send.")
+    clock_warnings: list[str] = Field(description="How a producer's late clock bears on its state, flag or sends.")
     events: list[EventObject]
     next: str | None = Field(description="With `limit`: the cursor of the following events.")

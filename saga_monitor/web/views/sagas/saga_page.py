@@ -22,6 +22,7 @@ from saga_monitor.services.dead_letters.warnings import late_answer_warning, sag
 from saga_monitor.services.definition_changes.versions import is_being_rebuilt
 from saga_monitor.services.definitions import ActiveDefinitions, active_definitions
 from saga_monitor.services.errors import ConflictError, InvalidError, NotFoundError
+from saga_monitor.services.ingest.set_aside import incomplete_sagas
 from saga_monitor.services.sagas.listing import business_keys
 from saga_monitor.services.sagas.other_runs import runs_around
 from saga_monitor.services.sagas.queries import find_saga, judge_stored, runs_of
@@ -123,6 +124,7 @@ def saga(page_request: PageRequest, saga_type: str, saga_id: str) -> dict[str, A
         "letters": [(letter, step_error(definitions, letter)) for letter in waiting_letters + closed_letters],
         "late_answers": [(letter, warning) for letter in closed_letters if (warning := late_answer_warning(letter))],
         "clock_warnings": clock_warnings(definitions, stored, verdict),
+        "lacks_record": stored.pk in incomplete_sagas(definitions),
         "findings": findings,
         "new_findings": [item for item in findings if not item.finding.acknowledged_at],
         "newest_finding": max((item.finding.pk for item in findings), default=0),
