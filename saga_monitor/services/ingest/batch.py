@@ -19,7 +19,7 @@ from saga_monitor.domain.saga_delta import SagaDelta
 from saga_monitor.domain.summary import Summary
 from saga_monitor.services.definitions import ActiveDefinitions
 
-MAX_RECORDS = 5000
+MAX_RECORDS = 10_000
 MAX_BYTES = 8 << 20
 """A batch is full at either size. They bound the memory and the length of a transaction."""
 # Of a longer value, an event that has to wait for the store keeps only an excerpt.
