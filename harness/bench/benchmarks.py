@@ -52,6 +52,9 @@ _SAGA_PAGES = 20
 _LONG_SAGA_SECONDS = 900
 _SLOWEST_ROUTES = 5
 _DUE_SAGAS = "SELECT count(*) FROM monitor_saga WHERE due_at IS NOT NULL"
+_STUCK_WITHOUT_CAUSE = """
+SELECT count(*) FROM monitor_saga g WHERE stuck AND NOT EXISTS (SELECT FROM monitor_stuck_step WHERE saga_id = g.id)
+"""
 
 
 def _logged(name: str, rate: float) -> float:
@@ -72,6 +75,13 @@ def _measure_long_saga(monitor: Monitor, measure: str) -> Any:
     command = [sys.executable, "-m", "harness.bench.long_saga", measure]
     process = Process(command, log=monitor.folder / "long.log", env=monitor.env, cwd=Path(__file__).parents[2])
     return json.loads(process.run(_LONG_SAGA_SECONDS).splitlines()[-1])
+
+
+def _start_and_settle(monitor: Monitor, store: Any) -> None:
+    """Start every role, and wait while `work` finds the causes of the copied stuck sagas, which are all new to it."""
+    monitor.start_roles()
+    monitor.wait_until_ready()
+    wait_until(lambda: not scalar(store, _STUCK_WITHOUT_CAUSE), "every stuck saga's cause", timeout=900, interval=2)
 
 
 class Benchmarks:
@@ -172,8 +182,7 @@ class Benchmarks:
             self._sweep(monitor)
             scale_up(store, SCALE_FACTOR * _BACKLOGS_IN_SMALL_STORE, all_records=False)
             self._note_size(store)
-            monitor.start_roles()
-            monitor.wait_until_ready()
+            _start_and_settle(monitor, store)
             with signed_in(monitor) as browser:
                 self._measure_routes(browser, store, [], noted=None)
 
@@ -235,8 +244,7 @@ class Benchmarks:
     def _measure_running_monitor(self, monitor: Monitor, store: Any, long_saga: str) -> None:
         """Measure how fast pages answer and live updates arrive, with all the monitor's roles running."""
         report = self._report
-        monitor.start_roles()
-        monitor.wait_until_ready()
+        _start_and_settle(monitor, store)
         with signed_in(monitor) as browser:
             self._measure_routes(browser, store, [long_saga], noted=_SLOWEST_ROUTES)
             with pages_open(monitor, browser, self._pages(monitor)), websocket_arrivals(monitor) as arrived:
