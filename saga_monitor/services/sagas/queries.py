@@ -8,7 +8,7 @@ from django.db.models import F, Q, QuerySet
 
 from saga_monitor.domain.causes import cause_of
 from saga_monitor.domain.definition import Definition
-from saga_monitor.domain.outages import NO_OUTAGES, Outages
+from saga_monitor.domain.outages import Outages
 from saga_monitor.domain.record import Header
 from saga_monitor.domain.redaction import may_hide
 from saga_monitor.domain.roles import Role
@@ -353,14 +353,22 @@ def judge_stored(
 ) -> tuple[Definition, Summary, Verdict | None]:
     """Return a stored saga's definition, its summary, and the verdict as of the time when it was last judged.
 
-    The verdict is None where its records no longer make a saga. `outages` are by default the stored ones. A list, which
-    needs no deadline and defers `bookkeeping`, passes `NO_OUTAGES`: late arrivals are then left out too.
+    The verdict is None where its records no longer make a saga. `outages` are by default the stored ones.
     """
     definition = definition_of(definitions, saga)
     summary = unpack_summary(saga.summary)
-    arrivals = {} if outages is NO_OUTAGES else unpack_bookkeeping(saga.bookkeeping).arrivals
+    arrivals = unpack_bookkeeping(saga.bookkeeping).arrivals
     verdict = judge(definition, summary, saga.judged_at, saga.resolved_at, outages or outage_rows.read(), arrivals)
     return definition, summary, verdict
+
+
+def judge_for_list(definitions: ActiveDefinitions, saga: Saga) -> tuple[Definition, Verdict | None]:
+    """Return a stored saga's definition, and a verdict of which only the steps and items may be used.
+
+    It reads neither the outages nor `bookkeeping`, which a list defers, so its deadline may be too early.
+    """
+    definition = definition_of(definitions, saga)
+    return definition, judge(definition, unpack_summary(saga.summary), saga.judged_at, saga.resolved_at)
 
 
 def stored_saga_object(definitions: ActiveDefinitions, saga: Saga) -> dict[str, Any]:
@@ -369,7 +377,7 @@ def stored_saga_object(definitions: ActiveDefinitions, saga: Saga) -> dict[str, 
     Only the steps and items come from the verdict. The rest comes from the row's columns, because those are what
     the filters saw, also while a rebuild is under way.
     """
-    _, _, verdict = judge_stored(definitions, saga, NO_OUTAGES)
+    _, verdict = judge_for_list(definitions, saga)
     judged = saga_object(saga.type, saga.external_id, verdict, saga.dead_letters) if verdict else {"steps": {}}
     from_row = {
         "type": saga.type,

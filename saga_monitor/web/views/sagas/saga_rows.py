@@ -8,14 +8,13 @@ from html import escape
 from django.utils.safestring import SafeString
 
 from saga_monitor.domain.money import display
-from saga_monitor.domain.outages import NO_OUTAGES
 from saga_monitor.domain.shape import OPEN_STATES
 from saga_monitor.domain.states import StepStatus
 from saga_monitor.domain.stuck_causes import Cause, CauseKind
 from saga_monitor.services.definitions import active_definitions
 from saga_monitor.services.sagas.causes import CauseFilter, StepCause, causes_of
 from saga_monitor.services.sagas.particulars import FieldValues, errors_of, search_values_of
-from saga_monitor.services.sagas.queries import judge_stored
+from saga_monitor.services.sagas.queries import judge_for_list
 from saga_monitor.store.columns import split_dimensions, split_names
 from saga_monitor.store.models import Saga
 from saga_monitor.web.rendering.badges import badge, badge_style, run_tag, state_badge, time_html
@@ -129,7 +128,7 @@ def _steps_of(saga: Saga, _versions: object) -> tuple[dict[str, str], str]:
 
     `_versions` keeps them cached until the saga or a definition changes, since judging many items takes a while.
     """
-    definition, _, verdict = judge_stored(active_definitions(), saga, NO_OUTAGES)
+    definition, verdict = judge_for_list(active_definitions(), saga)
     if verdict is None:
         return {}, _progress_html([])
     shape = verdict.shape
