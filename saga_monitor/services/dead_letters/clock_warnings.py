@@ -36,23 +36,30 @@ _SEND_IN_DOUBT = (
 def clock_warnings(definitions: ActiveDefinitions, saga: Saga, verdict: Verdict | None = None) -> list[str]:
     """Word what the monitor has allowed for, and what it cannot know. `verdict` spares judging the saga again."""
     verdict = verdict or judge_stored(definitions, saga)[2]
-    definition = definition_of(definitions, saga)
-    is_of_concern = verdict is not None and bool(verdict.deadline is not None or verdict.findings or saga.dead_letters)
-    gets_late_records = is_of_concern and _gets_late_records(definition)
-    warnings = []
-    if verdict and verdict.deadline is not None:
-        lateness = verdict.waits_from - verdict.progress_at
-        if lateness > NOTABLE_LATENESS:
-            warnings.append(
-                f"Its last progress reached Kafka at least {describe_span(lateness)} later than its timestamps say, as "
-                "when a producer's clock runs behind. Its timeout is counted from that arrival."
-            )
-        if saga.stuck and (verdict.arrivals or gets_late_records) and _is_flag_in_doubt(definition, saga, verdict):
-            warnings.append(_FLAG_IN_DOUBT)
-    if verdict and is_of_concern and (gets_late_records or _shows_late_clock(definition, verdict)):
-        warnings.append(_ORDER_IN_DOUBT)
+    warnings = _warnings_on_verdict(definition_of(definitions, saga), saga, verdict) if verdict else []
     if _is_send_in_doubt(definitions, saga):
         warnings.append(_SEND_IN_DOUBT)
+    return warnings
+
+
+def _warnings_on_verdict(definition: Definition, saga: Saga, verdict: Verdict) -> list[str]:
+    """Word the doubts about a saga's timeout, flag and order. One that has ended cleanly calls for none."""
+    is_open = verdict.deadline is not None
+    if not (is_open or verdict.findings or saga.dead_letters):
+        return []
+    gets_late_records = _gets_late_records(definition)
+    warnings = []
+    lateness = verdict.waits_from - verdict.progress_at
+    if is_open and lateness > NOTABLE_LATENESS:
+        warnings.append(
+            f"Its last progress reached Kafka at least {describe_span(lateness)} later than its timestamps say, as "
+            "when a producer's clock runs behind. Its timeout is counted from that arrival."
+        )
+    may_have_late_record = bool(verdict.arrivals) or gets_late_records
+    if is_open and saga.stuck and may_have_late_record and _is_flag_in_doubt(definition, saga, verdict):
+        warnings.append(_FLAG_IN_DOUBT)
+    if gets_late_records or _shows_late_clock(definition, verdict):
+        warnings.append(_ORDER_IN_DOUBT)
     return warnings
 
 

@@ -85,7 +85,7 @@ class LetterWriter:
         by_saga: dict[int | None, list[DeadLetter]] = defaultdict(list)
         for letter in by_key.values():
             by_saga[letter.saga_id].append(letter)
-        retries = _last_retries(sagas, by_saga)
+        retries = _retries_since_last_attempt(sagas, by_saga)
         for saga in sagas:
             self._update_statuses(saga, by_saga[saga.row.id], retries)
         self._mask_by_new_records(sagas, by_saga)
@@ -288,7 +288,9 @@ class LetterWriter:
         return folded.blocked_step.claimed and letter.saga_type not in self._definitions.followed
 
 
-def _last_retries(sagas: Sequence[LoadedSaga], by_saga: Mapping[int | None, list[DeadLetter]]) -> dict[int, SinceSend]:
+def _retries_since_last_attempt(
+    sagas: Sequence[LoadedSaga], by_saga: Mapping[int | None, list[DeadLetter]]
+) -> dict[int, SinceSend]:
     """Find each letter's first retry since its last attempt, by the letter's id, where its saga has late records."""
     letters = {
         letter.pk: (letter.attempts, saga.bookkeeping.arrivals)
